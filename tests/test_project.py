@@ -1,8 +1,10 @@
 """The manual's examples, and the shape of the package."""
 
 import ast
+import graphlib
 import re
 import shlex
+from importlib.util import resolve_name
 
 import pytest
 from helpers import ROOT
@@ -11,7 +13,21 @@ import wpcn_torch as wpcn
 from wpcn_torch.cli._parser import parse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["", "channels", "solvers", "learning", "api", "evaluation", "cli"]
+# A folder imports only from earlier rows.
+LAYERS = [
+    [""],
+    ["files"],
+    ["channels", "solvers.core", "solvers.engine"],
+    ["plots", "solvers.optimal", "solvers.alternating"],
+    ["solvers.baselines"],
+    ["solvers"],
+    ["learning.networks"],
+    ["api"],
+    ["learning.data"],
+    ["learning.training"],
+    ["learning", "evaluation"],
+    ["cli"],
+]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -49,14 +65,38 @@ def test_every_public_name_exists_and_is_documented():
         assert f"`{name}`" in manual
 
 
-def test_imports_go_one_way():
-    for path in (ROOT / "wpcn_torch").glob("*/*.py"):
+def imports_by_module():
+    """The package's modules, each with those that it imports, also inside functions."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "wpcn_torch").rglob("*.py")
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                target = (node.module or "_").split(".")[0]
-                assert target.startswith("_") or LAYERS.index(target) < LAYERS.index(
-                    path.parent.name
-                ), path
+            if isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom):
+                base = resolve_name(
+                    "." * node.level + (node.module or ""), module.rpartition(".")[0]
+                )
+                graph[module] |= {base, *(f"{base}.{a.name}" for a in node.names)} & paths.keys()
+    return graph
+
+
+def layer_of(module):
+    folder = ".".join(module.split(".")[1:-1])
+    return folder, next(rank for rank, row in enumerate(LAYERS) if folder in row)
+
+
+def test_imports_go_one_way_and_form_no_cycle():
+    graph = imports_by_module()
+    graphlib.TopologicalSorter(graph).prepare()
+    # These two are the ways in, and sit above everything.
+    for module in graph.keys() - {"wpcn_torch.__init__", "wpcn_torch.__main__"}:
+        for target in graph[module]:
+            (here, rank), (there, lower) = layer_of(module), layer_of(target)
+            assert here == there or lower < rank, f"{module} imports {target}"
 
 
 def test_the_scripts_use_only_the_public_names():

@@ -1,6 +1,7 @@
 """Saved solutions, and files from version 1 of every format."""
 
 import csv
+import pickle
 
 import numpy as np
 import pytest
@@ -88,3 +89,26 @@ def test_version_1_weights_predict_as_they_did(name):
     tau, _ = wpcn.Predictor.load(STORED / "run" / name)(wpcn.paper_channel())
     close(tau, 0.3204901, 1e-5)
     assert wpcn.Recipe.load(STORED / "run/recipe.yaml").steps == 20
+
+
+def test_pickles_of_the_first_release_open_and_work(monkeypatch):
+    monkeypatch.chdir(ROOT)  # the data set's path is relative
+    old = pickle.loads((ROOT / "tests/data/pickles_1/public_classes.pickle").read_bytes())
+    h, paper, rates = draw(8)[0], wpcn.paper_channel(), old["rates"]
+    close(old["layer"](h).rate, rates["layer"], 1e-7)
+    for name in ("predictor", "mlp"):
+        close(old[name].solve(h).rate, rates[name], 1e-5)
+    solution = old["solution"]
+    close(wpcn.verify(solution, paper).rate, rates["solution"], 1e-9)
+    close(wpcn.solve(paper, system=solution.system).rate, rates["solution"], 1e-7)
+    for name, given_ in (("uplink", "beams"), ("downlink", "receivers")):
+        found = old[name](paper, tau=solution.tau, **{given_: getattr(solution, given_)})
+        close(found.rate, rates["solution"], 1e-6)
+    assert "noise: 1.0e-09" in old["recipe"].to_yaml()
+    assert old["recipe"] == wpcn.Recipe(**old["recipe"].model_dump())
+    old["module"].validation_step(next(iter(old["data"].val_dataloader())))
+    assert next(iter(old["data"].train_dataloader()))["h"].shape == (128, 6, 4)
+    assert old["dataset"][0]["rate"] > 0
+    assert "zf-joint" in old["comparison"].to_markdown()
+    assert old["comparison"].to_dict()["samples"] == 1
+    assert wpcn.BeamNetwork()(old["features"])[0].isfinite().all()

@@ -6,7 +6,10 @@ The names in `__all__` are the whole public interface; every module below this o
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+from . import _moved
+
+__version__ = "0.2.0"
+_moved.forward_old_modules()
 
 # Names load on first use: `wpcn --help` need not wait for torch, and Lightning, CVXPY and
 # Matplotlib load only for those who use them.
@@ -17,21 +20,21 @@ _HOMES = {
     "Status": "._solution",
     "Verdict": "._physics",
     "verify": "._physics",
-    "load_solution": "._storage",
-    "save_solution": "._storage",
+    "load_solution": ".files._storage",
+    "save_solution": ".files._storage",
     "Scenario": ".channels._scenario",
     "paper_channel": ".channels._paper",
     "load_channels": ".channels._load",
-    "Features": ".learning._features",
-    "BeamNetwork": ".learning._beam_network",
-    "MLPNetwork": ".learning._mlp",
-    "Predictor": ".learning._predictor",
-    "LabelledDataset": ".learning._dataset",
-    "generate_dataset": ".learning._generate",
-    "Recipe": ".learning._recipe",
-    "ChannelDataModule": ".learning._data_module",
-    "PredictorModule": ".learning._module",
-    "train": ".learning._train",
+    "Features": ".learning.networks._features",
+    "BeamNetwork": ".learning.networks._beam_network",
+    "MLPNetwork": ".learning.networks._mlp",
+    "Predictor": ".learning.networks._predictor",
+    "LabelledDataset": ".learning.data._dataset",
+    "generate_dataset": ".learning.data._generate",
+    "Recipe": ".learning.training._recipe",
+    "ChannelDataModule": ".learning.training._data_module",
+    "PredictorModule": ".learning.training._module",
+    "train": ".learning.training._train",
     "solve": ".api._solve",
     "SolverLayer": ".api._layers",
     "DownlinkLayer": ".api._layers",
@@ -39,7 +42,7 @@ _HOMES = {
     "Comparison": ".evaluation._comparison",
     "Report": ".evaluation._report",
     "compare": ".evaluation._compare",
-    "method_style": "._style",
+    "method_style": ".plots._style",
 }
 __all__ = list(_HOMES)
 
@@ -49,9 +52,6 @@ if _typing.TYPE_CHECKING:
     from ._physics import verify as verify
     from ._solution import Solution as Solution
     from ._solution import Status as Status
-    from ._storage import load_solution as load_solution
-    from ._storage import save_solution as save_solution
-    from ._style import method_style as method_style
     from ._system import System as System
     from .api._layers import DownlinkLayer as DownlinkLayer
     from .api._layers import SolverLayer as SolverLayer
@@ -63,16 +63,19 @@ if _typing.TYPE_CHECKING:
     from .evaluation._compare import compare as compare
     from .evaluation._comparison import Comparison as Comparison
     from .evaluation._report import Report as Report
-    from .learning._beam_network import BeamNetwork as BeamNetwork
-    from .learning._data_module import ChannelDataModule as ChannelDataModule
-    from .learning._dataset import LabelledDataset as LabelledDataset
-    from .learning._features import Features as Features
-    from .learning._generate import generate_dataset as generate_dataset
-    from .learning._mlp import MLPNetwork as MLPNetwork
-    from .learning._module import PredictorModule as PredictorModule
-    from .learning._predictor import Predictor as Predictor
-    from .learning._recipe import Recipe as Recipe
-    from .learning._train import train as train
+    from .files._storage import load_solution as load_solution
+    from .files._storage import save_solution as save_solution
+    from .learning.data._dataset import LabelledDataset as LabelledDataset
+    from .learning.data._generate import generate_dataset as generate_dataset
+    from .learning.networks._beam_network import BeamNetwork as BeamNetwork
+    from .learning.networks._features import Features as Features
+    from .learning.networks._mlp import MLPNetwork as MLPNetwork
+    from .learning.networks._predictor import Predictor as Predictor
+    from .learning.training._data_module import ChannelDataModule as ChannelDataModule
+    from .learning.training._module import PredictorModule as PredictorModule
+    from .learning.training._recipe import Recipe as Recipe
+    from .learning.training._train import train as train
+    from .plots._style import method_style as method_style
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,1 +1,1 @@
-"""One entry point for every method, and the solvers as `nn.Module` layers."""
+"""Every method behind one call. Start at `_solve.py`; `_layers.py` has the `nn.Module` layers."""

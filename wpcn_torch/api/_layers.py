@@ -8,8 +8,8 @@ from .._problem import Array, attach, make_problem
 from .._solution import Solution
 from .._system import DEFAULT_SYSTEM, System
 from ..solvers._balancing import Balancing
-from ..solvers._downlink import Downlink
-from ..solvers._driver import run
+from ..solvers.alternating._downlink import Downlink
+from ..solvers.engine._driver import run
 from ._solve import checked_options, solve
 
 

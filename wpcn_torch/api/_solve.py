@@ -9,7 +9,7 @@ from .._names import METHODS
 from .._problem import Array
 from .._solution import Solution
 from .._system import DEFAULT_SYSTEM, System
-from ..learning._predictor import Predictor
+from ..learning.networks._predictor import Predictor
 from ..solvers._registry import check_options, solve_by_name
 
 

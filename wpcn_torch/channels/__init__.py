@@ -1,1 +1,5 @@
-"""Where channels come from: the Rician scenario, the paper's example, and files."""
+"""Where channels come from.
+
+`_scenario.py` draws them and `_paper.py` has the paper's example. For files start at `_load.py`:
+a reader per format lists its arrays, `_catalogue.py` picks one, and `_axes.py` orders its axes.
+"""

@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .._files import PathLike, require_file
 from .._problem import as_channels, as_tensor, check_size
+from ..files._io import PathLike, require_file
 from ._arrays import read_npy, read_npz, read_pt
 from ._axes import arrange
 from ._catalogue import Reader, choose

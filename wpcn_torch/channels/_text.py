@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files import read_text
+from ..files._io import read_text
 from ._catalogue import Entry
 
 MAX_TEXT_BYTES = 2**26

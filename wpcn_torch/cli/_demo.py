@@ -3,11 +3,12 @@
 import sys
 from argparse import Namespace
 
-from .._files import refuse_used_folder
 from ..channels._scenario import Scenario
 from ..evaluation._plan import Plan
-from ..learning._generate import generate_dataset
-from ..learning._recipe import Recipe, Source
+from ..files._io import refuse_used_folder
+from ..learning.data._generate import generate_dataset
+from ..learning.data._sources import Source
+from ..learning.training._recipe import Recipe
 from ._shared import fresh_folder, quiet_lightning, tensorboard_command
 
 _LABELS, _STEPS, _FRESH = 50_000, 1000, 4096
@@ -21,7 +22,7 @@ def run(arguments: Namespace) -> None:
     generate_dataset(out / "data", Scenario(), _LABELS, progress=True)
 
     print("2/3 Training a predictor", file=sys.stderr)
-    from ..learning._train import train
+    from ..learning.training._train import train
 
     quiet_lightning()
     train(

@@ -5,8 +5,8 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from .._settings import load_settings
 from ..evaluation._plan import Plan
+from ..files._settings import load_settings
 from ._shared import fresh_folder, recipe_changes, source_of
 
 

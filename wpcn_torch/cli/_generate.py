@@ -11,7 +11,7 @@ from .._solution import Status
 from .._system import System
 from ..channels._load import load_links
 from ..channels._scenario import Scenario
-from ..learning._generate import generate_dataset
+from ..learning.data._generate import generate_dataset
 from ._parser import FILE_FLAGS, SYSTEM_FLAGS
 from ._shared import given, source_of
 

@@ -7,13 +7,13 @@ from argparse import Namespace
 
 import torch
 
-from .._files import format_tag
 from .._solution import Solution
-from .._storage import check_destination, save_solution
 from .._system import System
-from .._text_table import aligned
 from ..api._solve import solve
 from ..channels._load import load_links
+from ..evaluation._text_table import aligned
+from ..files._io import format_tag
+from ..files._storage import check_destination, save_solution
 from ._parser import FILE_FLAGS, SYSTEM_FLAGS
 from ._shared import given
 

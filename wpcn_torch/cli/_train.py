@@ -4,8 +4,8 @@ import json
 import os
 from argparse import Namespace
 
-from .._settings import load_settings
-from ..learning._recipe import Recipe
+from ..files._settings import load_settings
+from ..learning.training._recipe import Recipe
 from ._shared import fresh_folder, quiet_lightning, recipe_changes, source_of, tensorboard_command
 
 
@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> None:
     recipe = load_settings(Recipe, path, changes, arguments.set)
     out = arguments.out or fresh_folder("train")
     # Only now, so that a slip in the recipe is reported without waiting for Lightning.
-    from ..learning._train import METRICS_FILE, train
+    from ..learning.training._train import METRICS_FILE, train
 
     quiet_lightning()
     train(recipe, out, resume=arguments.resume, progress=True)

@@ -15,13 +15,13 @@ from .._names import METHODS
 from .._physics import verify
 from .._problem import Array, Problem, make_problem
 from .._solution import Solution
-from .._style import method_style
 from .._system import DEFAULT_SYSTEM, System
 from ..api._solve import checked_options, solve
 from ..channels._scenario import seeded_generator
-from ..learning._predictor import Predictor
-from ._comparison import Comparison, Curve
-from ._report import Report, confidence_half_width, share_statistics
+from ..learning.networks._predictor import Predictor
+from ..plots._style import method_style
+from ._comparison import Comparison
+from ._report import Curve, Report, confidence_half_width, share_statistics
 
 DEFAULT_METHODS = tuple(name for name in METHODS if name != "alternating")
 _PATTERNS = 3

@@ -9,21 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .._files import PathLike, format_tag, refuse_used_folder, write_text
 from .._system import System
+from ..files._io import PathLike, format_tag, refuse_used_folder, write_text
 from . import _tables
-from ._report import Report
-
-
-@dataclass(frozen=True)
-class Curve:
-    """What the plots show of one method."""
-
-    share: Tensor  # (N,)
-    beams: Tensor  # (3, M, L) of the first networks
-    style: dict[str, Any]
+from ._report import Curve, Report
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -9,15 +9,14 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 from torch import Tensor
 
-from .._files import format_tag, refuse_used_folder, write_text
-from .._settings import NO_CHANGE, Settings, SystemSettings
 from .._system import DEFAULT_SYSTEM, System
 from ..channels._scenario import Scenario, seeded_generator
-from ..learning._dataset import LabelledDataset
-from ..learning._predictor import Predictor
-from ..learning._recipe import Source
-from ..learning._sources import gather, read_file
-from ..learning._weights import network_class
+from ..files._io import format_tag, refuse_used_folder, write_text
+from ..files._settings import NO_CHANGE, Settings, SystemSettings
+from ..learning.data._dataset import LabelledDataset
+from ..learning.data._sources import Source, gather, read_file
+from ..learning.networks._predictor import Predictor
+from ..learning.networks._weights import network_class
 from ._compare import DEFAULT_METHODS, compare
 from ._comparison import Comparison
 
@@ -141,6 +140,15 @@ class Plan(Settings):
                 json.dumps(self.summary(results), indent=2, allow_nan=False) + "\n",
             )
             save_figure(
-                sweep_figure(_LABELS[self.sweep.parameter], places, list(results.values())),
+                sweep_figure(
+                    _LABELS[self.sweep.parameter],
+                    places,
+                    [found.reports for found in results.values()],
+                    {
+                        name: curve
+                        for found in results.values()
+                        for name, curve in found._curves.items()
+                    },
+                ),
                 out / "sweep",
             )

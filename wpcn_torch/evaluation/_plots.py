@@ -7,10 +7,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._files import atomic_write
-from ..learning._patterns import beam_pattern_figure, plain
-from ._comparison import Comparison, Curve
-from ._report import Report
+from ..files._io import atomic_write
+from ..plots._patterns import beam_pattern_figure, plain
+from ._report import Curve, Report
 
 _LEAST_GAP = 1e-5
 
@@ -91,17 +90,18 @@ def comparison_figures(reports: dict[str, Report], curves: dict[str, Curve]) -> 
     }
 
 
-def sweep_figure(label: str, values: Sequence[float], comparisons: Sequence[Comparison]) -> Figure:
+def sweep_figure(
+    label: str,
+    values: Sequence[float],
+    points: Sequence[dict[str, Report]],
+    curves: dict[str, Curve],
+) -> Figure:
     """The mean rate with its confidence band, and the mean share, against the swept `values`."""
     figure = Figure(figsize=(11, 4), layout="constrained")
     rates, shares = figure.subplots(1, 2)
-    styles = {
-        name: curve.style
-        for comparison in comparisons
-        for name, curve in comparison._curves.items()
-    }
-    for name, style in styles.items():
-        reports = [comparison.reports[name] for comparison in comparisons]
+    for name, curve in curves.items():
+        style = curve.style
+        reports = [point[name] for point in points]
         mean, margin, share = (
             torch.tensor(
                 [

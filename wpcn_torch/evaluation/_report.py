@@ -43,6 +43,15 @@ class Report:
     seconds_alone: float | None = None
 
 
+@dataclass(frozen=True)
+class Curve:
+    """What the plots show of one method."""
+
+    share: Tensor  # (N,)
+    beams: Tensor  # (3, M, L) of the first networks
+    style: dict[str, Any]
+
+
 def confidence_half_width(values: Tensor) -> float | None:
     """Of the 95% interval for the mean of `values` `(N,)`."""
     from scipy.special import stdtrit

@@ -4,8 +4,8 @@ import html
 import re
 from collections.abc import Iterable
 
-from .._text_table import aligned
 from ._report import Report
+from ._text_table import aligned
 
 _HEADER = [
     "Method",

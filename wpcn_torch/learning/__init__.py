@@ -1,1 +1,5 @@
-"""The τ/beam predictor: its networks, labelled data sets, and training in Lightning."""
+"""The predictor of τ and the beams.
+
+Start in `networks`, which has the predictor and its networks. `data` has labelled data sets and
+the sources of batches, and `training` the recipes, the losses and Lightning.
+"""

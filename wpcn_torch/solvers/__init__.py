@@ -1,1 +1,6 @@
-"""The optimisers. Reach them through `wpcn.solve` and the layers; nothing here is public."""
+"""The methods. Start at `_registry.py`, which lists them by name.
+
+`core` has the mathematics that they share, and `engine` runs, scores and differentiates any of
+them. `optimal` and `alternating` check each other, so neither imports the other. `baselines` has
+ZF and TDMA, and `_balancing.py` the uplink alone, for beams that were chosen elsewhere.
+"""

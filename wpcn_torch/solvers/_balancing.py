@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._physics import Allocation, power_budgets, received_power, score, shared_airtime
 from .._problem import Problem
-from ._method import Method, Outcome, status_of
-from ._numerics import orthogonal_beams, standard_beams, unit_power
-from ._uplink import Uplink, balance, linearise_balance, mmse_receivers, receive
+from .core._numerics import orthogonal_beams, standard_beams, unit_power
+from .core._uplink import Uplink, balance, linearise_balance, mmse_receivers, receive
+from .engine._method import Method, Outcome, status_of
 
 
 def _prepare(problem: Problem) -> tuple[Tensor, Tensor, Uplink, Tensor, Tensor]:

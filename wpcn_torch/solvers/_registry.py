@@ -9,12 +9,12 @@ import torch
 from .._problem import Array, make_problem
 from .._solution import Solution
 from .._system import System
-from ._alternating import Alternating
-from ._driver import run
-from ._method import Method
-from ._optimal import Optimal
-from ._tdma import Tdma
-from ._zero_forcing import ZfJoint, ZfRandom, ZfSeparate
+from .alternating._alternating import Alternating
+from .baselines._tdma import Tdma
+from .baselines._zero_forcing import ZfJoint, ZfRandom, ZfSeparate
+from .engine._driver import run
+from .engine._method import Method
+from .optimal._optimal import Optimal
 
 _ITERATIVE = ("tol", "max_iterations")
 SOLVERS: dict[str, tuple[type[Method], tuple[str, ...]]] = {

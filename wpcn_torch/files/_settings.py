@@ -1,0 +1,163 @@
+"""YAML recipes: strict reading, overrides from the command line, and errors of one line."""
+
+import difflib
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeVar
+
+import pydantic
+import yaml
+
+from .._system import System
+from ._io import PathLike, read_text
+
+
+class _Loader(yaml.SafeLoader):
+    """Without the traps of YAML 1.1: 1e-3 as text, 010 as octal, a repeated key winning."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value!r} is repeated", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+    def construct_decimal(self, node: yaml.ScalarNode) -> int | str:
+        return int(node.value) if re.fullmatch(r"[+-]?\d+(_\d+)*", node.value) else node.value
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"[+-]?(\d+\.?\d*|\.\d+)[eE][+-]?\d+$"),
+    list("+-.0123456789"),
+)
+_TYPED_BY_HAND = str.maketrans(
+    {"\u00a0": " ", "\u2212": "-", "\u201c": '"', "\u201d": '"', "\ufeff": ""}
+)
+
+
+def _parse(text: str, origin: str) -> Any:
+    # YAML forbids tabs in indentation, and PyYAML trips on them elsewhere too.
+    text = text.translate(_TYPED_BY_HAND).expandtabs(2)
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ValueError(f"{origin}{line}: {error.problem}") from error
+    except yaml.YAMLError as error:
+        raise ValueError(f"{origin}: {error}") from error
+
+
+def _split_override(assignment: str) -> tuple[str, Any]:
+    key, equals, text = assignment.partition("=")
+    if not equals or not key.strip():
+        raise ValueError(f"cannot read the override {assignment!r}: write it like steps=500")
+    return key.strip(), _parse(text, f"the override {key}")
+
+
+def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    node: Any = settings
+    try:
+        for part in parents:
+            node = node[int(part)] if isinstance(node, list) else node.setdefault(part, {})
+        node[int(last) if isinstance(node, list) else last] = value
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(f"cannot override {key}: the recipe has no such place") from error
+
+
+def _known_keys(schema: dict[str, Any]) -> set[str]:
+    return {
+        key
+        for part in (schema, *schema.get("$defs", {}).values())
+        for key in part.get("properties", ())
+    }
+
+
+class Settings(pydantic.BaseModel):
+    """Frozen settings that refuse unknown keys."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+
+    @classmethod
+    def load(cls, path: PathLike | None = None, overrides: Iterable[str] = ()) -> Self:
+        """Read a YAML file, or start from the defaults, and apply overrides like "steps=500"."""
+        return load_settings(cls, path, {}, overrides)
+
+    def to_yaml(self) -> str:
+        """Text that `load` reads back to the same settings."""
+        return yaml.safe_dump(self.model_dump(exclude_none=True), sort_keys=False)
+
+
+Kind = TypeVar("Kind", bound=Settings)
+
+
+def _explain(kind: type[Settings], error: pydantic.ValidationError) -> str:
+    first = error.errors()[0]
+    place = ".".join(str(part) for part in first["loc"])
+    if first["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+        close = difflib.get_close_matches(
+            str(first["loc"][-1]).lower(), _known_keys(kind.model_json_schema()), 1
+        )
+        return f"unknown key {place!r}" + "".join(f"; did you mean {key!r}?" for key in close)
+    message = first["msg"].removeprefix("Value error, ")
+    if first["type"] != "value_error":
+        message += f", got {first['input']!r:.60}"
+    return f"{place}: {message}" if place else message
+
+
+def load_settings(
+    kind: type[Kind], path: PathLike | None, changes: dict[str, Any], overrides: Iterable[str]
+) -> Kind:
+    """The file's settings, then the `changes` under dotted keys, then "key=value" `overrides`."""
+    settings: Any = {}
+    if path is not None:
+        settings = _parse(read_text(Path(path)), str(path))
+        if not isinstance(settings, dict):
+            raise ValueError(f"{path} must hold lines of the form `key: value`")
+    defaults = kind().model_dump(mode="json", exclude_none=True)
+    for key, value in [*changes.items(), *map(_split_override, overrides)]:
+        if (top := key.split(".")[0]) in defaults:
+            settings.setdefault(top, defaults[top])
+        _assign(settings, key, value)
+    try:
+        return kind.model_validate(settings)
+    except pydantic.ValidationError as error:
+        raise ValueError(f"{path or 'settings'}: {_explain(kind, error)}") from None
+
+
+def _in_si(given: Any) -> Any:
+    if isinstance(given, System):
+        return given.to_dict()
+    if not isinstance(given, dict):
+        return given
+    known = {
+        name: value
+        for name, value in given.items()
+        if name in _SystemFields.model_fields and value is not None
+    }
+    converted = System(**known).to_dict()
+    return given | {name: converted[name] for name in known}
+
+
+class _SystemFields(Settings):
+    """The fields of a `System` that a recipe sets, in SI units."""
+
+    power: float | None = None
+    efficiency: float | None = None
+    noise: float | None = None
+    circuit_energy: float | list[float] | None = None
+
+    def over(self, base: System) -> System:
+        """`base` with these fields replaced."""
+        return System(**(base.to_dict() | self.model_dump(exclude_none=True)))
+
+
+SystemSettings = Annotated[_SystemFields, pydantic.BeforeValidator(_in_si)]
+NO_CHANGE = _SystemFields()

@@ -1,0 +1,123 @@
+"""Solutions as files."""
+
+import csv
+import io
+import json
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+
+from .._solution import ALLOCATION_FIELDS, Solution
+from .._system import System
+from ._io import PathLike, atomic_write, check_format, format_tag, refuse_existing, require_file
+
+_FORMAT, _VERSION = "solution", 1
+_TENSORS = (*ALLOCATION_FIELDS, "upper_bound", "status", "history")
+_SYSTEM = tuple(field.name for field in fields(System))
+_MOST_MAT_BYTES = 2**31
+
+
+def _arrays(solution: Solution) -> dict[str, np.ndarray]:
+    stored = {name: getattr(solution, name) for name in (*_TENSORS, "ok")}
+    arrays = {name: value.numpy(force=True) for name, value in stored.items() if value is not None}
+    return arrays | {
+        f"system_{name}": np.array(value) for name, value in solution.system.to_dict().items()
+    }
+
+
+def _header(solution: Solution) -> dict[str, Any]:
+    return format_tag(_FORMAT, _VERSION) | {"method": solution.method}
+
+
+def _write_npz(stream: BinaryIO, solution: Solution) -> None:
+    np.savez(stream, **_header(solution), **_arrays(solution), allow_pickle=False)
+
+
+def _write_mat(stream: BinaryIO, solution: Solution) -> None:
+    from scipy.io import savemat
+
+    arrays = _arrays(solution)
+    if max(array.nbytes for array in arrays.values()) >= _MOST_MAT_BYTES:
+        raise ValueError(
+            "this solution is past the 2 GiB that a MAT variable holds; save it as .npz"
+        )
+    # MATLAB has no arrays of under two axes, so the true shapes go along.
+    shapes = json.dumps({name: array.shape for name, array in arrays.items()})
+    savemat(stream, _header(solution) | arrays | {"shapes": shapes}, oned_as="column")
+
+
+def _write_csv(stream: BinaryIO, solution: Solution) -> None:
+    arrays, shape = _arrays(solution), solution.powers.shape
+    count = solution.rate.numel()
+    columns: dict[str, Any] = {
+        "sample": np.arange(count),
+        "status": np.array(solution.status_names()),
+    }
+    for name in ("ok", "rate", "tau", "upper_bound"):
+        columns[name] = arrays[name].reshape(count)
+    for name in ("powers", "budgets", "user_rates", "airtime", "system_circuit_energy"):
+        per_user = np.broadcast_to(arrays[name], shape).reshape(count, shape[-1])
+        columns |= {f"{name}_{user}": values for user, values in enumerate(per_user.T)}
+    for name in ("system_power", "system_efficiency", "system_noise"):
+        columns[name] = np.broadcast_to(arrays[name], shape[:-1]).reshape(count)
+    header = _header(solution)
+    text = io.TextIOWrapper(stream, "utf-8", newline="")
+    writer = csv.writer(text)
+    writer.writerow([*columns, *header])
+    writer.writerows([*row, *header.values()] for row in zip(*columns.values(), strict=True))
+    text.detach()
+
+
+_WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
+
+
+def check_destination(path: Path, overwrite: bool) -> None:
+    """Raise if `save_solution` would refuse `path`, so that no long solve is wasted."""
+    if path.suffix.lower() not in _WRITERS:
+        raise ValueError(f"{path}: the name must end in {', '.join(_WRITERS)}")
+    refuse_existing(path, overwrite)
+
+
+def save_solution(solution: Solution, path: PathLike, *, overwrite: bool = False) -> None:
+    """Save the whole solution as `.npz` or `.mat`, or one row per sample as `.csv`.
+
+    Each holds the system and a format version. The CSV leaves out the matrices.
+    """
+    path = Path(path)
+    check_destination(path, overwrite)
+    with atomic_write(path, overwrite) as stream:
+        _WRITERS[path.suffix.lower()](stream, solution)
+
+
+def _read(path: Path) -> dict[str, np.ndarray]:
+    if path.suffix.lower() == ".npz":
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
+            return dict(arrays)
+    from scipy.io import loadmat
+
+    stored = loadmat(path, appendmat=False)
+    shapes = json.loads(stored["shapes"].item()) if "shapes" in stored else {}
+    return stored | {name: stored[name].reshape(shape).copy() for name, shape in shapes.items()}
+
+
+def load_solution(path: PathLike) -> Solution:
+    """Open a `.npz` or `.mat` file that `save_solution` or `wpcn solve --out` wrote."""
+    path = Path(path)
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise ValueError(f"{path}: only .npz and .mat files hold a whole solution")
+    require_file(path)
+    try:
+        stored = _read(path)
+    except Exception as error:
+        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+    header = {name: stored[name].item() for name in ("format", "version") if name in stored}
+    check_format(header, _FORMAT, _VERSION, path)
+    needed = {*_TENSORS, "method", *(f"system_{name}" for name in _SYSTEM)} - {"history"}
+    if missing := sorted(needed - stored.keys()):
+        raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}")
+    tensors = {name: torch.from_numpy(stored[name]) for name in _TENSORS if name in stored}
+    system = System(*(stored[f"system_{name}"] for name in _SYSTEM))
+    return Solution(**tensors, method=stored["method"].item(), system=system)

@@ -1,0 +1,128 @@
+"""Labelled data sets on disk: a manifest, and shards that each vouch for their own contents."""
+
+import hashlib
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from ..._system import System
+from ...channels._scenario import Scenario
+from ...files._io import PathLike, atomic_write, check_format, read_text
+
+MANIFEST = "manifest.json"
+FORMAT, VERSION = "dataset", 1
+
+
+def digest(label: Any, tensors: dict[str, Tensor]) -> str:
+    """A SHA-256 over a JSON-ready `label` and the names, layouts and bytes of `tensors`."""
+    running = hashlib.sha256(json.dumps(label, sort_keys=True).encode())
+    for name in sorted(tensors):
+        array = tensors[name].contiguous().numpy()
+        running.update(f"{name}{array.dtype}{array.shape}".encode())
+        running.update(array.data)
+    return running.hexdigest()
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """The settings that the data set in `folder` was made with."""
+    path = folder / MANIFEST
+    if not path.exists():
+        raise FileNotFoundError(f"{folder} is not a data set: there is no {path}")
+    try:
+        manifest = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
+    check_format(manifest, FORMAT, VERSION, path)
+    if missing := sorted({"samples", "shard_size", "seed", "scenario", "system"} - manifest.keys()):
+        raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}")
+    return manifest
+
+
+def shard_sizes(manifest: dict[str, Any]) -> list[int]:
+    """How many samples each shard holds."""
+    samples, size = manifest["samples"], manifest["shard_size"]
+    return [min(size, samples - index * size) for index in range(math.ceil(samples / size))]
+
+
+def shard_path(folder: Path, index: int) -> Path:
+    """Where shard `index` lives."""
+    return folder / f"shard-{index:05d}.safetensors"
+
+
+def write_shard(
+    folder: Path, manifest: dict[str, Any], index: int, tensors: dict[str, Tensor]
+) -> None:
+    """Store a shard. Its checksum also covers the manifest and its index, so it cannot stray."""
+    # safetensors has no complex128.
+    stored = {
+        name: (torch.view_as_real(t) if t.is_complex() else t).contiguous()
+        for name, t in tensors.items()
+    }
+    with atomic_write(shard_path(folder, index)) as stream:
+        stream.write(safetensors.torch.save(stored, {"sha256": digest([manifest, index], stored)}))
+
+
+def read_shard(folder: Path, manifest: dict[str, Any], index: int) -> dict[str, Tensor]:
+    """The tensors of a shard, once its checksum holds."""
+    path = shard_path(folder, index)
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            stored = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            sound = (file.metadata() or {}).get("sha256") == digest([manifest, index], stored)
+    except (safetensors.SafetensorError, TypeError):
+        sound = False
+    if not sound:
+        raise ValueError(
+            f"{path} is damaged, or does not belong with {MANIFEST}; delete it and run the same "
+            "`wpcn generate` again"
+        )
+    return {name: torch.view_as_complex(t) if t.ndim == 4 else t for name, t in stored.items()}
+
+
+class LabelledDataset(torch.utils.data.Dataset[dict[str, Tensor]]):
+    """A data set that `generate_dataset` wrote. At most one shard is in memory at a time.
+
+    A sample is a dictionary of `h` (and `g`, unless reciprocal) and the solver-computed `rate`,
+    `tau`, `beams`, `powers`, `upper_bound` and `status`, shaped as in `Solution`.
+
+    Attributes:
+        scenario: What the channels were drawn from; `None` if they were the user's own.
+        system: The system that they were solved for.
+        seed: The seed of the draws.
+        shard_sizes: The number of samples in each shard.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self._folder = Path(path)
+        self._manifest = manifest = read_manifest(self._folder)
+        self.scenario = None if manifest["scenario"] is None else Scenario(**manifest["scenario"])
+        self.system = System(**manifest["system"])
+        self.seed: int = manifest["seed"]
+        self.shard_sizes = shard_sizes(manifest)
+        self._held: dict[int, dict[str, Tensor]] = {}
+        for index in range(len(self.shard_sizes)):
+            if not (shard := shard_path(self._folder, index)).exists():
+                raise FileNotFoundError(
+                    f"{shard} is missing; run the same `wpcn generate` again to finish"
+                )
+
+    def __len__(self) -> int:
+        return self._manifest["samples"]
+
+    def shard(self, index: int) -> dict[str, Tensor]:
+        """All the samples of one shard, stacked. Raises `ValueError` naming a damaged one."""
+        index = range(len(self.shard_sizes))[index]
+        if index not in self._held:
+            self._held = {index: read_shard(self._folder, self._manifest, index)}
+        return dict(self._held[index])
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        shard, row = divmod(range(len(self))[index], self._manifest["shard_size"])
+        # A view would keep the whole shard alive.
+        return {name: value[row].clone() for name, value in self.shard(shard).items()}

@@ -1,0 +1,122 @@
+"""Wraps a network so that whatever it says becomes a feasible allocation."""
+
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from ..._physics import received_power
+from ..._problem import Array, Problem, make_problem
+from ..._solution import Solution
+from ..._system import DEFAULT_SYSTEM, System
+from ...files._io import PathLike
+from ...solvers._balancing import Balancing
+from ...solvers.core._demand import normalise
+from ...solvers.core._numerics import round_tau, unit_power
+from ...solvers.engine._chunks import has_channels
+from ...solvers.engine._driver import run
+from ._features import features_of
+from ._weights import build_network, load_network, save_network
+
+_CHUNK_ENTRIES = 2**17  # of one K×K matrix per network; the activations then stay in cache
+
+
+class Predictor(nn.Module):
+    """Predicts τ and the energy beams; exact uplink balancing does the rest.
+
+    Args:
+        network: Any module that maps `Features` to `(logit, coefficients)`. The beams are the
+            unit downlink channels times the complex `coefficients` `(B, K, L)`, scaled to the
+            power limit. `logit` `(B,)` places τ between the least that pays every circuit and 1.
+            The default is an untrained `BeamNetwork`, the same every time.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> bool(wpcn.Predictor.pretrained().solve(wpcn.paper_channel()).rate > 2.5)
+        True
+    """
+
+    def __init__(self, network: nn.Module | None = None) -> None:
+        super().__init__()
+        self.network = build_network("beam", {}, seed=0) if network is None else network
+
+    @classmethod
+    def pretrained(cls) -> "Predictor":
+        """A fresh copy of the predictor that ships with the package, ready for inference."""
+        return cls.load(Path(str(files(__package__) / "pretrained_v1.safetensors")))
+
+    @classmethod
+    def load(
+        cls, path: PathLike, network: nn.Module | type[nn.Module] | None = None
+    ) -> "Predictor":
+        """Open a run's folder, a `.safetensors` file or a Lightning `.ckpt`, ready for inference.
+
+        The weights are frozen; `requires_grad_()` thaws them. A file never makes us import or
+        run code, so for a network of your own pass its class, or an instance, as `network`.
+        """
+        return cls(load_network(Path(path), network)).eval().requires_grad_(False)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the weights to a `.safetensors` file that `load` opens."""
+        save_network(self.network, Path(path), overwrite)
+
+    def forward(
+        self, h: Array, g: Array | None = None, system: System = DEFAULT_SYSTEM
+    ) -> tuple[Tensor, Tensor]:
+        """τ `(...)` and the beams `(..., M, L)` in √W, in double precision, without the uplink."""
+        problem, batch = make_problem(h, g, system, None)
+        tau, beams = self._predict(problem)
+        beams = beams * problem.power.sqrt()[:, None, None]
+        return tau.reshape(batch), beams.reshape((*batch, *beams.shape[1:]))
+
+    def solve(
+        self,
+        h: Array,
+        g: Array | None = None,
+        system: System = DEFAULT_SYSTEM,
+        tau: float | Array | None = None,
+        *,
+        progress: bool = False,
+    ) -> Solution:
+        """The whole allocation, as from `wpcn.solve`. A given `tau` replaces the predicted one."""
+        problem, batch = make_problem(h, g, system, tau)
+        predicted, beams = self._predict(problem)
+        problem = replace(problem, tau=predicted if tau is None else problem.tau, beams=beams)
+        return run(Balancing("learned", min(problem.h.shape[1:])), problem, batch, system, progress)
+
+    def _predict(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        _, antennas, users = problem.h.shape
+        size = max(1, _CHUNK_ENTRIES // (users * max(users, antennas // 4, 6)))
+        starts = range(0, max(1, len(problem)), size)
+        taus, beams = zip(
+            *(self._predict_chunk(problem[at : at + size].in_double()) for at in starts),
+            strict=True,
+        )
+        return torch.cat(taus), torch.cat(beams)
+
+    def _predict_chunk(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        alive = has_channels(problem)
+        if not alive.all():
+            # Stand-in channels keep NaN out of the weights' gradient; the driver flags the sample.
+            h, g = (torch.where(alive[:, None, None], x, 1) for x in (problem.h, problem.g))
+            problem = replace(problem, h=h, g=g)
+        network, g, _ = normalise(problem)
+        weight = next(self.network.parameters(), None)
+        precision = torch.float64 if weight is None else weight.dtype
+        logit, coefficients = self.network(features_of(network, precision))
+        count, users = network.cost.shape
+        if (
+            logit.shape != (count,)
+            or coefficients.ndim != 3
+            or coefficients.shape[:2] != (count, users)
+        ):
+            raise ValueError(
+                f"the network must return shapes ({count},) and ({count}, {users}, beams), got "
+                f"{tuple(logit.shape)} and {tuple(coefficients.shape)}"
+            )
+        beams = unit_power(g @ coefficients.to(g.dtype))
+        least = (network.circuit / received_power(g, beams).clamp(min=1e-100)).amax(-1).clamp(max=1)
+        tau = least + (1 - least) * logit.double().clamp(-30, 30).sigmoid()
+        return round_tau(tau, problem.precision), beams

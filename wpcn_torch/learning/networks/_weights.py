@@ -1,0 +1,126 @@
+"""Builds networks by name, and stores and restores their weights."""
+
+import importlib
+import inspect
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from ...files._io import atomic_write, check_format, format_tag, load_torch_file, require_file
+from ._beam_network import BeamNetwork
+from ._mlp import MLPNetwork
+
+WEIGHTS_FILE = "predictor.safetensors"
+CHECKPOINT_KEY = "wpcn"
+_FORMAT, _VERSION = "predictor", 1
+_BUILT_IN: dict[str, type[nn.Module]] = {"beam": BeamNetwork, "mlp": MLPNetwork}
+_PREFIX = "predictor.network."
+
+
+def network_class(name: str) -> type[nn.Module]:
+    """A built-in network, or the class at the import path `module.Class`."""
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    module, _, attribute = name.rpartition(".")
+    if not module:
+        raise ValueError(
+            f"unknown network {name!r}: use beam, mlp or an import path like my_nets.MyNet"
+        )
+    try:
+        found = getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"cannot import the network {name!r}: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, nn.Module)):
+        raise ValueError(f"the network {name!r} is not a subclass of torch.nn.Module")
+    return found
+
+
+def _construct(kind: type[nn.Module], arguments: dict[str, Any], seed: int) -> nn.Module:
+    # Layers draw their first weights from the global generator, so borrow it and hand it back.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        try:
+            inspect.signature(kind).bind(**arguments)
+            return kind(**arguments)
+        except TypeError as error:
+            raise ValueError(f"cannot build {kind.__name__} from {arguments}: {error}") from error
+
+
+def build_network(name: str, arguments: dict[str, Any], seed: int) -> nn.Module:
+    """A new network whose first weights depend on `seed` alone."""
+    return _construct(network_class(name), arguments, seed)
+
+
+def describe(network: nn.Module, arguments: dict[str, Any] | None = None) -> dict[str, Any]:
+    """What a file records to rebuild `network`; `arguments` are those of a user's own class."""
+    kind = type(network)
+    name = next((name for name, known in _BUILT_IN.items() if kind is known), None)
+    if name is None:
+        name = f"{kind.__module__}.{kind.__qualname__}"
+    else:
+        arguments = network.arguments  # type: ignore[assignment]
+    return format_tag(_FORMAT, _VERSION) | {"network": name, "arguments": arguments or {}}
+
+
+def save_network(
+    network: nn.Module, path: Path, overwrite: bool, arguments: dict[str, Any] | None = None
+) -> None:
+    """Write the weights and their description as safetensors."""
+    if path.suffix != ".safetensors":
+        raise ValueError(f"{path}: the name of a weights file must end in .safetensors")
+    weights = {
+        name: value.detach().cpu().clone().contiguous()
+        for name, value in network.state_dict().items()
+    }
+    metadata = {CHECKPOINT_KEY: json.dumps(describe(network, arguments))}
+    with atomic_write(path, overwrite) as stream:
+        stream.write(safetensors.torch.save(weights, metadata))
+
+
+def _read(path: Path) -> tuple[Any, dict[str, Tensor]]:
+    if path.suffix == ".ckpt":
+        checkpoint = load_torch_file(path)
+        if not isinstance(checkpoint, dict):
+            return None, {}
+        stored = checkpoint.get("state_dict", {}).items()
+        return checkpoint.get(CHECKPOINT_KEY), {
+            name.removeprefix(_PREFIX): value for name, value in stored
+        }
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            description = json.loads((file.metadata() or {}).get(CHECKPOINT_KEY, "null"))
+            return description, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged or is not a weights file: {error}") from error
+
+
+def load_network(path: Path, network: nn.Module | type[nn.Module] | None) -> nn.Module:
+    """The network stored at `path`, a file or a run's folder."""
+    if path.is_dir():
+        # A run that was killed has only its checkpoints.
+        stored = [path / WEIGHTS_FILE, path / "checkpoints" / "best.ckpt"]
+        path = next((file for file in stored if file.exists()), stored[0])
+    require_file(path)
+    description, weights = _read(path)
+    check_format(description, _FORMAT, _VERSION, path)
+    name = description["network"]
+    if network is None:
+        if name not in _BUILT_IN:
+            raise ValueError(
+                f"{path} holds weights for {name!r}, which is not built in; pass that class as "
+                "`network` (or --network), since opening a file never imports code"
+            )
+        network = _BUILT_IN[name]
+    if isinstance(network, type):
+        network = _construct(network, description["arguments"], seed=0)
+    try:
+        # Assigned, so that the weights keep the precision they were trained in.
+        network.load_state_dict(weights, assign=True)
+    except RuntimeError as error:
+        raise ValueError(f"{path} does not fit {type(network).__name__}: {error}") from error
+    return network

@@ -1,0 +1,214 @@
+"""The downlink step of Algorithm 1 around the cone program, and its gradient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._batch import Batch, where
+from ..._physics import (
+    Allocation,
+    abs2,
+    power_budgets,
+    received_power,
+    shared_airtime,
+    sinr,
+    throughput,
+)
+from ..._problem import Problem
+from ..._solution import ALLOCATION_FIELDS, Status
+from ..core._demand import Network, normalise
+from ..core._numerics import (
+    apply,
+    change,
+    eigen,
+    real_product,
+    standard_beams,
+    unit_columns,
+    unit_power,
+)
+from ..core._uplink import linearise_balance
+from ..engine._method import Method, Outcome, status_of
+from ._cone import downlink_step
+from ._perron import UplinkState, crosstalk, fit_powers
+
+
+@dataclass
+class Reduced(Batch):
+    """A network with its downlink in an orthonormal basis of n = min(M, K) vectors."""
+
+    network: Network
+    g: Tensor  # (B, n, K)
+
+    def budget_terms(self) -> tuple[Tensor, Tensor]:
+        """(scale, floor) `(B, K)`: user k can reach the SNR scale_k (g_kᴴ S g_k − floor_k)."""
+        odds = self.network.odds
+        assert odds is not None
+        return 1 / (odds * self.network.cost), (1 + odds) * self.network.circuit
+
+    def limits(self, harvest: Tensor) -> Tensor:
+        """`(B, K)` The budgets as SNRs."""
+        scale, floor = self.budget_terms()
+        return scale * (harvest - floor)
+
+
+def reduce(problem: Problem) -> tuple[Reduced, Tensor, Tensor]:
+    """The reduced network, its basis `(B, M, n)`, and watts per unit of SNR `(B, K)`."""
+    network, g, watts = normalise(problem)
+    basis, triangle = torch.linalg.qr(g.detach().nan_to_num())
+    if g.requires_grad:
+        # QR's own derivative is infinite for dependent users. Only the turn of the span matters.
+        outside = change(g) - basis @ (basis.mH @ change(g))
+        basis = basis + outside @ torch.linalg.pinv(triangle, rtol=1e-9)
+    return Reduced(network, basis.mH @ g), basis, watts
+
+
+def _scaled_crosstalk(reduced: Reduced, state: UplinkState) -> tuple[Tensor, Tensor]:
+    """X and y in units of the powers and the SINR of `state`."""
+    x, y = crosstalk(reduced.network.uplink.h, state.receivers)
+    row_scale = state.sinr[:, None] / state.snr
+    return x * row_scale[:, :, None] * state.snr[:, None, :], y * row_scale
+
+
+def best_covariance(reduced: Reduced, state: UplinkState) -> Tensor:
+    """`(B, n, n)` Proposition 1 for the receivers of `state`."""
+    scale, floor = reduced.budget_terms()
+    return downlink_step(reduced.g, *_scaled_crosstalk(reduced, state), scale / state.snr, floor)
+
+
+def final_covariance(reduced: Reduced, state: UplinkState) -> Tensor:
+    """The same from a converged `state`: more exact, and with a gradient."""
+    # SCS crawls unless each user's spare energy is near 1, and slack budgets are clearly slack.
+    scale, floor = reduced.budget_terms()
+    unit = (state.limits / scale).detach()
+    g, (x, y) = reduced.g * unit.rsqrt()[:, None, :], _scaled_crosstalk(reduced, state)
+    scale, floor = scale * unit / state.snr, floor / unit
+    slack = state.limits > state.snr * (1 + 1e-4)
+    covariance = downlink_step(g, x, y, scale * (1 + slack), floor, final=True)
+    # A user whose energy costs next to nothing can look slack and not be.
+    reached = scale * (real_product(g, covariance @ g).sum(-2) - floor)
+    if len(rows := where((slack & (reached < 1 + 1e-6)).any(-1))):
+        again = downlink_step(g[rows], x[rows], y[rows], scale[rows], floor[rows], final=True)
+        covariance = covariance.index_put((rows,), again)
+    return covariance
+
+
+def eigenbeams(g: Tensor, covariance: Tensor) -> Tensor:
+    """`(B, n, n)` The beams of S at full power, without those that are the solver's residue."""
+    values, vectors = eigen(covariance)
+    beams = vectors * values.clamp(min=0).sqrt()[:, None, :]
+    delivered = abs2(g.mH @ beams)
+    matters = (delivered > 1e-8 * delivered.sum(-1, keepdim=True)).any(-2)
+    return unit_power(beams * (matters.flip(-1).cumsum(-1).flip(-1) > 0)[:, None, :])
+
+
+def polish(
+    reduced: Reduced, beams: Tensor, state: UplinkState, fit: Callable[[Tensor], UplinkState]
+) -> tuple[Tensor, UplinkState]:
+    """One final step, kept where it is no worse; `fit` gives the uplink for its beams.
+
+    The earlier steps leave the rate exact but S good to only 1e-5, too rough to take differences.
+    """
+    finer = eigenbeams(reduced.g, final_covariance(reduced, state))
+    found = fit(finer)
+    worse = where(~(found.sinr > state.sinr * (1 - 1e-7)) | ~(found.limits > 0).all(-1))
+    found = found.map(torch.clone)
+    finer[worse], found[worse] = beams[worse], state[worse]
+    return finer, found
+
+
+def safest_beams(reduced: Reduced) -> tuple[Tensor, Tensor]:
+    """Beams `(B, n, n)` that reach all and pay the circuits soonest, and that least τ `(B, 1)`."""
+    count, size, _ = reduced.g.shape
+    identity = torch.eye(size, dtype=reduced.g.dtype, device=reduced.g.device)
+    beams = unit_power(identity.repeat(count, 1, 1))
+    circuit = reduced.network.circuit
+    rows = where((circuit > 0).any(-1))
+    if len(rows):
+        # With no crosstalk, Proposition 1 maximises the least ratio of harvest to need.
+        need = (circuit[rows] / circuit[rows].amax(-1, keepdim=True)).clamp(min=1e-6)
+        none, g = torch.zeros_like(need), reduced.g[rows]
+        covariance = downlink_step(g, torch.diag_embed(none), none + 1, 1 / need, none)
+        beams[rows] = eigenbeams(g, covariance)
+    return beams, (circuit / received_power(reduced.g, beams)).amax(-1, keepdim=True)
+
+
+def allocate(
+    problem: Problem, tau: Tensor, beams: Tensor, state: UplinkState, watts: Tensor
+) -> Allocation:
+    """The allocation in SI units, from `(B, M, n)` beams of total power 1."""
+    beams = standard_beams(beams * problem.power.sqrt()[:, None, None], beams.shape[-1])
+    budgets = power_budgets(
+        problem, tau, received_power(problem.g, beams), shared_airtime(problem, tau)
+    )
+    return Allocation(tau, beams, torch.minimum(state.snr * watts, budgets), state.receivers)
+
+
+def through_the_layer(problem: Problem, state: UplinkState) -> dict[str, Tensor]:
+    """Fields whose gradient flows through one more downlink step, from a converged `state`."""
+    assert problem.tau is not None
+    reduced, basis, watts = reduce(problem)
+    covariance = final_covariance(reduced, state)
+    harvest = real_product(reduced.g, covariance @ reduced.g).sum(-2)
+    limits = reduced.limits(harvest)
+    x, y = crosstalk(reduced.network.uplink.h, state.receivers)
+    disturbance = apply(x, state.snr) + y
+    coupling = x * state.snr[:, None, :] / disturbance[:, :, None]
+    powers = linearise_balance(state.snr, state.snr / disturbance, coupling, limits) * watts
+    airtime = shared_airtime(problem, problem.tau)
+    user_rates = throughput(sinr(problem.h, powers, state.receivers, problem.noise), airtime)
+    return {
+        "rate": user_rates.amin(-1),
+        "tau": problem.tau,
+        "covariance": basis @ covariance @ basis.mH * problem.power[:, None, None],
+        "powers": powers,
+        "budgets": limits * watts,
+        "receivers": state.receivers,
+        "user_rates": user_rates,
+        "airtime": airtime,
+    }
+
+
+class ConeMethod(Method):
+    """A method that calls the cone solver sample by sample."""
+
+    def chunk_size(self, problem: Problem) -> int:
+        return max(1, min(16, 2**16 // problem.h.shape[-1] ** 3, super().chunk_size(problem)))
+
+
+class Downlink(ConeMethod):
+    """The best covariance and powers for a given τ and `Problem.receivers`."""
+
+    name = "downlink"
+
+    def solve(self, problem: Problem) -> Outcome:
+        assert problem.tau is not None and problem.receivers is not None
+        reduced, basis, watts = reduce(problem)
+        h, receivers = reduced.network.uplink.h, unit_columns(problem.receivers)[0]
+        beams, least_tau = safest_beams(reduced)
+        deaf = ~(abs2((receivers.conj() * h).sum(-2)) > 0).all(-1)
+
+        def fit(beams: Tensor, near: Tensor | None = None) -> UplinkState:
+            limits = reduced.limits(received_power(reduced.g, beams))
+            return fit_powers(h, receivers, limits, limits if near is None else near)
+
+        state = fit(beams)
+        beams = eigenbeams(reduced.g, best_covariance(reduced, state))
+        rough = fit(beams, state.snr)
+        beams, final = polish(reduced, beams, rough, lambda finer: fit(finer, rough.snr))
+        short = least_tau[:, 0] >= problem.tau
+        status = status_of(~short).masked_fill(
+            ~short & ~(final.sinr > state.sinr * (1 - 1e-6)), Status.SOLVER_FAILED
+        )
+        allocation = allocate(problem, problem.tau, basis @ beams, final, watts)
+        return Outcome(allocation, status.masked_fill(deaf, Status.ZERO_CHANNEL), memo=final)
+
+    def differentiable(self, problem: Problem) -> tuple[str, ...]:
+        return tuple(name for name in ALLOCATION_FIELDS if name != "beams")
+
+    def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        assert problem.receivers is not None
+        return through_the_layer(
+            problem, replace(outcome.memo, receivers=unit_columns(problem.receivers)[0])
+        )

@@ -1,0 +1,90 @@
+"""The single-antenna baseline: users send in turn, and all reach the same throughput.
+
+User k sends at x_k = ln(1 + SNR_k) nats for a slot R / x_k, which takes R φ(x_k) of received
+energy over noise, with φ(x) = (eˣ − 1)/x.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._physics import Allocation, abs2
+from ..._problem import Problem
+from ..core._numerics import find_root, log_excess, round_tau, unit_columns
+from ..engine._method import Method, Outcome, status_of
+
+
+def _log_energy_per_nat(nats: Tensor) -> Tensor:
+    """ln φ(x), which lies between x/2 and x."""
+    small = nats.clamp(max=1e-2)
+    series = small / 2 + small**2 / 24 - small**4 / 2880
+    large = nats.clamp(min=1e-2)
+    return torch.where(nats < 1e-2, series, large + (-(-large).expm1() / large).log())
+
+
+def _invert(level: Tensor) -> Tensor:
+    """The x at which ln φ(x) = `level`."""
+    target = level.log()
+    return find_root(
+        lambda u: _log_energy_per_nat(u.exp()).log() - target, target, (2 * level).log()
+    ).exp()
+
+
+def _equalise(energy: Tensor, airtime: Tensor) -> Tensor:
+    """`(B, K)` The x_k at which users with this `energy` share `airtime` `(B, 1)` at one rate."""
+    least = energy.amin(-1, keepdim=True)
+    lead = (energy / least).log()
+
+    def nats_of(log_slowest: Tensor) -> tuple[Tensor, Tensor]:
+        level = _log_energy_per_nat(log_slowest.exp())
+        return _invert(level + lead), level
+
+    def time_left(log_slowest: Tensor) -> Tensor:
+        nats, level = nats_of(log_slowest)
+        return level - (least / airtime * (1 / nats).sum(-1, keepdim=True)).log()
+
+    # The weakest user's slot is at most all of the airtime, and at least an even share.
+    low, high = ((share * least / airtime).log1p().log() for share in (1, energy.shape[-1]))
+    return nats_of(find_root(time_left, low, high))[0]
+
+
+def _best_tau(earned: Tensor, owed: Tensor) -> Tensor:
+    """`(B,)` The τ at which charging longer saves the users just as much time as it takes."""
+    break_even = owed / earned
+    least = break_even.amax(-1, keepdim=True)
+
+    def surplus(logit: Tensor) -> Tensor:
+        energy = earned * (least - break_even + (1 - least) * logit.sigmoid())
+        nats = _equalise(energy, (1 - least) * (-logit).sigmoid())
+        return -(earned / log_excess(nats)).sum(-1, keepdim=True).log()
+
+    logit = find_root(surplus, torch.full_like(least, -10), torch.full_like(least, 80))
+    return (least + (1 - least) * logit.sigmoid())[:, 0]
+
+
+class Tdma(Method):
+    """Common-throughput maximisation over τ and the users' slots."""
+
+    name = "tdma"
+    in_turn = True
+
+    def check(self, problem: Problem) -> None:
+        if problem.h.shape[1] > 1:
+            raise ValueError(f"tdma is for one antenna, got M={problem.h.shape[1]}")
+
+    def solve(self, problem: Problem) -> Outcome:
+        receivers, gain = unit_columns(problem.h)
+        snr_per_joule = gain / problem.noise[:, None]
+        earned = (
+            (problem.efficiency * problem.power)[:, None] * abs2(problem.g[:, 0]) * snr_per_joule
+        )
+        owed = problem.circuit_energy * snr_per_joule
+        tau = problem.tau
+        if tau is None:
+            tau = round_tau(_best_tau(earned, owed), problem.precision)
+        energy, airtime = earned * tau[:, None] - owed, 1 - tau[:, None]
+        slots = 1 / _equalise(energy, airtime)
+        slots = slots * (airtime / slots.sum(-1, keepdim=True))
+        beams = problem.power.sqrt()[:, None, None].to(receivers.dtype)
+        return Outcome(
+            Allocation(tau, beams, None, receivers, slots), status_of((energy > 0).all(-1))
+        )

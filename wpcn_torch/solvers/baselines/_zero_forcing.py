@@ -1,0 +1,140 @@
+"""The paper's zero-forcing designs. Users do not interfere, so each sends with its whole budget."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._physics import Allocation, abs2, power_budgets, received_power, score, shared_airtime
+from ..._problem import Problem
+from ..._solution import Status
+from ..core._numerics import (
+    find_root,
+    log_excess,
+    round_tau,
+    standard_beams,
+    strongest_beam,
+    unit_columns,
+    unit_power,
+)
+from ..engine._method import Method, Outcome, status_of
+from ..optimal._gradient import linearise_optimum
+from ..optimal._optimal import Optimal
+
+
+def zero_force(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """Unit receivers `(B, M, K)`, gains h̃_k = |w_kᴴh_k|² `(B, K)`, and who is separable `(B,)`."""
+    unit, gain = unit_columns(problem.h)
+    basis, triangle = torch.linalg.qr(unit)
+    receivers, spread = unit_columns(
+        torch.linalg.solve_triangular(triangle.mH, basis, upper=False, left=False)
+    )
+    # Users this close to dependent differ by little more than the rounding of their channels.
+    separable = (spread < torch.finfo(problem.precision).eps ** -1.5).all(-1)
+    return receivers, torch.where(separable[:, None], gain / spread, gain), separable
+
+
+class _ZeroForcing(Method):
+    def check(self, problem: Problem) -> None:
+        _, antennas, users = problem.h.shape
+        if users > antennas:
+            raise ValueError(
+                f"{self.name} needs at least as many antennas as users, got M={antennas}, K={users}"
+            )
+
+
+def _without_interference(problem: Problem, gain: Tensor) -> Problem:
+    """What zero-forcing leaves: the same downlink, and orthogonal uplink channels."""
+    return replace(problem, h=torch.diag_embed(gain.sqrt()).to(problem.h.dtype))
+
+
+@dataclass
+class ZfJoint(_ZeroForcing):
+    """Suboptimal solution 1: the best τ and beams for zero-forcing receivers."""
+
+    tol: float = 1e-6
+    max_iterations: int = 100
+    name = "zf-joint"
+
+    def solve(self, problem: Problem) -> Outcome:
+        receivers, gain, separable = zero_force(problem)
+        outcome = Optimal(self.tol, self.max_iterations).solve(_without_interference(problem, gain))
+        outcome.allocation = replace(outcome.allocation, powers=None, receivers=receivers)
+        outcome.status = outcome.status.masked_fill(~separable, Status.DEPENDENT_USERS)
+        return outcome
+
+    def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        receivers, gain, _ = zero_force(problem)
+        simple = _without_interference(problem, gain)
+        if wanted == {"rate"}:
+            return linearise_optimum(simple, outcome.memo, wanted)
+        best = linearise_optimum(simple, outcome.memo, {"beams"})
+        fields = score(problem, Allocation(best["tau"], best["beams"], None, receivers))
+        return fields | {"rate": best["rate"]}
+
+
+def best_tau(earned: Tensor, owed: Tensor) -> Tensor:
+    """`(B,)` The τ that maximises min_k (1 − τ) log(1 + (earned_k τ − owed_k) / (1 − τ)).
+
+    To reach an SNR γ, user k needs 1/(1 − τ) ≥ (γ + earned_k)/(earned_k − owed_k), a line in γ.
+    The best γ is one user's own peak, or the point where its line overtakes the flatter ones.
+    """
+    spare = earned - owed
+    log_earned = earned.log()
+    nats = find_root(
+        lambda log_nats: log_excess(log_nats.exp()).log() - log_earned,
+        earned.sqrt().log1p().log(),
+        torch.minimum((2 * earned).sqrt(), 2 + earned.log1p()).log(),
+    ).exp()
+    gap = spare[:, None, :] - spare[:, :, None]
+    flatter = gap > 0
+    cross = owed[:, None, :] * spare[:, :, None] - owed[:, :, None] * spare[:, None, :]
+    overtakes = torch.where(flatter, cross / torch.where(flatter, gap, 1), 0).amax(-1)
+    snr = torch.maximum(nats.expm1(), overtakes)
+    odds = ((snr[:, :, None] + owed[:, None, :]) / spare[:, None, :]).amax(-1)
+    odds = odds.gather(-1, (snr.log1p() / (1 + odds)).argmax(-1, keepdim=True))[:, 0]
+    return odds / (1 + odds)
+
+
+class _OneBeam(_ZeroForcing):
+    """Chooses one beam with no regard for τ, then the best τ for that beam."""
+
+    @abstractmethod
+    def beam(self, problem: Problem, gain: Tensor) -> Tensor:
+        """`(B, M, 1)` of any scale, given the zero-forcing gains `(B, K)`."""
+
+    def solve(self, problem: Problem) -> Outcome:
+        receivers, gain, separable = zero_force(problem)
+        beam = unit_power(self.beam(problem, gain)) * problem.power.sqrt()[:, None, None]
+        received = received_power(problem.g, beam)
+        tau = problem.tau
+        if tau is None:
+            snr_per_joule = gain / problem.noise[:, None]
+            earned = problem.efficiency[:, None] * received * snr_per_joule
+            tau = round_tau(
+                best_tau(earned, problem.circuit_energy * snr_per_joule), problem.precision
+            )
+        budgets = power_budgets(problem, tau, received, shared_airtime(problem, tau))
+        status = status_of((budgets > 0).all(-1)).masked_fill(~separable, Status.DEPENDENT_USERS)
+        beams = standard_beams(beam, self.beam_columns(problem))
+        return Outcome(Allocation(tau, beams, None, receivers), status)
+
+
+class ZfSeparate(_OneBeam):
+    """Suboptimal solution 2: the beam that maximises the weighted sum of harvested energy."""
+
+    name = "zf-separate"
+
+    def beam(self, problem: Problem, gain: Tensor) -> Tensor:
+        return strongest_beam(problem.g, 1 / (gain * abs2(problem.g).sum(-2)))
+
+
+class ZfRandom(_OneBeam):
+    """A beam drawn at random; `Problem.beams` holds it."""
+
+    name = "zf-random"
+
+    def beam(self, problem: Problem, gain: Tensor) -> Tensor:
+        assert problem.beams is not None
+        return problem.beams

@@ -1,0 +1,156 @@
+"""Small batched helpers. None raises on a bad sample: it gets NaN and the rest go on."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..._physics import abs2
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Σ a b over the last axis, which is kept."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """A view of the diagonal of each matrix."""
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def add_diagonal(matrix: Tensor, entries: Tensor | float) -> Tensor:
+    """matrix + diag(entries)."""
+    result = matrix.clone()
+    diagonal(result).add_(entries)
+    return result
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """The inverse of each matrix, in row-major order like everything it is combined with."""
+    return torch.linalg.inv_ex(matrix.mT)[0].mT
+
+
+def solve(matrix: Tensor, vector: Tensor) -> Tensor:
+    """x with matrix · x = vector: `(B, K, K)`, `(B, K)` to `(B, K)`."""
+    return torch.linalg.solve_ex(matrix, vector[..., None])[0][..., 0]
+
+
+def apply(matrix: Tensor, vector: Tensor) -> Tensor:
+    """matrix · vector: `(B, N, K)`, `(B, K)` to `(B, N)`."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def real_product(a: Tensor, b: Tensor) -> Tensor:
+    """Re(a · conj b), entry by entry."""
+    return torch.addcmul(a.real * b.real, a.imag, b.imag)
+
+
+def unit_columns(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The columns scaled to norm 1, and their squared norms."""
+    squared = abs2(matrix).sum(-2)
+    return matrix * squared.rsqrt()[..., None, :], squared
+
+
+def unit_power(beams: Tensor) -> Tensor:
+    """`(B, M, L)` beams scaled to a total power of 1."""
+    return beams * abs2(beams).sum((-2, -1), keepdim=True).rsqrt()
+
+
+def change(value: Tensor) -> Tensor:
+    """Zero, carrying the gradient of `value`: a Newton step on it differentiates implicitly."""
+    return value - value.detach()
+
+
+def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues (no gradient) and eigenvectors of Hermitian matrices, largest first.
+
+    The vectors' first derivative leaves out mixing between equal eigenvalues, where `eigh`
+    would give NaN.
+    """
+    values, vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
+    values, vectors = values.flip(-1), vectors.flip(-1)
+    if matrix.requires_grad:
+        gaps = values[..., None, :] - values[..., :, None]
+        distinct = gaps.abs() > 1e-12 * values[..., :1, None]
+        mixing = (vectors.mH @ change(matrix) @ vectors) * torch.where(distinct, 1 / gaps, 0)
+        vectors = vectors + vectors @ mixing
+    return values, vectors
+
+
+def orthogonal_beams(beams: Tensor) -> Tensor:
+    """`(B, M, L)` beams with the same covariance, orthogonal and strongest first."""
+    if beams.shape[-1] == 1:
+        return beams
+    values, rotation = eigen(beams.mH @ beams)
+    return (beams @ rotation) * (values > 1e-15 * values[:, :1])[:, None, :]
+
+
+def round_tau(tau: Tensor, precision: torch.dtype) -> Tensor:
+    """The next τ up that `precision` can hold, short of 1. The gradient passes through.
+
+    Powers are then worked out for the τ that the caller gets: at low SNR, rounding it afterwards
+    would change 1 − τ many times over.
+    """
+    exact = tau.detach()
+    held = exact.to(precision)
+    held = torch.where(held < exact, held.nextafter(torch.ones_like(held)), held)
+    limits = torch.finfo(precision)
+    return held.clamp(limits.tiny, 1 - limits.eps / 2).to(tau.dtype) + change(tau)
+
+
+def standard_beams(beams: Tensor, columns: int) -> Tensor:
+    """Pad or cut `(B, M, L)` beams to `columns`, and turn each so that its first entry is real.
+
+    A fixed phase makes the beams a function of the inputs, with a gradient like any other.
+    Entries that are nearly zero are passed over.
+    """
+    size = abs2(beams.detach())
+    anchor = (size > 1e-6 * size.amax(-2, keepdim=True)).byte().argmax(-2, keepdim=True)
+    entry = beams.gather(-2, anchor)
+    turned = beams * torch.sgn(torch.where(entry == 0, 1, entry)).conj()
+    return torch.nn.functional.pad(turned, (0, columns - beams.shape[-1]))
+
+
+def log_excess(nats: Tensor) -> Tensor:
+    """ξ = (1 + γ) ln(1 + γ) − γ at `nats` = ln(1 + γ), accurate for small γ."""
+    small = nats.clamp(max=1e-3)
+    series = small * small * (1 / 2 + small * (1 / 3 + small * (1 / 8 + small / 30)))
+    return torch.where(nats < 1e-3, series, nats * nats.exp() - nats.expm1())
+
+
+def find_root(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    """The root of an increasing, entrywise `function` between `low` and `high`.
+
+    Regula falsi with the Anderson-Björck correction. The result has the implicit first
+    derivative with respect to whatever `function` closes over.
+    """
+    with torch.no_grad():
+        old, new = low.detach(), high.detach()
+        old_value, new_value = function(old), function(new)
+        for _ in range(100):
+            step = new_value * (new - old) / (new_value - old_value)
+            going = step.abs() > 1e-14 * (1 + new.abs())
+            going &= step.isfinite()
+            if not going.any():
+                break
+            trial = torch.where(going, new - step, new)
+            value = function(trial)
+            crossed = going & (value * new_value < 0)
+            shrink = 1 - value / new_value
+            shrink = torch.where(going, torch.where(shrink > 0, shrink, 0.5), 1)
+            old = torch.where(crossed, new, old)
+            old_value = torch.where(crossed, new_value, old_value * shrink)
+            new, new_value = trial, value
+    if not torch.is_grad_enabled():
+        return new
+    probe = new.clone().requires_grad_()
+    value = function(probe)
+    (slope,) = torch.autograd.grad(value.sum(), probe, retain_graph=True)
+    # The probe is a leaf of its own, so only the closed-over tensors are reached through `value`.
+    return new - change(value) / slope
+
+
+def strongest_beam(g: Tensor, weight: Tensor) -> Tensor:
+    """`(B, M, 1)` The leading eigenvector of Σ weight_k g_k g_kᴴ, of any scale."""
+    weighted = g * weight.sqrt()[:, None, :]
+    return weighted @ eigen(weighted.mH @ weighted)[1][..., :1]

@@ -1,0 +1,71 @@
+"""What a method must provide to be run by the driver."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._batch import Batch
+from ..._physics import Allocation, score
+from ..._problem import Problem
+from ..._solution import ALLOCATION_FIELDS, Status
+
+
+@dataclass
+class Outcome(Batch):
+    """A method's answer for B networks. Only those that are served need be finite."""
+
+    allocation: Allocation
+    status: Tensor  # (B,)
+    ceiling: Tensor | None = None  # (B,) OK stands only if the scored rate is within `tol` of it
+    history: Tensor | None = None  # (B, steps)
+    memo: Any = None  # a tensor or `Batch` that `linearise` needs
+
+
+class Method(ABC):
+    """A way to allocate. It sees chunks of networks in double precision, with no zero channel."""
+
+    name: str
+    tol = 0.0
+    proves = False  # whether its ceiling holds for the paper's problem, not just for its own
+    in_turn = False  # whether its users send one after another
+    history_steps = 0
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise `ValueError` if the method does not apply to networks of this shape."""
+
+    def beam_columns(self, problem: Problem) -> int:
+        """How many columns its beams have."""
+        return min(problem.h.shape[1:])
+
+    def chunk_size(self, problem: Problem) -> int:
+        """How many networks to take at once: enough to hide Python, few enough to stay in cache."""
+        _, antennas, users = problem.h.shape
+        return max(1, min(2**18 // (users * max(antennas, users, 6)), 2**23 // antennas**2))
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Outcome:
+        """Allocate. A sample that fails must not raise or touch the others."""
+
+    def differentiable(self, problem: Problem) -> tuple[str, ...]:
+        """The fields whose whole gradient `linearise` gives. The rest are refused."""
+        return ALLOCATION_FIELDS
+
+    def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        """Stand-ins for the `wanted` fields of OK samples, with the right first derivative.
+
+        The default suits a method that autograd can follow: it solves again.
+        """
+        return score(problem, self.solve(problem).allocation)
+
+
+def status_of(served: Tensor, converged: Tensor | None = None) -> Tensor:
+    """`(B,)` Status codes from masks of the samples that have energy, and that converged."""
+    status = torch.where(served, Status.OK, Status.ENERGY_SHORTFALL)
+    return (
+        status
+        if converged is None
+        else status.masked_fill(served & ~converged, Status.NOT_CONVERGED)
+    )
