@@ -129,6 +129,12 @@ class Demand(Batch):
     slope: Tensor  # (B, K) d ln q / d ln γ
     retreat: Tensor  # (B, K) −∂ ln γ / ∂λ
 
+    @staticmethod
+    def fixed(amount: Tensor) -> "Demand":
+        """A demand `(B, K)` that does not answer to prices."""
+        still = torch.zeros_like(amount)
+        return Demand(amount, still[:, :, None], still, still, still)
+
     def snr_step(self, price_step: Tensor) -> Tensor:
         """`(B, K)` The change of ln q that goes with a change of the prices."""
         return self.step - limit_step(self.slope * dot(self.retreat, price_step))

@@ -10,6 +10,10 @@ from ..core._demand import Network, affordable_load
 from ..core._numerics import apply, dot, inverse
 from ..core._uplink import Reception, sinr_jacobian
 
+# The rungs of the ladder of cells, in ln q: geometric up to _NEAR, then those of _FAR.
+_NEAR, _RUNG_RATIO = 0.125, 2.5
+_FAR = (0.2, 0.3, 0.4, 0.55, 0.7, 0.9, 1.15, 1.5, 2.0, 3.0, 6.0)
+
 
 def rate_at_price(network: Network, reception: Reception, price: Tensor) -> Tensor:
     """`(B,)` A ceiling in bit/s/Hz: for a fixed τ over all γ, for a free τ at the point's own γ."""
@@ -33,9 +37,59 @@ class Cells:
 
 def _ladder(tol: float, like: Tensor) -> Tensor:
     """Distances from the point, in ln q: fine next to it, where there is no room to spare."""
-    rungs = max(0, math.ceil(math.log(0.125 / math.sqrt(tol), 2.5)))
-    near = [0.125 * 2.5**-j for j in range(rungs, -1, -1)]
-    return like.new_tensor([0.0, *near, 0.2, 0.3, 0.4, 0.55, 0.7, 0.9, 1.15, 1.5, 2.0, 3.0, 6.0])
+    rungs = max(0, math.ceil(math.log(_NEAR / math.sqrt(tol), _RUNG_RATIO)))
+    return like.new_tensor([0.0, *(_NEAR * _RUNG_RATIO**-j for j in range(rungs, -1, -1)), *_FAR])
+
+
+class _LoadFloor:
+    """A floor under the priced load L at the SINR γ°(1 + e), from one point. All are `(B, 1)`."""
+
+    def __init__(self, network: Network, reception: Reception, price: Tensor) -> None:
+        self.sinr = reception.sinr.amax(-1, keepdim=True)
+        response = inverse(sinr_jacobian(reception.coupling()))
+        slope = response.sum(-1)
+        second = apply(response, slope)
+        priced = price * network.cost * reception.snr
+        self.load, self.steepest = priced.sum(-1, keepdim=True), slope.amax(-1, keepdim=True)
+        self.mean_slope = dot(priced, slope) / self.load
+        self.mean_ratio = dot(priced, second) / (self.load * self.mean_slope)
+        self.least_ratio, self.greatest_ratio = (second / slope).aminmax(dim=-1, keepdim=True)
+        self.direction = slope / self.steepest  # (B, K)
+
+    def bend(self, offset: Tensor, upward: bool) -> Tensor:
+        """The μ that holds from the point out to e = `offset`."""
+        ratio = self.least_ratio if upward else self.greatest_ratio
+        bend = self.mean_ratio / (1 - offset * (self.mean_ratio - ratio)).clamp(min=1e-300)
+        return bend.clamp(self.mean_slope, self.steepest)
+
+    def at(self, offset: Tensor, bend: Tensor) -> Tensor:
+        """L° (1 + eμ) / (1 + e(μ − m̄))."""
+        return self.load * (1 + offset * bend) / (1 + offset * (bend - self.mean_slope))
+
+
+def _side(
+    network: Network, floor: _LoadFloor, price: Tensor, ladder: Tensor, upward: bool
+) -> Cells:
+    """The cells between the rungs of the `ladder`, and the tail beyond its last."""
+    offset = (ladder if upward else -ladder).expm1() / floor.steepest
+    nodes = floor.sinr + floor.sinr * offset
+    # Each node's floor holds back to the point. It is concave in γ, so its chord over the cell
+    # that ends at the node is a floor too.
+    bend = floor.bend(offset, upward)
+    outer, inner = floor.at(offset, bend), floor.at(offset[:, :-1], bend[:, 1:])
+    nats = nodes.log1p()
+    # ln(1 + γ) is below its tangent, and a ratio of two linear functions peaks at an end.
+    tangent = nats[:, :-1] + nodes.diff() / (1 + nodes[:, :-1])
+    between = torch.maximum(nats[:, :-1] / (1 + inner), tangent / (1 + outer[:, 1:]))
+    if upward:  # past a node the load grows at least in proportion to γ
+        beyond = torch.maximum(nats / (1 + outer), nodes / ((1 + nodes) * outer))
+    else:  # even without interference, q_k ≥ γ
+        beyond = torch.minimum(nats, nodes / (1 + nodes * dot(price, network.cost)))
+    beyond = beyond.cummin(-1).values
+    ceiling = torch.cat([torch.minimum(between, beyond[:, :-1]), beyond[:, -1:]], -1)
+    ceiling = ceiling * (affordable_load(network, price) / math.log(2))
+    far = torch.nn.functional.pad(nodes[:, 1:], (0, 1), value=math.inf if upward else 0)
+    return Cells(nodes, far, ceiling.nan_to_num(math.inf, math.inf))
 
 
 def cover(
@@ -45,50 +99,6 @@ def cover(
 
     Also returns the direction `(B, K)` of the balanced curve in ln q, with a largest entry of 1.
     """
-    sinr = reception.sinr.amax(-1, keepdim=True)
-    response = inverse(sinr_jacobian(reception.coupling()))
-    slope = response.sum(-1)
-    second = apply(response, slope)
-    priced = price * network.cost * reception.snr
-    load, steepest = priced.sum(-1, keepdim=True), slope.amax(-1, keepdim=True)
-    mean_slope = dot(priced, slope) / load
-    mean_ratio = dot(priced, second) / (load * mean_slope)
-    least_ratio, greatest_ratio = (second / slope).aminmax(dim=-1, keepdim=True)
-    scale = affordable_load(network, price) / math.log(2)
-
-    def side(distance: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        offset = distance.expm1() / steepest
-        nodes = sinr + sinr * offset
-        # Each node's floor under λ·load(γ) holds back to the point. It is concave in γ, so its
-        # chord over the cell that ends at the node is a floor too.
-        bend = mean_ratio / (1 - offset * (mean_ratio - ratio)).clamp(min=1e-300)
-        bend = bend.clamp(mean_slope, steepest)
-
-        def floor(at: Tensor, bent: Tensor) -> Tensor:
-            return load * (1 + at * bent) / (1 + at * (bent - mean_slope))
-
-        outer, inner = floor(offset, bend), floor(offset[:, :-1], bend[:, 1:])
-        nats = nodes.log1p()
-        # ln(1 + γ) is below its tangent, and a ratio of two linear functions peaks at an end.
-        tangent = nats[:, :-1] + nodes.diff() / (1 + nodes[:, :-1])
-        between = torch.maximum(nats[:, :-1] / (1 + inner), tangent / (1 + outer[:, 1:]))
-        return nodes, outer, nats, between
-
-    def cells(nodes: Tensor, between: Tensor, beyond: Tensor, end: float) -> Cells:
-        beyond = beyond.cummin(-1).values
-        ceiling = torch.cat([torch.minimum(between, beyond[:, :-1]), beyond[:, -1:]], -1) * scale
-        far = torch.nn.functional.pad(nodes[:, 1:], (0, 1), value=end)
-        return Cells(nodes, far, ceiling.nan_to_num(math.inf, math.inf))
-
-    ladder = _ladder(tol, sinr)
-    nodes, floor, nats, between = side(ladder, least_ratio)
-    # Past a node the load grows at least in proportion to γ.
-    above = cells(
-        nodes, between, torch.maximum(nats / (1 + floor), nodes / ((1 + nodes) * floor)), math.inf
-    )
-    nodes, _, nats, between = side(-ladder, greatest_ratio)
-    # Even without interference, q_k ≥ γ.
-    below = cells(
-        nodes, between, torch.minimum(nats, nodes / (1 + nodes * dot(price, network.cost))), 0
-    )
-    return below, above, slope / steepest
+    floor, ladder = _LoadFloor(network, reception, price), _ladder(tol, price)
+    below, above = (_side(network, floor, price, ladder, upward) for upward in (False, True))
+    return below, above, floor.direction

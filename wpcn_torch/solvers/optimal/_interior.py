@@ -12,10 +12,13 @@ from torch import Tensor
 from ..._batch import Batch, iterate
 from ..core._demand import Demand, Network, best_reply, headroom
 from ..core._numerics import add_diagonal, dot, real_product
-from ._schur import accurate_solver, quick_solver
+from ._schur import Solver, accurate_solver, quick_solver
 
 _MOST_STEPS = 50
 _RELEASE_GAP = 0.3  # the SINR stays put until the prices are good enough to steer it
+_LEAST_SHRINK = 0.05  # of the gap in one step, before Mehrotra's squaring
+_GAP_PER_MOTION = 0.05  # the gap that is kept per squared step in ln q
+_TO_BOUNDARY, _CLOSER_IF_FULL = 0.9, 0.08  # the share of the longest step that is taken
 
 
 @dataclass
@@ -68,80 +71,103 @@ def _longest_step(whiten: Tensor, step: Tensor, vector: Tensor, vector_step: Ten
     return -1 / steepest.clamp(max=-1e-3)
 
 
-def _trace_product(a: Tensor, b: Tensor) -> Tensor:
-    return real_product(a, b).sum((-2, -1))[:, None]
+@dataclass
+class _Direction:
+    price: Tensor  # (B, K)
+    covariance: Tensor  # (B, n, n)
+    surplus: Tensor  # (B, K)
+    primal: Tensor  # (B, 1) how far S and the surplus can go along it
+    dual: Tensor  # (B, 1) and the prices
+
+
+class _Linearisation:
+    """The optimality conditions at one point, factorised once for both directions."""
+
+    def __init__(self, sdp: Sdp, point: Interior) -> None:
+        self.sdp, self.point = sdp, point
+        g, ratio = sdp.g, point.surplus / point.price
+        identity = torch.eye(g.shape[-2], dtype=g.dtype, device=g.device)
+        self.whiten_primal, self.whiten_dual = (
+            torch.linalg.solve_triangular(root, identity, upper=False)
+            for root in (point.covariance_root, point.slack_root)
+        )
+        self.slack_inverse = self.whiten_dual.mH @ self.whiten_dual
+        self.resolved = self.slack_inverse @ g
+        self.gap = _duality_gap(g, point.covariance, point.surplus, point.price)
+        self.solve: Solver
+        if sdp.demand is None:
+            free = sdp.free & (self.gap < _RELEASE_GAP)
+            self.demand = best_reply(sdp.network, point.log_snr, point.price, free)
+            self.solve = quick_solver(
+                g, point.covariance, self.resolved, ratio, self.demand.sensitivity
+            )
+        else:
+            self.demand = Demand.fixed(sdp.demand)
+            self.solve = accurate_solver(g, point.covariance_root, self.whiten_dual, ratio)
+
+    def direction(self, aim: Tensor, surplus_aim: Tensor) -> _Direction:
+        """Newton's step toward S = `aim` and s = `surplus_aim` at unchanged prices."""
+        g, point = self.sdp.g, self.point
+        unmet = self.demand.amount - real_product(g, aim @ g).sum(-2) + surplus_aim
+        price, move, surplus_move = self.solve(unmet)
+        step = aim + move
+        covariance = (step + step.mH) / 2 - point.covariance
+        surplus = surplus_aim - point.surplus + surplus_move
+        primal = _longest_step(self.whiten_primal, covariance, point.surplus, surplus)
+        dual = _longest_step(self.whiten_dual, _priced(g, -price), point.price, price)
+        return _Direction(price, covariance, surplus, primal, dual)
+
+
+def _duality_gap(g: Tensor, covariance: Tensor, surplus: Tensor, price: Tensor) -> Tensor:
+    """`(B, 1)` tr(S Z) + s·λ."""
+    return real_product(covariance, dual_slack(g, price)).sum((-2, -1))[:, None] + dot(
+        surplus, price
+    )
+
+
+def _predict_and_correct(local: _Linearisation) -> tuple[_Direction, Tensor]:
+    """Mehrotra's direction, and how far `(B, 1)` the uplink still wants to move."""
+    sdp, point, gap = local.sdp, local.point, local.gap
+    affine = local.direction(0 * point.covariance, 0 * point.surplus)
+    primal, dual = affine.primal.clamp(max=1), affine.dual.clamp(max=1)
+    predicted = _duality_gap(
+        sdp.g,
+        point.covariance + primal[..., None] * affine.covariance,
+        point.surplus + primal * affine.surplus,
+        point.price + dual * affine.price,
+    )
+    aim = gap * (predicted / gap).clamp(_LEAST_SHRINK, 1) ** 2
+    # The gap must not outrun the uplink: a point near the boundary cannot follow a moving demand.
+    moving = local.demand.snr_step(dual * affine.price).abs().amax(-1, keepdim=True).square()
+    moving = moving * headroom(sdp.network, point.price)
+    aim = torch.maximum(aim, torch.minimum(gap, _GAP_PER_MOTION * moving))
+    level = torch.maximum(aim, sdp.target / 2) / sum(sdp.g.shape[-2:])
+    curvature = (affine.covariance @ (sdp.g * affine.price[:, None, :])) @ local.resolved.mH
+    trust = torch.minimum(primal, dual).sqrt()
+    corrected = local.direction(
+        level[..., None] * local.slack_inverse + trust[..., None] * curvature,
+        (level - trust * affine.surplus * affine.price) / point.price,
+    )
+    return corrected, moving
 
 
 def _interior_step(sdp: Sdp, point: Interior) -> tuple[Interior, Tensor]:
-    g, price, covariance, surplus = sdp.g, point.price, point.covariance, point.surplus
-    size = g.shape[-2] + g.shape[-1]
-    identity = torch.eye(g.shape[-2], dtype=g.dtype, device=g.device)
-    whiten_primal = torch.linalg.solve_triangular(point.covariance_root, identity, upper=False)
-    whiten_dual = torch.linalg.solve_triangular(point.slack_root, identity, upper=False)
-    slack, slack_inverse = dual_slack(g, price), whiten_dual.mH @ whiten_dual
-    gap = _trace_product(covariance, slack) + dot(surplus, price)
+    local = _Linearisation(sdp, point)
+    step, moving = _predict_and_correct(local)
+    share = _TO_BOUNDARY + _CLOSER_IF_FULL * torch.minimum(step.primal, step.dual).clamp(max=1)
+    primal, dual = (share * step.primal).clamp(max=1), (share * step.dual).clamp(max=1)
 
-    resolved = slack_inverse @ g
-    if sdp.demand is None:
-        demand = best_reply(sdp.network, point.log_snr, price, sdp.free & (gap < _RELEASE_GAP))
-        solve = quick_solver(g, covariance, resolved, surplus / price, demand.sensitivity)
-    else:
-        still = torch.zeros_like(price)
-        demand = Demand(sdp.demand, still[:, :, None], still, still, still)
-        solve = accurate_solver(g, point.covariance_root, whiten_dual, surplus / price)
-
-    def direction(
-        aim: Tensor, surplus_aim: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        d_price, move, surplus_move = solve(
-            demand.amount - real_product(g, aim @ g).sum(-2) + surplus_aim
-        )
-        step = aim + move
-        d_covariance = (step + step.mH) / 2 - covariance
-        d_surplus = surplus_aim - surplus + surplus_move
-        primal = _longest_step(whiten_primal, d_covariance, surplus, d_surplus)
-        dual = _longest_step(whiten_dual, _priced(g, -d_price), price, d_price)
-        return d_price, d_covariance, d_surplus, primal, dual
-
-    d_price, d_covariance, d_surplus, primal, dual = direction(0 * covariance, 0 * surplus)
-    primal, dual = primal.clamp(max=1), dual.clamp(max=1)
-    trial_price = price + dual * d_price
-    predicted = _trace_product(
-        covariance + primal[..., None] * d_covariance, dual_slack(g, trial_price)
-    )
-    predicted = predicted + dot(surplus + primal * d_surplus, trial_price)
-    aim = gap * (predicted / gap).clamp(0.05, 1) ** 2
-    # The gap must not outrun the uplink: a point near the boundary cannot follow a moving demand.
-    moving = demand.snr_step(dual * d_price).abs().amax(-1, keepdim=True).square()
-    moving = moving * headroom(sdp.network, price)
-    aim = torch.maximum(aim, torch.minimum(gap, 0.05 * moving))
-    level = torch.maximum(aim, sdp.target / 2) / size
-    curvature = (d_covariance @ (g * d_price[:, None, :])) @ resolved.mH
-    trust = torch.minimum(primal, dual).sqrt()
-    d_price, d_covariance, d_surplus, primal, dual = direction(
-        level[..., None] * slack_inverse + trust[..., None] * curvature,
-        (level - trust * d_surplus * d_price) / price,
-    )
-    caution = 0.9 + 0.08 * torch.minimum(primal, dual).clamp(max=1)
-    primal, dual = (caution * primal).clamp(max=1), (caution * dual).clamp(max=1)
-
-    price = price + dual * d_price
-    covariance = covariance + primal[..., None] * d_covariance
-    snr_step = demand.snr_step(dual * d_price)
+    price = point.price + dual * step.price
+    covariance = point.covariance + primal[..., None] * step.covariance
+    log_snr = point.log_snr + local.demand.snr_step(dual * step.price)
     covariance_root, primal_fault = torch.linalg.cholesky_ex(covariance)
-    slack_root, dual_fault = torch.linalg.cholesky_ex(dual_slack(g, price))
-    new = Interior(
-        point.log_snr + snr_step,
-        price,
-        covariance,
-        surplus + primal * d_surplus,
-        covariance_root,
-        slack_root,
-    )
-    broken = (primal_fault != 0) | (dual_fault != 0) | ~(snr_step + price).isfinite().all(-1)
+    slack_root, dual_fault = torch.linalg.cholesky_ex(dual_slack(sdp.g, price))
+    surplus = point.surplus + primal * step.surplus
+    new = Interior(log_snr, price, covariance, surplus, covariance_root, slack_root)
+    broken = (primal_fault != 0) | (dual_fault != 0) | ~(log_snr + price).isfinite().all(-1)
     if broken.any():
         new[broken] = point[broken]
-    settled = (gap < sdp.target) & (primal > 0.9) & (moving < sdp.target)
+    settled = (local.gap < sdp.target) & (primal > _TO_BOUNDARY) & (moving < sdp.target)
     return new, broken | (settled | (headroom(sdp.network, new.price) <= 0))[:, 0]
 
 
