@@ -31,7 +31,7 @@ def test_the_pretrained_share_of_the_optimum(case):
 
 
 def test_the_weights_are_small_and_match_their_recipe():
-    assert (ROOT / "wpcn_torch/learning/pretrained.safetensors").stat().st_size < 2e6
+    assert (ROOT / "wpcn_torch/learning/networks/pretrained_v1.safetensors").stat().st_size < 2e6
     recipe = wpcn.Recipe.load(ROOT / "train/pretrained.yaml")
     assert wpcn.Predictor.pretrained().network.arguments == recipe.network_arguments
 

@@ -223,3 +223,47 @@ def test_solving_loads_no_heavy_library():
         "print({'lightning', 'cvxpy', 'matplotlib'} & set(sys.modules))"
     )
     assert python("-c", code).stdout.strip() == "set()"
+
+
+@pytest.fixture
+def no_covariance(monkeypatch):
+    def refuse(solution, name):
+        assert name != "covariance"
+        raise AttributeError(name)
+
+    monkeypatch.setattr(wpcn.Solution, "__getattr__", refuse)
+
+
+def test_no_command_forms_the_covariance(cli, no_covariance):
+    np.save("h.npy", draw(200, 8, 2)[0])
+    small = ["--steps", 2, "--set", "validations=1", "--channels", "h.npy"]
+    for words in (
+        ["solve", "h.npy", "--out", "s.csv"],
+        ["generate", "--channels", "h.npy", "--out", "data"],
+        ["train", *small],
+        ["eval", "--channels", "h.npy", "--samples", 4, "--methods", "learned"],
+    ):
+        assert cli(*words)[0] == 0
+    with pytest.raises(AssertionError):
+        cli("solve", "h.npy", "--out", "s.npz")
+
+
+@pytest.mark.parametrize("method", ["optimal", "zf-separate", "learned"])
+def test_nothing_grows_with_the_square_of_the_antennas(method):
+    h = draw(3, 1024, 2)[0].requires_grad_()
+    with torch.profiler.profile(profile_memory=True) as profile:
+        found = wpcn.solve(h, method=method)
+        (found.powers.sum() + found.beams.abs().sum()).backward()
+        assert wpcn.verify(found, h).violation.max() < 1e-9
+    assert max(event.self_cpu_memory_usage for event in profile.events()) < 4 * h.nbytes
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_the_covariance_keeps_its_gradient_whoever_reads_it_first(mode):
+    h = networks("", 2).requires_grad_()
+    peeked, fresh = wpcn.solve(h), wpcn.solve(h)
+    with mode():
+        assert peeked.covariance is peeked.covariance
+    expected = (fresh.beams @ fresh.beams.mH)[:, 0, 1].real.sum()
+    (found,) = torch.autograd.grad(peeked.covariance[:, 0, 1].real.sum(), h)
+    close(found, torch.autograd.grad(expected, h)[0], 1e-7, 1e-9)

@@ -16,6 +16,9 @@ _moved.forward_old_modules()
 _HOMES = {
     "METHODS": "._names",
     "System": "._system",
+    "LinearHarvester": "._harvesters",
+    "LogisticHarvester": "._harvesters",
+    "PiecewiseHarvester": "._harvesters",
     "Solution": "._solution",
     "Status": "._solution",
     "Verdict": "._physics",
@@ -47,6 +50,9 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if _typing.TYPE_CHECKING:
+    from ._harvesters import LinearHarvester as LinearHarvester
+    from ._harvesters import LogisticHarvester as LogisticHarvester
+    from ._harvesters import PiecewiseHarvester as PiecewiseHarvester
     from ._names import METHODS as METHODS
     from ._physics import Verdict as Verdict
     from ._physics import verify as verify

@@ -7,6 +7,33 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
+# With fewer samples than this, the extra calls that a packed layout needs cost more than it saves.
+_LEAST_PACKED = 400
+
+
+def pack(tensor: Tensor) -> Tensor:
+    """The same `(B, ...)` tensor with its samples adjacent in memory, if there are enough.
+
+    Tiny matrices are then worked on as a few long vectors, several times faster than one by one.
+    Entrywise operations keep this layout, and so do indexing a `Batch` and `core/_matrices.py`.
+    """
+    if len(tensor) < _LEAST_PACKED or tensor.requires_grad:
+        return tensor
+    return tensor.movedim(0, -1).contiguous().movedim(-1, 0)
+
+
+def is_packed(tensor: Tensor) -> bool:
+    """Whether `tensor` has the layout that `pack` gives."""
+    return tensor.shape[0] >= _LEAST_PACKED and tensor.stride(0) == 1 and not tensor.requires_grad
+
+
+def _select(tensor: Tensor, rows: Tensor) -> Tensor:
+    if tensor.stride(0) == 0 and not tensor.requires_grad:  # one value for all samples
+        return tensor[:1].expand(rows.shape[0], *tensor.shape[1:])
+    if rows.shape[0] < _LEAST_PACKED or not is_packed(tensor):
+        return tensor.index_select(0, rows)
+    return tensor.movedim(0, -1).gather(-1, rows.expand(*tensor.shape[1:], -1)).movedim(-1, 0)
+
 
 class Batch:
     """Base of a dataclass whose tensor fields, also in nested batches, run over samples."""
@@ -31,7 +58,7 @@ class Batch:
         if isinstance(index, slice):
             return self.map(lambda tensor: tensor[index])
         rows = where(index) if index.dtype == torch.bool else index
-        return self.map(lambda tensor: tensor.index_select(0, rows))
+        return self.map(lambda tensor: _select(tensor, rows))
 
     def __setitem__(self, rows: Tensor, other: Self) -> None:
         for name, value in vars(self).items():

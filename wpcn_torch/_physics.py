@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._batch import Batch
 from ._problem import Array, Problem, make_problem
-from ._solution import Solution
+from ._solution import Solution, covariance_of
 
 
 def abs2(x: Tensor) -> Tensor:
@@ -23,8 +23,8 @@ def received_power(g: Tensor, beams: Tensor) -> Tensor:
 
 
 def harvested_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
-    """E_k = ε τ g_kᴴ S g_k in joules, from the `received` power `(B, K)`."""
-    return (problem.efficiency * tau)[:, None] * received
+    """E_k = τ φ_k(g_kᴴ S g_k) in joules, from the `received` power `(B, K)`."""
+    return tau[:, None] * problem.harvester(received)
 
 
 def power_budgets(problem: Problem, tau: Tensor, received: Tensor, airtime: Tensor) -> Tensor:
@@ -58,6 +58,11 @@ def throughput(ratio: Tensor, airtime: Tensor) -> Tensor:
     return airtime * torch.log1p(ratio) / math.log(2)
 
 
+def weakest(user_rates: Tensor, weights: Tensor | None) -> Tensor:
+    """The objective min_k R_k / w_k: `(B, K)` to `(B,)`."""
+    return (user_rates if weights is None else user_rates / weights).amin(-1)
+
+
 @dataclass
 class Allocation(Batch):
     """What a method decides, in SI units."""
@@ -70,7 +75,7 @@ class Allocation(Batch):
 
 
 def score(problem: Problem, allocation: Allocation) -> dict[str, Tensor]:
-    """The fields of a `Solution` that follow from an allocation."""
+    """The fields of a `Solution` that follow from an allocation, all but the covariance."""
     tau, beams, slots = allocation.tau, allocation.beams, allocation.slots
     airtime = shared_airtime(problem, tau) if slots is None else slots
     budgets = power_budgets(problem, tau, received_power(problem.g, beams), airtime)
@@ -78,9 +83,8 @@ def score(problem: Problem, allocation: Allocation) -> dict[str, Tensor]:
     ratio = sinr(problem.h, powers, allocation.receivers, problem.noise, slots is not None)
     user_rates = throughput(ratio, airtime)
     return {
-        "rate": user_rates.amin(-1),
+        "rate": weakest(user_rates, problem.weights),
         "tau": tau,
-        "covariance": beams @ beams.mH,
         "beams": beams,
         "powers": powers,
         "budgets": budgets,
@@ -103,12 +107,28 @@ class Verdict:
     violation: Tensor
 
 
+def _audit_downlink(solution: Solution, problem: Problem) -> tuple[Tensor, Tensor]:
+    """The power `(B, K)` that users receive, and the relative excess `(B,)` of S and the beams."""
+    beams = solution.beams.to(torch.complex128).reshape(len(problem), *solution.beams.shape[-2:])
+    if "covariance" not in vars(solution):  # then S is V Vᴴ, and need not be formed
+        return received_power(problem.g, beams), abs2(beams).sum((-2, -1)) / problem.power - 1
+    covariance = solution.covariance.to(beams.dtype).reshape(len(problem), *[beams.shape[1]] * 2)
+    excesses = [
+        covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1) - problem.power,
+        -torch.linalg.eigvalsh(covariance.nan_to_num())[:, 0],
+        torch.linalg.matrix_norm(covariance - covariance_of(beams)),
+    ]
+    received = (problem.g.conj() * (covariance @ problem.g)).real.sum(-2)
+    return received, torch.stack(excesses).amax(0) / problem.power
+
+
 @torch.no_grad()
 def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     """Rescore `solution` in double precision from its τ, S, p and W (and TDMA slots) alone.
 
-    The constraints are 0 < τ < 1, the length of the block, S ⪰ 0, tr S ≤ P, p ≥ 0 and each
-    sending user's energy. `h` and `g` are the `(..., M, K)` channels that were solved.
+    The constraints are 0 < τ < 1, the length of the block, S ⪰ 0, tr S ≤ P, S = V Vᴴ, p ≥ 0 and
+    each sending user's energy. `h` and `g` are the `(..., M, K)` channels that were solved.
+    The rate takes the powers as given, so it can be achieved only if there is no violation.
     """
     tau = solution.tau.double()
     inside = (tau > 0) & (tau < 1)
@@ -121,23 +141,21 @@ def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     problem = problem.in_double()
     count, antennas, users = problem.h.shape
     tau = tau.reshape(count)
-    covariance = solution.covariance.to(torch.complex128).reshape(count, antennas, antennas)
     receivers = solution.receivers.to(torch.complex128).reshape(count, antennas, users)
     powers = solution.powers.double().reshape(count, users)
     in_turn = solution.method == "tdma"
     airtime = (
         solution.airtime.double().reshape(count, users) if in_turn else shared_airtime(problem, tau)
     )
-    rate = throughput(sinr(problem.h, powers, receivers, problem.noise, in_turn), airtime).amin(-1)
+    ratio = sinr(problem.h, powers, receivers, problem.noise, in_turn)
+    rate = weakest(throughput(ratio, airtime), problem.weights)
 
-    received = (problem.g.conj() * (covariance @ problem.g)).real.sum(-2)
+    received, downlink_excess = _audit_downlink(solution, problem)
     spent = powers * airtime + problem.circuit_energy
     overspent = 1 - harvested_energy(problem, tau, received) / spent
-    spectrum = torch.linalg.eigvalsh(covariance.nan_to_num()) / problem.power[:, None]
     excesses = [
         torch.where(powers == 0, 0, overspent).amax(-1),
-        covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1) / problem.power - 1,
-        -spectrum[:, 0],
+        downlink_excess,
         tau + (airtime.sum(-1) if in_turn else airtime[:, 0]) - 1,
         ((powers < 0).any(-1) | (airtime < 0).any(-1) | ~inside.reshape(count)).double(),
     ]

@@ -1,14 +1,17 @@
 """Checks a caller's arguments and flattens them to one sample axis."""
 
-from dataclasses import dataclass
-from typing import Self
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ._batch import Batch
-from ._system import System, as_real, extremes
+from ._curves import Curve, Linear, Piecewise
+from ._system import PER_NETWORK, TABLE, System, batch_shape, flat_fields
+from ._values import as_real, extremes, is_mapped
 
 MAX_ANTENNAS = 4096
 MAX_USERS = 128
@@ -23,13 +26,27 @@ class Problem(Batch):
     h: Tensor  # (B, M, K)
     g: Tensor  # (B, M, K)
     power: Tensor  # (B,)
-    efficiency: Tensor  # (B,)
+    harvester: Curve
     noise: Tensor  # (B,)
     circuit_energy: Tensor  # (B, K)
     tau: Tensor | None  # (B,), or None to optimise it
     precision: torch.dtype  # the real dtype of the results
+    weights: Tensor | None = None  # (B, K) w, or None for all 1
     beams: Tensor | None = None  # (B, M, L) of any scale, for methods that are given their beams
     receivers: Tensor | None = None  # (B, M, K) of any scale, likewise
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Every tensor by name, with the harvester's among them, and without a reciprocal g."""
+        own = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        if self.g is self.h:
+            del own["g"]
+        return own | vars(self.harvester)
+
+    def with_tensors(self, tensors: dict[str, Tensor]) -> Self:
+        """The problem that has these `tensors`."""
+        curve = {name: tensors[name] for name in vars(self.harvester)}
+        own: dict[str, Any] = {name: value for name, value in tensors.items() if name not in curve}
+        return replace(self, **{"g": own["h"]} | own, harvester=type(self.harvester)(**curve))
 
     def in_double(self) -> Self:
         """The same networks with complex128 channels and float64 constants."""
@@ -52,18 +69,19 @@ def check_size(antennas: int, users: int) -> None:
 
 
 def as_tensor(value: Array, name: str) -> Tensor:
-    """`value` as a tensor, sharing its memory where torch can."""
+    """`value` as a tensor. An array is copied: autograd could not tell if it were refilled."""
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, System):
+        raise ValueError(f"a System was passed as {name}; write system=... by name")
     array = np.asarray(value)
     if array.dtype.kind not in "iufc":
         raise ValueError(f"{name} must hold numbers, got dtype {array.dtype}")
-    # torch takes no negative strides, read-only memory, foreign byte order or long doubles.
+    # torch takes no foreign byte order or long doubles.
     dtype = array.dtype.newbyteorder("=")
     if dtype.kind == "u" or dtype.type in (np.longdouble, np.clongdouble):
         dtype = np.dtype(complex if dtype.kind == "c" else float)
-    usable = np.require(array, dtype, ["C", "W"])
-    return torch.from_numpy(usable.copy() if min(usable.strides, default=0) < 0 else usable)
+    return torch.from_numpy(np.array(array, dtype, order="C"))
 
 
 def as_channels(value: Array, name: str) -> Tensor:
@@ -79,7 +97,7 @@ def as_channels(value: Array, name: str) -> Tensor:
     elif value.dtype in (torch.float16, torch.bfloat16, torch.complex32):
         value = value.to(torch.complex64)
     # The sum is a quick test that needs no memory; it can also overflow on finite entries.
-    if not value.detach().sum().isfinite() and not value.isfinite().all():
+    if not is_mapped(value) and not value.detach().sum().isfinite() and not value.isfinite().all():
         flat = value.detach().reshape(-1, *value.shape[-2:])
         sample, antenna, user = (~flat.isfinite()).nonzero()[0].tolist()
         kind = "NaN" if flat[sample, antenna, user].isnan() else "infinity"
@@ -90,6 +108,39 @@ def as_channels(value: Array, name: str) -> Tensor:
     return value
 
 
+def _links(h: Array, g: Array | None) -> tuple[Tensor, Tensor]:
+    uplink = as_channels(h, "h")
+    downlink = uplink if g is None else as_channels(g, "g")
+    if downlink.shape[-2:] != uplink.shape[-2:]:
+        raise ValueError(
+            f"h and g must have the same antennas and users, got shapes {tuple(uplink.shape)} "
+            f"and {tuple(downlink.shape)}"
+        )
+    if downlink.device != uplink.device:
+        raise ValueError(f"h is on {uplink.device} but g is on {downlink.device}")
+    return uplink, downlink
+
+
+def _joint_shape(shapes: dict[str, tuple[int, ...]]) -> torch.Size:
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+
+
+def _warn_of_a_column(shapes: dict[str, tuple[int, ...]]) -> None:
+    """A `(B, 1)` output of a network against B networks is seldom meant to give B×B."""
+    for name in ("tau", *PER_NETWORK):
+        shape = shapes.get(name, ())
+        if len(shape) > 1 and shape[-1] == 1 < shape[-2] and shape[:-1] == tuple(shapes["h"]):
+            warnings.warn(
+                f"{name} has shape {shape} and the batch {shape[:-1]}, so every {name} is tried "
+                f"with every network; for one each, pass {name}.squeeze(-1)",
+                stacklevel=4,
+            )
+
+
 def make_problem(
     h: Array, g: Array | None, system: System, tau: float | Array | None
 ) -> tuple[Problem, torch.Size]:
@@ -97,58 +148,54 @@ def make_problem(
     if not isinstance(system, System):
         raise ValueError(f"system must be a wpcn.System, got {type(system).__name__}")
     system.check()
-    uplink = as_channels(h, "h")
-    downlink = uplink if g is None else as_channels(g, "g")
-    size = uplink.shape[-2:]
-    if downlink.shape[-2:] != size:
-        raise ValueError(
-            f"h and g must have the same antennas and users, got shapes {tuple(uplink.shape)} "
-            f"and {tuple(downlink.shape)}"
-        )
-    if downlink.device != uplink.device:
-        raise ValueError(f"h is on {uplink.device} but g is on {downlink.device}")
-
-    def on_device(value: float | Tensor) -> Tensor:
-        return torch.as_tensor(value, dtype=torch.float64, device=uplink.device)
-
-    scalars = {name: on_device(getattr(system, name)) for name in ("power", "efficiency", "noise")}
+    uplink, downlink = _links(h, g)
+    antennas, users = uplink.shape[-2:]
+    given = {name: value for name, value in flat_fields(system).items() if name not in TABLE}
+    shapes: dict[str, tuple[int, ...]] = {"h": uplink.shape[:-2], "g": downlink.shape[:-2]}
+    for name, value in given.items():
+        shapes[name] = batch_shape(name, value)
+        if name not in PER_NETWORK and (tail := getattr(value, "shape", ())[-1:]) not in (
+            (),
+            (1,),
+            (users,),
+        ):
+            raise ValueError(f"{name} has {tail[0]} values on its last axis for {users} users")
     if tau is not None:
-        share = as_real(tau, "tau")
-        for entry in extremes(share):
+        given["tau"] = as_real(tau, "tau")
+        shapes["tau"] = tuple(getattr(given["tau"], "shape", ()))
+        for entry in extremes(given["tau"]):
             if not 0 < entry < 1:
                 raise ValueError(f"tau must lie strictly between 0 and 1, got {entry:g}")
-        scalars["tau"] = on_device(share)
-    circuit = on_device(system.circuit_energy)
-    if circuit.ndim and circuit.shape[-1] not in (1, size[1]):
-        raise ValueError(
-            f"circuit_energy has {circuit.shape[-1]} values on its last axis for {size[1]} users"
-        )
-    shapes = {
-        "h": uplink.shape[:-2],
-        "g": downlink.shape[:-2],
-        "circuit_energy": circuit.shape[:-1],
-    }
-    shapes |= {name: value.shape for name, value in scalars.items()}
-    try:
-        batch = torch.Size(np.broadcast_shapes(*shapes.values()))
-    except ValueError:
-        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+    batch = _joint_shape(shapes)
+    _warn_of_a_column(shapes)
 
     def flatten(value: Tensor, *tail: int) -> Tensor:
         return value.expand((*batch, *tail)).reshape(batch.numel(), *tail)
 
-    flat = {name: flatten(value) for name, value in scalars.items()}
-    flat_h = flatten(uplink, *size)
+    flat = {
+        name: flatten(
+            torch.as_tensor(value, dtype=torch.float64, device=uplink.device),
+            *[users] * (name not in ("tau", *PER_NETWORK)),
+        )
+        for name, value in given.items()
+    }
+    if system.harvester is None:
+        harvester: Curve = Linear(flat["efficiency"][:, None].expand(-1, users))
+    else:
+        harvester = system.harvester._curve(flat["power"])
+        is_table = isinstance(harvester, Piecewise)
+        harvester = harvester.map(lambda t: flatten(t[0], t.shape[-1]) if is_table else flatten(t, users))
+    flat_h = flatten(uplink, antennas, users)
     problem = Problem(
         h=flat_h,
-        g=flat_h if downlink is uplink else flatten(downlink, *size),
+        g=flat_h if downlink is uplink else flatten(downlink, antennas, users),
         power=flat["power"],
-        efficiency=flat["efficiency"],
+        harvester=harvester,
         noise=flat["noise"],
-        circuit_energy=flatten(circuit, size[1]),
+        circuit_energy=flat["circuit_energy"],
         tau=flat.get("tau"),
         precision=torch.promote_types(uplink.dtype, downlink.dtype).to_real(),
+        weights=flat.get("rate_weights"),
     )
     return problem, batch
 
@@ -170,13 +217,7 @@ def attach(
             "got "
             f"shape {tuple(matrix.shape)} on {matrix.device}"
         )
-    try:
-        joint = torch.Size(np.broadcast_shapes(batch, matrix.shape[:-2]))
-    except ValueError:
-        raise ValueError(
-            f"the batch shapes do not broadcast: {tuple(batch)} and {name} "
-            f"{tuple(matrix.shape[:-2])}"
-        ) from None
+    joint = _joint_shape({"the batch": batch, name: matrix.shape[:-2]})
     if joint != batch:
         problem = problem[
             torch.arange(len(problem), device=matrix.device).reshape(batch).expand(joint).flatten()

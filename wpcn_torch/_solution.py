@@ -1,9 +1,12 @@
 """What every method returns."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import TYPE_CHECKING, Any, Self
 
+import torch
 from torch import Tensor
 
 from ._system import System
@@ -19,6 +22,11 @@ ALLOCATION_FIELDS = (
     "user_rates",
     "airtime",
 )
+
+
+def covariance_of(beams: Tensor) -> Tensor:
+    """S = V Vᴴ: `(..., M, L)` to `(..., M, M)`."""
+    return beams @ beams.mH
 
 
 class Status(IntEnum):
@@ -49,7 +57,7 @@ class Solution:
     Attributes:
         rate: `()` The weakest user's throughput in bit/s/Hz.
         tau: `()` The downlink share of the block.
-        covariance: `(M, M)` The energy covariance S in watts.
+        covariance: `(M, M)` The energy covariance S in watts. It is formed when first read.
         beams: `(M, min(M, K))` V with `V Vᴴ = S`; strongest first, unused columns zero.
         powers: `(K,)` Uplink powers p in watts.
         budgets: `(K,)` The most each user could send with, in watts.
@@ -78,6 +86,37 @@ class Solution:
     method: str
     system: System = field(repr=False)
     history: Tensor | None = field(default=None, repr=False)
+
+    @classmethod
+    def _deferred(cls, gradient_path: Callable[[], Tensor] | None = None, **fields: Any) -> Self:
+        """A solution whose covariance, M² numbers a network, waits until it is read.
+
+        `gradient_path` gives zeros of its shape, through which its gradient is to flow. Without
+        one it flows through the beams.
+        """
+        solution = cls(covariance=fields["beams"], **fields)
+        del vars(solution)["covariance"]
+        vars(solution)["_gradient_path"] = gradient_path
+        return solution
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Tensor:
+            if name != "covariance":
+                raise AttributeError(f"a Solution has no attribute {name!r}")
+            path = vars(self).get("_gradient_path")
+            # The result is kept, so it must not depend on the mode of whoever reads it first.
+            with torch.inference_mode(False), torch.enable_grad():
+                formed = (
+                    covariance_of(self.beams)
+                    if path is None
+                    else covariance_of(self.beams.detach()) + path()
+                )
+            vars(self)["covariance"] = formed
+            return formed
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_gradient_path": None}
 
     @property
     def ok(self) -> Tensor:

@@ -10,12 +10,15 @@ _EXAMPLES = {
     "noise": "1e-8, 10nW or -50dBm",
     "efficiency": "0.5 or 50%",
     "circuit_energy": "2e-5 or 20uJ",
+    "steepness": "150, in 1/W",
+    "rate_weights": "2,1,1,0.5",
 }
 
 
 def to_si(text: str, field: str) -> float:
-    """Read `text` as a value of the `System` field `field`, in watts, joules or a share."""
-    unreadable = ValueError(f"cannot read {field} {text!r}: write it like {_EXAMPLES[field]}")
+    """Read `text` as a value of the field `field`, in watts, joules or a share."""
+    example = _EXAMPLES.get(field, "24mW, 0.024 or -10dBm")
+    unreadable = ValueError(f"cannot read {field} {text!r}: write it like {example}")
     match = _QUANTITY.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
     if not match:
         raise unreadable
@@ -23,6 +26,8 @@ def to_si(text: str, field: str) -> float:
     unit = written.lower()
     if not unit:
         return number
+    if field in ("steepness", "rate_weights"):
+        raise unreadable
     if field == "efficiency":
         if unit != "%":
             raise unreadable

@@ -61,7 +61,7 @@ def _repeat(solver: _Solver, problems: Sequence[Problem], times: list[float]) ->
 def _measure(solver: _Solver, problem: Problem, bar: tqdm) -> tuple[_Scores, Tensor, float, float]:
     """The scores, the first few networks' beams, and the seconds per sample, batched and alone."""
     alone = _repeat(solver, [problem[row : row + 1] for row in range(min(15, len(problem)))], [])
-    size = max(1, min(8192, 2**22 // problem.h.shape[1] ** 2))
+    size = max(1, min(8192, 2**22 // problem.h[0].numel()))
     parts, beams, seconds = [], [], 0.0
     for start in range(0, len(problem), size):
         chunk = problem[start : start + size]

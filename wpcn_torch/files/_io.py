@@ -10,6 +10,11 @@ from typing import Any, BinaryIO
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """`path` with a leading ~ expanded, as Lightning and the shell would read it."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111  (this one never raises)
+
+
 def require_file(path: Path) -> None:
     """Raise unless `path` is a file with something in it."""
     if not path.exists():

@@ -20,8 +20,8 @@ _SYSTEM = tuple(field.name for field in fields(System))
 _MOST_MAT_BYTES = 2**31
 
 
-def _arrays(solution: Solution) -> dict[str, np.ndarray]:
-    stored = {name: getattr(solution, name) for name in (*_TENSORS, "ok")}
+def _arrays(solution: Solution, without: str = "") -> dict[str, np.ndarray]:
+    stored = {name: getattr(solution, name) for name in (*_TENSORS, "ok") if name != without}
     arrays = {name: value.numpy(force=True) for name, value in stored.items() if value is not None}
     return arrays | {
         f"system_{name}": np.array(value) for name, value in solution.system.to_dict().items()
@@ -50,7 +50,7 @@ def _write_mat(stream: BinaryIO, solution: Solution) -> None:
 
 
 def _write_csv(stream: BinaryIO, solution: Solution) -> None:
-    arrays, shape = _arrays(solution), solution.powers.shape
+    arrays, shape = _arrays(solution, without="covariance"), solution.powers.shape
     count = solution.rate.numel()
     columns: dict[str, Any] = {
         "sample": np.arange(count),

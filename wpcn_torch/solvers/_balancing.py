@@ -16,7 +16,7 @@ def _prepare(problem: Problem) -> tuple[Tensor, Tensor, Uplink, Tensor, Tensor]:
     """τ, the beams at full power, the uplink, watts per unit of SNR, and the budgets as SNRs."""
     assert problem.tau is not None and problem.beams is not None
     beams = unit_power(problem.beams) * problem.power.sqrt()[:, None, None]
-    uplink, gain = Uplink.of(problem.h)
+    uplink, gain = Uplink.of(problem.h, problem.weights)
     watts = problem.noise[:, None] / gain
     received = received_power(problem.g, beams)
     budgets = power_budgets(problem, problem.tau, received, shared_airtime(problem, problem.tau))
@@ -48,7 +48,7 @@ class Balancing(Method):
         reception = receive(uplink, outcome.memo)
         with torch.no_grad():
             coupling = reception.coupling()
-        snr = linearise_balance(outcome.memo, reception.sinr, coupling, limits)
+        snr = linearise_balance(uplink, outcome.memo, reception.sinr, coupling, limits)
         receivers = mmse_receivers(uplink, receive(uplink, snr))
         fields = score(problem, Allocation(tau, beams, snr * watts, receivers))
         if "beams" in wanted:

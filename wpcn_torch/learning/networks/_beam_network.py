@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ...solvers.core._numerics import dot
+from ...solvers.core._matrices import dot
 from ._features import Features
 from ._steps import (
     LEAST_WEIGHT,

@@ -10,7 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from ..._physics import abs2
-from ...solvers.core._numerics import add_diagonal, diagonal, dot, inverse, real_product, solve
+from ...solvers.core._matrices import (
+    add_diagonal,
+    diagonal,
+    dot,
+    inverse,
+    real_product,
+    solve,
+)
 
 TINY = 1e-18  # its square, and the cube of its inverse root, fit single precision
 LOG_SPAN = 60.0  # a user whose load is e⁻⁶⁰ of the greatest needs nothing

@@ -174,7 +174,7 @@ class Alternating(ConeMethod):
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         # MMSE receivers are stationary, so holding them constant loses nothing to first order.
         if problem.tau is not None:
-            return through_the_layer(problem, outcome.memo.uplink)
+            return through_the_layer(problem, outcome.memo.uplink, wanted)
         # The search leaves τ a little off, and the peak can be a corner. Either way the gradient
         # is the blend of those on its two sides in which the slope along τ cancels.
         setting: _Setting = outcome.memo.setting
@@ -184,7 +184,9 @@ class Alternating(ConeMethod):
             with torch.no_grad():
                 tau = setting.tau_at(logit + side)
                 run, _ = self._algorithm_1(setting, tau)
-            rate = through_the_layer(replace(problem, tau=tau.requires_grad_()), run.uplink)["rate"]
+            rate = through_the_layer(
+                replace(problem, tau=tau.requires_grad_()), run.uplink, wanted
+            )["rate"]
             rates.append(rate)
             slopes.append(torch.autograd.grad(rate.sum(), tau, retain_graph=True)[0])
         weight = (slopes[0] / (slopes[0] - slopes[1])).nan_to_num(0.5).clamp(-3, 4)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._batch import where
-from ..core._numerics import diagonal, real_product
+from ..core._matrices import diagonal, real_product
 
 # One job each, since diffcp's pool resets the BLAS threads of the whole process.
 _CLARABEL = {

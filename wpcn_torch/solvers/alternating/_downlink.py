@@ -19,15 +19,8 @@ from ..._physics import (
 from ..._problem import Problem
 from ..._solution import ALLOCATION_FIELDS, Status
 from ..core._demand import Network, normalise
-from ..core._numerics import (
-    apply,
-    change,
-    eigen,
-    real_product,
-    standard_beams,
-    unit_columns,
-    unit_power,
-)
+from ..core._matrices import apply, real_product
+from ..core._numerics import change, eigen, standard_beams, unit_columns, unit_power
 from ..core._uplink import linearise_balance
 from ..engine._method import Method, Outcome, status_of
 from ._cone import downlink_step
@@ -145,7 +138,7 @@ def allocate(
     return Allocation(tau, beams, torch.minimum(state.snr * watts, budgets), state.receivers)
 
 
-def through_the_layer(problem: Problem, state: UplinkState) -> dict[str, Tensor]:
+def through_the_layer(problem: Problem, state: UplinkState, wanted: set[str]) -> dict[str, Tensor]:
     """Fields whose gradient flows through one more downlink step, from a converged `state`."""
     assert problem.tau is not None
     reduced, basis, watts = reduce(problem)
@@ -155,19 +148,26 @@ def through_the_layer(problem: Problem, state: UplinkState) -> dict[str, Tensor]
     x, y = crosstalk(reduced.network.uplink.h, state.receivers)
     disturbance = apply(x, state.snr) + y
     coupling = x * state.snr[:, None, :] / disturbance[:, :, None]
-    powers = linearise_balance(state.snr, state.snr / disturbance, coupling, limits) * watts
+    powers = (
+        linearise_balance(
+            reduced.network.uplink, state.snr, state.snr / disturbance, coupling, limits
+        )
+        * watts
+    )
     airtime = shared_airtime(problem, problem.tau)
     user_rates = throughput(sinr(problem.h, powers, state.receivers, problem.noise), airtime)
-    return {
+    fields = {
         "rate": user_rates.amin(-1),
         "tau": problem.tau,
-        "covariance": basis @ covariance @ basis.mH * problem.power[:, None, None],
         "powers": powers,
         "budgets": limits * watts,
         "receivers": state.receivers,
         "user_rates": user_rates,
         "airtime": airtime,
     }
+    if "covariance" in wanted:
+        fields["covariance"] = basis @ covariance @ basis.mH * problem.power[:, None, None]
+    return fields
 
 
 class ConeMethod(Method):
@@ -210,5 +210,5 @@ class Downlink(ConeMethod):
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         assert problem.receivers is not None
         return through_the_layer(
-            problem, replace(outcome.memo, receivers=unit_columns(problem.receivers)[0])
+            problem, replace(outcome.memo, receivers=unit_columns(problem.receivers)[0]), wanted
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._batch import Batch, iterate
 from ..._physics import abs2
-from ..core._numerics import apply, diagonal
+from ..core._matrices import apply, diagonal
 from ..core._uplink import Uplink, fit_within, mmse_receivers, receive
 
 

@@ -10,6 +10,7 @@ from ..._physics import Allocation, abs2, power_budgets, received_power, score, 
 from ..._problem import Problem
 from ..._solution import Status
 from ..core._numerics import (
+    change,
     find_root,
     log_excess,
     round_tau,
@@ -21,6 +22,9 @@ from ..core._numerics import (
 from ..engine._method import Method, Outcome, status_of
 from ..optimal._gradient import linearise_optimum
 from ..optimal._optimal import Optimal
+
+_BISECTIONS = 58  # of ln u
+_SIDE = 1e-12  # far enough from a crossing to tell which user needs most
 
 
 def zero_force(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
@@ -74,27 +78,40 @@ class ZfJoint(_ZeroForcing):
         return fields | {"rate": best["rate"]}
 
 
-def best_tau(earned: Tensor, owed: Tensor) -> Tensor:
-    """`(B,)` The τ that maximises min_k (1 − τ) log(1 + (earned_k τ − owed_k) / (1 − τ)).
+def best_tau(earned: Tensor, owed: Tensor, weights: Tensor | None) -> Tensor:
+    """`(B,)` The τ that maximises min_k (1 − τ) log(1 + (earned_k τ − owed_k) / (1 − τ)) / w_k.
 
-    To reach an SNR γ, user k needs 1/(1 − τ) ≥ (γ + earned_k)/(earned_k − owed_k), a line in γ.
-    The best γ is one user's own peak, or the point where its line overtakes the flatter ones.
+    To reach the level u, user k needs τ/(1 − τ) ≥ (exp(w_k u) − 1 + owed_k)/(earned_k − owed_k).
+    The best u is one user's own peak, or the point where the neediest user changes.
     """
-    spare = earned - owed
+    weights, spare = torch.ones_like(earned) if weights is None else weights, earned - owed
+
+    def need(level: Tensor) -> Tensor:
+        return ((weights * level).expm1() + owed) / spare
+
     log_earned = earned.log()
-    nats = find_root(
-        lambda log_nats: log_excess(log_nats.exp()).log() - log_earned,
-        earned.sqrt().log1p().log(),
-        torch.minimum((2 * earned).sqrt(), 2 + earned.log1p()).log(),
-    ).exp()
-    gap = spare[:, None, :] - spare[:, :, None]
-    flatter = gap > 0
-    cross = owed[:, None, :] * spare[:, :, None] - owed[:, :, None] * spare[:, None, :]
-    overtakes = torch.where(flatter, cross / torch.where(flatter, gap, 1), 0).amax(-1)
-    snr = torch.maximum(nats.expm1(), overtakes)
-    odds = ((snr[:, :, None] + owed[:, None, :]) / spare[:, None, :]).amax(-1)
-    odds = odds.gather(-1, (snr.log1p() / (1 + odds)).argmax(-1, keepdim=True))[:, 0]
-    return odds / (1 + odds)
+    peaks = (
+        find_root(
+            lambda log_nats: log_excess(log_nats.exp()).log() - log_earned,
+            earned.sqrt().log1p().log(),
+            torch.minimum((2 * earned).sqrt(), 2 + earned.log1p()).log(),
+        ).exp()
+        / weights
+    )
+    with torch.no_grad():
+        low, high = peaks.amin(-1, keepdim=True), peaks.amax(-1, keepdim=True)
+        for _ in range(_BISECTIONS):
+            middle = (low * high).sqrt()
+            rising = middle < peaks.gather(-1, need(middle).argmax(-1, keepdim=True))
+            low, high = torch.where(rising, middle, low), torch.where(rising, high, middle)
+        before, after = (
+            need(end).argmax(-1, keepdim=True) for end in (low * (1 - _SIDE), high * (1 + _SIDE))
+        )
+        pace = weights * (weights * low).exp() / spare
+        closing = torch.where(before == after, 1, pace.gather(-1, after) - pace.gather(-1, before))
+    crossing = low + change(need(low).gather(-1, before) - need(low).gather(-1, after)) / closing
+    needs = need(torch.where(before == after, peaks.gather(-1, before), crossing)).amax(-1)
+    return needs / (1 + needs)
 
 
 class _OneBeam(_ZeroForcing):
@@ -111,9 +128,10 @@ class _OneBeam(_ZeroForcing):
         tau = problem.tau
         if tau is None:
             snr_per_joule = gain / problem.noise[:, None]
-            earned = problem.efficiency[:, None] * received * snr_per_joule
+            earned = problem.harvester(received) * snr_per_joule
             tau = round_tau(
-                best_tau(earned, problem.circuit_energy * snr_per_joule), problem.precision
+                best_tau(earned, problem.circuit_energy * snr_per_joule, problem.weights),
+                problem.precision,
             )
         budgets = power_budgets(problem, tau, received, shared_airtime(problem, tau))
         status = status_of((budgets > 0).all(-1)).masked_fill(~separable, Status.DEPENDENT_USERS)
@@ -127,7 +145,12 @@ class ZfSeparate(_OneBeam):
     name = "zf-separate"
 
     def beam(self, problem: Problem, gain: Tensor) -> Tensor:
-        return strongest_beam(problem.g, 1 / (gain * abs2(problem.g).sum(-2)))
+        # The paper's 1/(h̃_k ‖g_k‖²), with what a full beam would give in place of ‖g_k‖².
+        most = problem.harvester(problem.power[:, None] * abs2(problem.g).sum(-2))
+        weight = 1 / (gain * most.clamp(min=1e-100))
+        return strongest_beam(
+            problem.g, weight if problem.weights is None else weight * problem.weights
+        )
 
 
 class ZfRandom(_OneBeam):

@@ -1,4 +1,4 @@
-"""Small batched helpers. None raises on a bad sample: it gets NaN and the rest go on."""
+"""Beams, roots and implicit derivatives. None raises on a bad sample: it gets NaN and the rest go on."""
 
 from collections.abc import Callable
 
@@ -6,48 +6,12 @@ import torch
 from torch import Tensor
 
 from ..._physics import abs2
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Σ a b over the last axis, which is kept."""
-    return (a * b).sum(-1, keepdim=True)
-
-
-def diagonal(matrix: Tensor) -> Tensor:
-    """A view of the diagonal of each matrix."""
-    return matrix.diagonal(dim1=-2, dim2=-1)
-
-
-def add_diagonal(matrix: Tensor, entries: Tensor | float) -> Tensor:
-    """matrix + diag(entries)."""
-    result = matrix.clone()
-    diagonal(result).add_(entries)
-    return result
-
-
-def inverse(matrix: Tensor) -> Tensor:
-    """The inverse of each matrix, in row-major order like everything it is combined with."""
-    return torch.linalg.inv_ex(matrix.mT)[0].mT
-
-
-def solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    """x with matrix · x = vector: `(B, K, K)`, `(B, K)` to `(B, K)`."""
-    return torch.linalg.solve_ex(matrix, vector[..., None])[0][..., 0]
-
-
-def apply(matrix: Tensor, vector: Tensor) -> Tensor:
-    """matrix · vector: `(B, N, K)`, `(B, K)` to `(B, N)`."""
-    return (matrix @ vector[..., None])[..., 0]
-
-
-def real_product(a: Tensor, b: Tensor) -> Tensor:
-    """Re(a · conj b), entry by entry."""
-    return torch.addcmul(a.real * b.real, a.imag, b.imag)
+from ._matrices import product, total
 
 
 def unit_columns(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The columns scaled to norm 1, and their squared norms."""
-    squared = abs2(matrix).sum(-2)
+    squared = total(abs2(matrix), -2)
     return matrix * squared.rsqrt()[..., None, :], squared
 
 
@@ -81,7 +45,7 @@ def orthogonal_beams(beams: Tensor) -> Tensor:
     """`(B, M, L)` beams with the same covariance, orthogonal and strongest first."""
     if beams.shape[-1] == 1:
         return beams
-    values, rotation = eigen(beams.mH @ beams)
+    values, rotation = eigen(product(beams.mH, beams))
     return (beams @ rotation) * (values > 1e-15 * values[:, :1])[:, None, :]
 
 

@@ -1,6 +1,7 @@
 """MMSE receivers and SINR balancing, in terms of each user's received SNR q_k = p_k‖h_k‖²/σ².
 
-The balanced points, where all users have one SINR γ, form a rising curve q(γ).
+At the level u, user k needs the SINR γ_k = exp(w_k u) − 1; without weights all need the same.
+The balanced points, which just meet those targets, form a rising curve q(u).
 """
 
 from dataclasses import dataclass
@@ -8,21 +9,30 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._batch import Batch, iterate, where
+from ..._batch import Batch, is_packed, iterate, pack, where
 from ..._physics import abs2
-from ._numerics import (
-    add_diagonal,
-    apply,
-    change,
-    diagonal,
-    dot,
-    inverse,
-    real_product,
-    unit_columns,
-)
+from ._matrices import add_diagonal, apply, diagonal, dot, inverse, product, real_product, total
+from ._numerics import change, unit_columns
 
 MAX_STEP = 2.5  # in ln q; Newton's model is not trusted further
 _ILL_CONDITIONED = 1e4  # past this, the Gram matrix would cost more than 1e-12 of accuracy
+_MOST_USERS_PACKED = 6
+
+
+def gram_of(channels: Tensor) -> Tensor:
+    """`(B, K, K)` HᴴH, packed if K is small; what is computed from it inherits that."""
+    gram = channels.mH @ channels
+    return pack(gram) if gram.shape[-1] <= _MOST_USERS_PACKED else gram
+
+
+def laid_out_like(gram: Tensor, tensor: Tensor) -> Tensor:
+    """`tensor`, packed if `gram` is."""
+    return pack(tensor) if is_packed(gram) else tensor
+
+
+def extra_elasticity(nats: Tensor) -> Tensor:
+    """η − 1 for η = d ln γ / d ln u at `nats` = ln(1 + γ), accurate for small γ."""
+    return torch.where(nats < 1e-3, nats * (nats / 12 + 0.5), -nats / (-nats).expm1() - 1)
 
 
 @dataclass
@@ -31,12 +41,22 @@ class Uplink(Batch):
 
     h: Tensor  # (B, M, K)
     gram: Tensor  # (B, K, K)
+    weights: Tensor | None  # (B, K)
 
     @staticmethod
-    def of(h: Tensor) -> tuple["Uplink", Tensor]:
+    def of(h: Tensor, weights: Tensor | None) -> tuple["Uplink", Tensor]:
         """The normalised channels, and their gains ‖h_k‖² `(B, K)`."""
         unit, gain = unit_columns(h)
-        return Uplink(unit, unit.mH @ unit), gain
+        gram = gram_of(unit)
+        return Uplink(unit, gram, None if weights is None else laid_out_like(gram, weights)), gain
+
+    def nats(self, level: Tensor) -> Tensor:
+        """ln(1 + γ_k) at the `level` `(B, 1)`: `(B, K)`, or `(B, 1)` without weights."""
+        return level if self.weights is None else level * self.weights
+
+    def levels(self, sinr: Tensor) -> Tensor:
+        """`(B, K)` The level u that each user reaches."""
+        return sinr.log1p() if self.weights is None else sinr.log1p() / self.weights
 
 
 @dataclass
@@ -57,7 +77,10 @@ class Reception(Batch):
 
 def _needs_qr(error: Tensor) -> Tensor:
     variance = diagonal(error.detach()).real
-    return where(~((variance < _ILL_CONDITIONED) & (variance > 0)).all(-1))
+    least, most = variance.aminmax()
+    if least.item() > 0 and most.item() < _ILL_CONDITIONED:  # the usual case, in fewer calls
+        return variance.new_empty(0, dtype=torch.long)
+    return where(~((variance.amax(-1) < _ILL_CONDITIONED) & (variance.amin(-1) > 0)))
 
 
 def _square_root_form(h: Tensor, snr: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +92,7 @@ def _square_root_form(h: Tensor, snr: Tensor) -> tuple[Tensor, Tensor]:
 
 def receive(uplink: Uplink, snr: Tensor) -> Reception:
     """Apply MMSE receivers at the received SNRs `(B, K)`."""
-    regularised = add_diagonal(uplink.gram, 1 / snr)
+    regularised = add_diagonal(uplink.gram, snr.reciprocal())
     error = inverse(regularised)
     hard = _needs_qr(error)
     if len(hard) and error.requires_grad:
@@ -77,7 +100,7 @@ def receive(uplink: Uplink, snr: Tensor) -> Reception:
         identity = torch.eye(snr.shape[-1], dtype=error.dtype, device=snr.device)
         error = inverse(regularised.index_put((hard,), identity))
     # This is 1 − mse, without the cancellation at low SNR.
-    captured = real_product(uplink.gram, error).sum(-1)
+    captured = total(real_product(uplink.gram, error))
     if len(hard):
         seen, factor = _square_root_form(uplink.h[hard], snr[hard])
         error = error.index_put((hard,), factor @ factor.mH)
@@ -85,12 +108,12 @@ def receive(uplink: Uplink, snr: Tensor) -> Reception:
         mse = abs2(factor).sum(-1) / snr[hard]
         captured = captured.index_put((hard,), torch.where(mse < 0.999, 1 - mse, exact))
     variance = diagonal(error).real
-    return Reception(snr, error, captured * snr / variance, 1 / (variance * captured))
+    return Reception(snr, error, captured * snr / variance, (captured * variance).reciprocal())
 
 
 def mmse_receivers(uplink: Uplink, reception: Reception) -> Tensor:
     """`(B, M, K)` unit columns w_k ∝ (σ²I + Σ p_j h_j h_jᴴ)⁻¹ h_k."""
-    receivers = uplink.h @ reception.error
+    receivers = uplink.h @ reception.error.contiguous()
     hard = _needs_qr(reception.error)
     if len(hard):
         seen, factor = _square_root_form(uplink.h[hard], reception.snr[hard])
@@ -100,54 +123,53 @@ def mmse_receivers(uplink: Uplink, reception: Reception) -> Tensor:
 
 def sinr_jacobian(coupling: Tensor) -> Tensor:
     """`(B, K, K)` A = ∂ ln γ / ∂ ln q = I − P, kept invertible where noise is lost in rounding."""
-    return add_diagonal(-coupling, (coupling.detach().sum(-1) + 1e-14).clamp(min=1))
+    return add_diagonal(-coupling, (total(coupling.detach()) + 1e-14).clamp(min=1))
 
 
 @dataclass
 class Tangent(Batch):
-    """The balanced curve near a point: ln q(γ) ≈ ln q + correction + slope · (ln γ − log_sinr)."""
+    """The balanced curve near a point: ln q(u) ≈ ln q + correction + slope · ln(u / u°)."""
 
     coupling: Tensor  # (B, K, K) P
     response: Tensor  # (B, K, K) A⁻¹
     excess: Tensor  # (B, K) slope − 1, which is tiny at low SNR
-    slope: Tensor  # (B, K) m = A⁻¹ 1
+    slope: Tensor  # (B, K) m = A⁻¹ η
     correction: Tensor  # (B, K) the shortest step to the curve
-    log_sinr: Tensor  # (B, 1)
+    nats: Tensor  # (B, K) or (B, 1) w u°
+    extra: Tensor  # likewise, η − 1
 
 
-def tangent(reception: Reception) -> Tangent:
+def tangent(uplink: Uplink, reception: Reception) -> Tangent:
     """Linearise the balanced curve at `reception`, which need not lie on it."""
     coupling = reception.coupling()
     response = inverse(sinr_jacobian(coupling))
-    log_sinr = reception.sinr.log()
-    lowest, highest = log_sinr.aminmax(dim=-1, keepdim=True)
-    sides = torch.stack([coupling.sum(-1), highest - log_sinr], -2)
-    excess, lift = (sides @ response.mT).unbind(-2)
-    slope = 1 + excess
-    along = dot(slope, lift) / dot(slope, slope)
-    correction = limit_step(lift - slope * along)
-    return Tangent(
-        coupling, response, excess, slope, correction, (highest - along).clamp(min=lowest)
-    )
+    level = reception.sinr.log1p().mean(-1, keepdim=True)
+    if uplink.weights is not None:
+        level = level / uplink.weights.mean(-1, keepdim=True)
+    nats = uplink.nats(level)
+    extra = extra_elasticity(nats)
+    excess = apply(response, total(coupling) + extra)
+    lift = apply(response, (nats.expm1() / reception.sinr).log())
+    slope = excess + 1
+    correction = limit_step(lift - slope * (dot(slope, lift) / dot(slope, slope)))
+    return Tangent(coupling, response, excess, slope, correction, nats, extra)
 
 
 def slope_derivative(reception: Reception, local: Tangent) -> Tensor:
-    """`(B, K)` d slope / d ln γ along the balanced curve."""
-    error, slope = reception.error, local.slope
+    """`(B, K)` d slope / d ln u along the balanced curve."""
+    error, slope, elasticity = reception.error, local.slope, local.extra + 1
     weight = slope / reception.snr
-    cross = real_product((error * weight[:, None, :]) @ error, error)
+    cross = real_product(product(error * weight.unsqueeze(-2), error), error)
     diagonal(cross).zero_()
-    own = (reception.sinr - 1) / (reception.sinr + 1) - slope
-    moved = 2 * reception.scale[:, None, :] * (weight[:, None, :] @ cross)
-    moved = (
-        moved[:, 0] + own * local.excess - ((slope * slope)[:, None, :] @ local.coupling.mT)[:, 0]
-    )
-    return (moved[:, None, :] @ local.response.mT)[:, 0]
+    own = elasticity * (reception.sinr - 1) / (reception.sinr + 1) - slope
+    moved = own * (local.excess - local.extra) + elasticity * (local.nats - local.extra)
+    moved = moved.addcmul(reception.scale, apply(cross, weight), value=2)
+    return apply(local.response, moved - apply(local.coupling, slope * slope))
 
 
 def limit_step(step: Tensor) -> Tensor:
     """Shorten a step in ln q to at most `MAX_STEP` in every user."""
-    return step * (MAX_STEP / step.abs().amax(-1, keepdim=True).clamp(min=MAX_STEP))
+    return step / (step.abs().amax(-1, keepdim=True) / MAX_STEP).clamp(min=1)
 
 
 @dataclass
@@ -157,7 +179,7 @@ class _Point(Batch):
 
 
 def _balancing_step(uplink: Uplink, point: _Point) -> tuple[_Point, Tensor]:
-    local = tangent(receive(uplink, point.log_snr.exp()))
+    local = tangent(uplink, receive(uplink, point.log_snr.exp()))
     step = local.correction
     if point.ceiling is not None:
         room = ((point.ceiling - point.log_snr - step) / local.slope).amin(-1, keepdim=True)
@@ -172,9 +194,10 @@ def settle(uplink: Uplink, log_snr: Tensor) -> Tensor:
 
 
 def balance(uplink: Uplink, limits: Tensor) -> tuple[Tensor, Tensor]:
-    """The SNRs `(B, K)` within `limits` that maximise the least SINR, and who converged `(B,)`."""
-    ceiling = limits.log()
-    start = _Point(ceiling.amin(-1, keepdim=True).expand_as(ceiling), ceiling)
+    """The SNRs `(B, K)` within `limits` that maximise the level, and who converged `(B,)`."""
+    ceiling = laid_out_like(uplink.gram, limits.log())
+    alone = uplink.nats(uplink.levels(limits).amin(-1, keepdim=True)).expm1()
+    start = _Point(torch.minimum(ceiling, alone.log()), ceiling)
     point, converged = iterate(_balancing_step, uplink, start, 60)
     return fit_within(point.log_snr.exp(), limits), converged
 
@@ -184,18 +207,22 @@ def fit_within(values: Tensor, limits: Tensor) -> Tensor:
     return torch.minimum(values * (limits / values).amin(-1, keepdim=True), limits)
 
 
-def follow_curve(sinr: Tensor, coupling: Tensor) -> tuple[Tensor, Tensor]:
-    """How a balanced point moves with whatever its `sinr` `(B, K)` depends on, if γ is to stay.
+def follow_curve(uplink: Uplink, sinr: Tensor, coupling: Tensor) -> tuple[Tensor, Tensor]:
+    """How a balanced point moves with the weights and with its `sinr` `(B, K)`, if u is to stay.
 
-    Returns the change of ln q (zero, with its gradient) and the slope d ln q / d ln γ.
+    Returns the change of ln q (zero, with its gradient) and the slope d ln q / d ln u.
     """
     response = inverse(sinr_jacobian(coupling.detach()))
-    return -apply(response, change(sinr.log())), response.sum(-1)
+    nats = uplink.nats(uplink.levels(sinr).detach().amin(-1, keepdim=True))
+    elasticity = extra_elasticity(nats.detach()) + 1
+    return apply(response, change((nats.expm1() / sinr).log())), apply(response, elasticity)
 
 
-def linearise_balance(snr: Tensor, sinr: Tensor, coupling: Tensor, limits: Tensor) -> Tensor:
+def linearise_balance(
+    uplink: Uplink, snr: Tensor, sinr: Tensor, coupling: Tensor, limits: Tensor
+) -> Tensor:
     """Balanced `snr` at its `limits`, with the first derivative that they and `sinr` carry."""
-    drift, slope = follow_curve(sinr, coupling)
+    drift, slope = follow_curve(uplink, sinr, coupling)
     tight = (limits.detach() / snr).argmin(-1, keepdim=True)
     room = ((change(limits.log()) - drift) / slope).gather(-1, tight)
     return snr * (drift + slope * room).exp()

@@ -21,7 +21,6 @@ def _empty_fields(method: Method, problem: Problem) -> dict[str, Tensor]:
     layout: dict[str, tuple[tuple[int, ...], torch.dtype]] = {
         "rate": ((), real),
         "tau": ((), real),
-        "covariance": ((antennas, antennas), complex_),
         "beams": ((antennas, method.beam_columns(problem)), complex_),
         "powers": ((users,), real),
         "budgets": ((users,), real),

@@ -1,135 +1,176 @@
 """Makes any method one autograd node, whose gradients are whole or refused."""
 
 import warnings
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._problem import Problem
-from ..._solution import ALLOCATION_FIELDS, Solution, Status
+from ..._solution import ALLOCATION_FIELDS, Solution, Status, covariance_of
 from ..._system import System
-from ._chunks import solve_in_chunks
+from ..._values import is_mapped
+from ._chunks import Trace, solve_in_chunks
 from ._method import Method, Outcome
 
-_INPUTS = ("h", "g", "power", "efficiency", "noise", "circuit_energy", "tau", "beams", "receivers")
 _OUTPUTS = (*ALLOCATION_FIELDS, "upper_bound", "history", "status")
 
 
-def _assemble(inputs: dict[str, Any], precision: torch.dtype) -> Problem:
-    reciprocal = {"g": inputs["h"]} if inputs["g"] is None else {}
-    return Problem(**(inputs | reciprocal), precision=precision)
+@dataclass
+class _Job:
+    """One solve, and what its backward pass will need of it."""
 
+    method: Method
+    template: Problem  # without samples
+    names: tuple[str, ...]  # of its tensors
+    tracked: bool
+    progress: bool
+    trace: Trace = field(default_factory=list)
+    unconverged: int = 0
 
-class _NoSecondDerivative(torch.autograd.Function):
-    """Passes a gradient on, tied to all that it depends on, so that differentiating it raises."""
-
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise RuntimeError("wpcn solvers give first derivatives only; a second one was asked for")
+    def problem(self, tensors: Iterable[Tensor]) -> Problem:
+        return self.template.with_tensors(dict(zip(self.names, tensors, strict=True)))
 
 
 def _pull_back(
-    method: Method,
-    inputs: dict[str, Any],
-    precision: torch.dtype,
-    outcome: Outcome,
-    seeds: dict[str, Tensor],
-) -> tuple[dict[str, Tensor], Tensor]:
-    """One chunk's gradients for the inputs that require them, and where `(B,)` they are finite."""
-    leaves = {
-        name: value for name, value in inputs.items() if value is not None and value.requires_grad
-    }
+    job: _Job, leaves: list[Tensor], outcome: Outcome, seeds: dict[str, Tensor]
+) -> tuple[tuple[Tensor, ...], Tensor]:
+    """One chunk's gradients for the leaves that require them, and where `(B,)` they are finite."""
     with torch.enable_grad():
-        fields = method.linearise(_assemble(inputs, precision).in_double(), outcome, set(seeds))
+        fields = job.method.linearise(job.problem(leaves).in_double(), outcome, set(seeds))
+        if "covariance" in seeds and "covariance" not in fields:
+            fields["covariance"] = covariance_of(fields["beams"])
         moving = [name for name in seeds if fields[name].requires_grad]
         found = torch.autograd.grad(
             [fields[name] for name in moving],
-            list(leaves.values()),
+            [leaf for leaf in leaves if leaf.requires_grad],
             [seeds[name].to(fields[name].dtype) for name in moving],
             materialize_grads=True,
         )
-    count = len(inputs["h"])
+    count = len(leaves[0])
     finite = torch.stack([value.reshape(count, -1).sum(-1).isfinite() for value in found]).all(0)
     # NaN that comes from the caller's own loss is theirs to see.
     if not finite.all():
         for seed in seeds.values():
             finite |= ~seed.reshape(count, -1).sum(-1).isfinite()
-    return dict(zip(leaves, found, strict=True)), finite
+    return found, finite
 
 
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any,
-        method: Method,
-        precision: torch.dtype,
-        tracked: bool,
-        progress: bool,
-        *tensors: Any,
-    ) -> tuple[Tensor | None, ...]:
-        detached = [None if tensor is None else tensor.detach() for tensor in tensors]
-        problem = _assemble(dict(zip(_INPUTS, detached, strict=True)), precision)
-        fields, ctx.trace = solve_in_chunks(method, problem, tracked, progress)
-        ctx.method, ctx.precision, ctx.allowed = method, precision, method.differentiable(problem)
-        ctx.set_materialize_grads(False)
-        if tracked:
-            ctx.unconverged = int((fields["status"] == Status.NOT_CONVERGED).sum())
-            ctx.save_for_backward(*tensors)
-        return tuple(fields.get(name) for name in _OUTPUTS)
+@dataclass
+class _Request:
+    """One backward pass: the outputs that it starts from, and which inputs it is for."""
+
+    job: _Job
+    outputs: tuple[str, ...]
+    needed: tuple[bool, ...]
+
+
+class _Gradient(torch.autograd.Function):
+    """The backward pass as a node of its own, so that `torch.func` can map it."""
 
     @staticmethod
-    def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
-        seeds = {
-            name: seed for name, seed in zip(_OUTPUTS, incoming, strict=True) if seed is not None
-        }
-        if refused := [name for name in seeds if name not in ctx.allowed]:
-            raise RuntimeError(
-                f"{ctx.method.name!r} gives no gradient for {', '.join(refused)} in this call, "
-                "only "
-                f"for {', '.join(ctx.allowed)}; detach() what should count as a constant"
-            )
-        inputs = dict(zip(_INPUTS, ctx.saved_tensors, strict=True))
-        needed = [
-            name for name, wanted in zip(_INPUTS, ctx.needs_input_grad[4:], strict=True) if wanted
-        ]
-        totals = {name: torch.zeros_like(inputs[name]) for name in needed}
-        dropped = ctx.unconverged
-        for rows, outcome in ctx.trace:
-            if not len(rows) or not seeds:
+    def forward(request: _Request, *tensors: Tensor) -> tuple[Tensor, ...]:
+        job, needed = request.job, request.needed
+        inputs, seeds = tensors[: len(needed)], tensors[len(needed) :]
+        totals = [value.new_zeros(value.shape) for value in compress(inputs, needed)]
+        dropped = job.unconverged
+        for rows, outcome in job.trace:
+            if not len(rows):
                 continue
-            leaves = {
-                name: None
-                if value is None
-                else value.detach().index_select(0, rows).requires_grad_(name in needed)
-                for name, value in inputs.items()
+            leaves = [
+                value.detach().index_select(0, rows).requires_grad_(wanted)
+                for value, wanted in zip(inputs, needed, strict=True)
+            ]
+            part = {
+                name: seed.detach().index_select(0, rows)
+                for name, seed in zip(request.outputs, seeds, strict=True)
             }
-            chunk_seeds = {
-                name: seed.detach().index_select(0, rows) for name, seed in seeds.items()
-            }
-            found, finite = _pull_back(ctx.method, leaves, ctx.precision, outcome, chunk_seeds)
+            found, finite = _pull_back(job, leaves, outcome, part)
             lost = rows[~finite]
             dropped += len(lost)
-            for name, gradient in found.items():
-                totals[name].index_copy_(0, rows, gradient).index_fill_(0, lost, 0)
+            for summed, gradient in zip(totals, found, strict=True):
+                summed.index_copy_(0, rows, gradient).index_fill_(0, lost, 0)
         if dropped:
             warnings.warn(
-                f"{ctx.method.name!r} has no trustworthy gradient for {dropped} sample(s) that did "
+                f"{job.method.name!r} has no trustworthy gradient for {dropped} sample(s) that did "
                 "not converge or are numerically singular; theirs is zero",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        if torch.is_grad_enabled():
-            sources = [*(inputs[name] for name in needed), *seeds.values()]
-            totals = {
-                name: _NoSecondDerivative.apply(total, *sources) for name, total in totals.items()
-            }
-        return (None, None, None, None, *(totals.get(name) for name in _INPUTS))
+        return tuple(totals)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise RuntimeError("wpcn solvers give first derivatives only; a second one was asked for")
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int | None, ...], request: _Request, *tensors: Tensor) -> Any:
+        """One pass for each row of a Jacobian."""
+        rows = [
+            _Gradient.apply(
+                request,
+                *(
+                    t if axis is None else t.select(axis, row)
+                    for t, axis in zip(tensors, axes[1:], strict=True)
+                ),
+            )
+            for row in range(info.batch_size)
+        ]
+        return tuple(map(torch.stack, zip(*rows, strict=True))), 0
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(job: _Job, *tensors: Tensor) -> tuple[Tensor | None, ...]:
+        problem = job.problem(tensor.detach() for tensor in tensors)
+        fields, job.trace = solve_in_chunks(job.method, problem, job.tracked, job.progress)
+        if job.tracked:
+            job.unconverged = int((fields["status"] == Status.NOT_CONVERGED).sum())
+            # One zero in memory, which stands for the covariance in the graph.
+            count, antennas, _ = problem.h.shape
+            fields["covariance"] = fields["beams"].new_zeros(()).expand(count, antennas, antennas)
+        return tuple(fields.get(name) for name in _OUTPUTS)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.job, *tensors = inputs
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
+        job, needed = ctx.job, ctx.needs_input_grad[1:]
+        seeds = {
+            name: seed for name, seed in zip(_OUTPUTS, incoming, strict=True) if seed is not None
+        }
+        allowed = job.method.differentiable(job.template)
+        if refused := [name for name in seeds if name not in allowed]:
+            raise RuntimeError(
+                f"{job.method.name!r} gives no gradient for {', '.join(refused)} in this call, "
+                f"only for {', '.join(allowed)}; detach() what should count as a constant"
+            )
+        request = _Request(job, tuple(seeds), needed)
+        found = iter(_Gradient.apply(request, *ctx.saved_tensors, *seeds.values()) if seeds else ())
+        return None, *(next(found, None) if wanted else None for wanted in needed)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        raise RuntimeError("wpcn solvers have no forward mode; use backward, vjp or jacrev")
+
+
+def refuse_transforms(problem: Problem) -> None:
+    """Raise under vmap and tracing: a solver's steps depend on the values of its inputs."""
+    if any(map(is_mapped, problem.tensors().values())):
+        raise RuntimeError(
+            "wpcn solvers do not run under vmap; they take a batch, so pass h as (..., M, K)"
+        )
 
 
 def run(
@@ -137,12 +178,17 @@ def run(
 ) -> Solution:
     """Solve `problem` with `method`, and give the result its `batch` shape back."""
     method.check(problem)
-    inputs = replace(problem, g=None) if problem.g is problem.h else problem  # type: ignore[arg-type]
-    tensors = [getattr(inputs, name) for name in _INPUTS]
-    tracked = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
-    outputs = _Solve.apply(method, problem.precision, tracked, progress, *tensors)
+    refuse_transforms(problem)
+    tensors = problem.tensors()
+    tracked = torch.is_grad_enabled() and any(t.requires_grad for t in tensors.values())
+    template = problem.map(lambda tensor: tensor.new_empty((0, *tensor.shape[1:])))
+    outputs = _Solve.apply(
+        _Job(method, template, tuple(tensors), tracked, progress), *tensors.values()
+    )
     fields: dict[str, Any] = {
         name: None if value is None else value.reshape((*batch, *value.shape[1:]))
         for name, value in zip(_OUTPUTS, outputs, strict=True)
     }
-    return Solution(**fields, method=method.name, system=system)
+    stand_in = fields.pop("covariance")
+    path = None if stand_in is None else lambda: stand_in
+    return Solution._deferred(path, **fields, method=method.name, system=system)

@@ -43,7 +43,7 @@ class Method(ABC):
     def chunk_size(self, problem: Problem) -> int:
         """How many networks to take at once: enough to hide Python, few enough to stay in cache."""
         _, antennas, users = problem.h.shape
-        return max(1, min(2**18 // (users * max(antennas, users, 6)), 2**23 // antennas**2))
+        return max(1, 2**18 // (users * max(antennas, users, 6)))
 
     @abstractmethod
     def solve(self, problem: Problem) -> Outcome:
@@ -56,7 +56,8 @@ class Method(ABC):
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         """Stand-ins for the `wanted` fields of OK samples, with the right first derivative.
 
-        The default suits a method that autograd can follow: it solves again.
+        The covariance may be left to follow from "beams", of any rotation. The default suits a
+        method that autograd can follow: it solves again.
         """
         return score(problem, self.solve(problem).allocation)
 

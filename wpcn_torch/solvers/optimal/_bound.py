@@ -1,4 +1,8 @@
-"""Ceilings on the rate from one uplink point and dual-feasible prices; see docs/proof.md."""
+"""Ceilings on the rate from one uplink point and dual-feasible prices; see docs/proof.md.
+
+The cells here are for the paper's model, where they are in closed form. `_exclusion.py` has those
+for harvesters and weights.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core._demand import Network, affordable_load
-from ..core._numerics import apply, dot, inverse
+from ..core._demand import Network, affordable, energy_line, headroom, rate_of
+from ..core._matrices import apply, dot, inverse, total
 from ..core._uplink import Reception, sinr_jacobian
 
 # The rungs of the ladder of cells, in ln q: geometric up to _NEAR, then those of _FAR.
@@ -16,29 +20,32 @@ _FAR = (0.2, 0.3, 0.4, 0.55, 0.7, 0.9, 1.15, 1.5, 2.0, 3.0, 6.0)
 
 
 def rate_at_price(network: Network, reception: Reception, price: Tensor) -> Tensor:
-    """`(B,)` A ceiling in bit/s/Hz: for a fixed τ over all γ, for a free τ at the point's own γ."""
-    sinr = reception.sinr.amax(-1, keepdim=True)
-    load, room = dot(price, network.cost * reception.snr), affordable_load(network, price)
-    if network.odds is None:
-        nats = sinr.log1p() * room / (1 + load)
-    else:
-        nats = (sinr * (room / load).clamp(min=1)).log1p() * network.odds / (1 + network.odds)
-    return torch.where(room <= 0, 0, nats / math.log(2))[:, 0]
+    """`(B,)` A ceiling in bit/s/Hz: for a fixed τ over all levels, for a free τ at the point's."""
+    sinr, odds = (
+        reception.sinr,
+        affordable(network, *energy_line(network, network.cost * reception.snr), price),
+    )
+    if network.odds is not None:  # the least load grows at least in proportion to γ
+        sinr, odds = sinr * odds.clamp(min=1), network.odds
+    rate = rate_of(network.uplink.levels(sinr).amax(-1, keepdim=True), odds)
+    return torch.where(headroom(network, price)[:, 0] <= 0, 0, rate)
 
 
 @dataclass
 class Cells:
-    """Intervals of γ that run outward from a point, each with a ceiling on the rate within it."""
+    """Intervals of γ, or of u, that run outward from a point, each with a ceiling on the rate."""
 
-    near: Tensor  # (B, J) the end next to the point
-    far: Tensor  # (B, J)
+    edges: Tensor  # (B, J + 1) from the point to 0 or to infinity
+    distances: Tensor  # (J,) roughly how far each begins from the point, in ln q
     ceiling: Tensor  # (B, J) in bit/s/Hz
 
 
-def _ladder(tol: float, like: Tensor) -> Tensor:
+def make_ladder(
+    tol: float, like: Tensor, ratio: float = _RUNG_RATIO, far: tuple[float, ...] = _FAR
+) -> Tensor:
     """Distances from the point, in ln q: fine next to it, where there is no room to spare."""
-    rungs = max(0, math.ceil(math.log(_NEAR / math.sqrt(tol), _RUNG_RATIO)))
-    return like.new_tensor([0.0, *(_NEAR * _RUNG_RATIO**-j for j in range(rungs, -1, -1)), *_FAR])
+    rungs = max(0, math.ceil(math.log(_NEAR / math.sqrt(tol), ratio)))
+    return like.new_tensor([0.0, *(_NEAR * ratio**-j for j in range(rungs, -1, -1)), *far])
 
 
 class _LoadFloor:
@@ -47,13 +54,16 @@ class _LoadFloor:
     def __init__(self, network: Network, reception: Reception, price: Tensor) -> None:
         self.sinr = reception.sinr.amax(-1, keepdim=True)
         response = inverse(sinr_jacobian(reception.coupling()))
-        slope = response.sum(-1)
+        slope = total(response)
         second = apply(response, slope)
         priced = price * network.cost * reception.snr
         self.load, self.steepest = priced.sum(-1, keepdim=True), slope.amax(-1, keepdim=True)
         self.mean_slope = dot(priced, slope) / self.load
         self.mean_ratio = dot(priced, second) / (self.load * self.mean_slope)
-        self.least_ratio, self.greatest_ratio = (second / slope).aminmax(dim=-1, keepdim=True)
+        self.least_ratio, self.greatest_ratio = (
+            (second / slope).amin(-1, keepdim=True),
+            (second / slope).amax(-1, keepdim=True),
+        )
         self.direction = slope / self.steepest  # (B, K)
 
     def bend(self, offset: Tensor, upward: bool) -> Tensor:
@@ -87,9 +97,9 @@ def _side(
         beyond = torch.minimum(nats, nodes / (1 + nodes * dot(price, network.cost)))
     beyond = beyond.cummin(-1).values
     ceiling = torch.cat([torch.minimum(between, beyond[:, :-1]), beyond[:, -1:]], -1)
-    ceiling = ceiling * (affordable_load(network, price) / math.log(2))
-    far = torch.nn.functional.pad(nodes[:, 1:], (0, 1), value=math.inf if upward else 0)
-    return Cells(nodes, far, ceiling.nan_to_num(math.inf, math.inf))
+    ceiling = ceiling * (headroom(network, price) / math.log(2))
+    edges = torch.nn.functional.pad(nodes, (0, 1), value=math.inf if upward else 0)
+    return Cells(edges, ladder, ceiling.nan_to_num(math.inf, math.inf))
 
 
 def cover(
@@ -99,6 +109,6 @@ def cover(
 
     Also returns the direction `(B, K)` of the balanced curve in ln q, with a largest entry of 1.
     """
-    floor, ladder = _LoadFloor(network, reception, price), _ladder(tol, price)
+    floor, ladder = _LoadFloor(network, reception, price), make_ladder(tol, price)
     below, above = (_side(network, floor, price, ladder, upward) for upward in (False, True))
     return below, above, floor.direction

@@ -1,130 +1,212 @@
 """The last resort: cutting planes. Slow, but each SDP has a fixed demand and so cannot cycle.
 
-Every dual-feasible price caps the rate at every SINR. Go to the best SINR under all the caps so
-far, solve the SDP there, and add its prices as one more cap.
+Every dual-feasible price caps the rate at every level. Go to the nearest peak under all the caps so
+far, solve the SDP there, and add its prices as one more cap. That peak may be a corner.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..._batch import Batch, iterate, where
-from ..core._demand import (
-    Network,
-    affordable_load,
-    affordable_odds,
-    cautious_demand,
-    headroom,
-    marginal_load,
-)
-from ..core._numerics import dot
-from ..core._uplink import receive, settle, tangent
-from ._interior import Interior, Sdp, centre, final_gap, follow_path
+from ..._physics import received_power
+from ..core._demand import Network, cautious_demand, energy_line, headroom
+from ..core._matrices import dot
+from ..core._rectifier import Reach
+from ..core._uplink import receive, settle, slope_derivative, tangent
+from ._guess import guess
+from ._interior import Sdp, centre, final_gap, follow_path, needed_beams
+from ._newton import beams_of, refine
 
-_ROUNDS = 40
-_TRIALS = 17  # per pass of the search along the balanced curve
-_WIDEST, _NARROWEST = 4.0, 1e-11  # in ln q
+_ROUNDS, _KEPT_CUTS, _PASSES = 40, 24, 16
+_NEWTON_STEPS = 10
+_TRIALS = 9  # per pass of the search along the balanced curve
+# In ln q: the first and the widest search, the finest, and a move short enough to stop after.
+_FIRST, _WIDEST, _NARROWEST, _SETTLED = 0.25, 2.0, 1e-12, 1e-6
+_SHARPNESS = 1e-5  # of a move; the next round corrects the rest
 
 
 @dataclass
 class _Caps(Batch):
-    network: Network
+    network: Network  # bare
     prices: Tensor  # (B, J, K)
 
-    def binding(self, load: Tensor) -> Tensor:
-        """`(B, K)` The prices that allow the least at this load."""
-        count, cuts, users = self.prices.shape
-        rows = torch.arange(count, device=load.device)
-        each = rows.repeat_interleave(cuts)
-        network, prices = _bare(self.network)[each], self.prices.reshape(-1, users)
-        if network.odds is None:
-            allowed = affordable_odds(network, load[each], prices)
-        else:
-            allowed = affordable_load(network, prices) / dot(prices, load[each])
-        return self.prices[rows, allowed.reshape(count, cuts).nan_to_num(torch.inf).argmin(-1)]
+    def _costs(self, amounts: Tensor) -> Tensor:
+        return torch.einsum("...bk,bjk->...bj", amounts, self.prices)
+
+    def _chosen(self, merit: Tensor) -> Tensor:
+        rows = torch.arange(len(self.prices), device=merit.device)
+        return self.prices[rows, merit.nan_to_num(-torch.inf).argmax(-1)]
+
+    def reach(self, load: Tensor, near: Tensor | None = None) -> Reach:
+        """How far the `energy_line` of `load` `(..., B, K)` goes under the tightest cap."""
+        base, direction = energy_line(self.network, load)
+        if self.network.rectifier is not None:
+            return self.network.rectifier.reach(
+                base, direction, lambda demand: self._chosen(self._costs(demand)), near
+            )
+        allowed = (1 - self._costs(base)) / self._costs(direction)
+        length, price = allowed.amin(-1, keepdim=True), self._chosen(-allowed)
+        energy, one = base + length * direction, torch.ones_like(price)
+        return Reach(length, length, energy, energy, one, 0 * one, price, one == 0)
 
 
-def _bare(network: Network) -> Network:
-    """`network` without its matrices, which are costly to repeat and which prices do not need."""
-    return replace(
-        network, uplink=network.uplink.map(lambda matrix: matrix[:, :0]), gram=network.gram[:, :0]
-    )
+@dataclass
+class _Model(Batch):
+    """The balanced curve near a point, along s: the change of ln q in the steepest user."""
+
+    caps: _Caps
+    load: Tensor  # (B, K)
+    direction: Tensor  # (B, K) d ln q / ds
+    excess: Tensor  # (B, K) slope − 1
+    growth: Tensor  # (B, K) d ln excess / ds
 
 
 @dataclass
 class _Search(Batch):
-    log_snr: Tensor  # (B, K)
+    centre: Tensor  # (B, 1) s
     width: Tensor  # (B, 1)
-    price: Tensor  # (B, K) the blend of binding caps under which this SINR is the best
+    length: Tensor  # (B, 1) of the energy line there
+    price: Tensor  # (B, K) the blend of binding caps under which this level is the best
 
 
-def _narrow(caps: _Caps, search: _Search) -> tuple[_Search, Tensor]:
+def _narrow(model: _Model, search: _Search) -> tuple[_Search, Tensor]:
     """Try points on both sides, and close in on where the capped rate stops rising."""
-    count, device = len(search), search.width.device
-    rows = torch.arange(count, device=device)
-    slope = tangent(receive(caps.network.uplink, search.log_snr.exp())).slope
-    offsets = search.width * torch.linspace(-1, 1, _TRIALS, dtype=slope.dtype, device=device)
-    trials = (
-        search.log_snr[:, None]
-        + offsets[..., None] * (slope / slope.amax(-1, keepdim=True))[:, None]
-    )
-    tried = caps[rows.repeat_interleave(_TRIALS)]
-    network = tried.network
-    log_snr = settle(network.uplink, trials.flatten(0, 1))
-    load = network.cost * log_snr.exp()
-    price = tried.binding(load)
-    if network.odds is None:
-        local = tangent(receive(network.uplink, log_snr.exp()))
-        excess = dot(price, marginal_load(load, local.excess, local.log_sinr.exp())) - 1
+    spread = torch.linspace(-1, 1, _TRIALS, dtype=search.width.dtype, device=search.width.device)
+    trials = search.centre + search.width * spread[:, None, None]  # (T, B, 1)
+    load = model.load * (trials * model.direction).exp()
+    at = model.caps.reach(load, search.length)
+    blocked = at.blocker.any(-1, keepdim=True)
+    value = torch.where(blocked, at.blocker, at.price * at.slope)
+    if model.caps.network.odds is None:
+        worth = dot(value, at.energy)
+        past = dot(value, load * model.excess * (trials * model.growth).exp()) / worth - 1
     else:
-        excess = dot(price, load) / affordable_load(network, price) - 1
-    rising = (excess.reshape(count, _TRIALS) < 0).cumprod(-1).sum(-1)
-    left, right = (rows * _TRIALS + index.clamp(0, _TRIALS - 1) for index in (rising - 1, rising))
-    share = (excess[left] / (excess[left] - excess[right])).nan_to_num(0, 0, 0).clamp(0, 1)
-    width = torch.where(
-        (left == right)[:, None], (4 * search.width).clamp(max=_WIDEST), search.width / 12
+        worth, past = torch.ones_like(trials), 1 - at.length
+    # Of several peaks take the nearest uphill from the centre, so that the rate cannot fall.
+    place, middle = torch.arange(_TRIALS, device=trials.device)[:, None, None], _TRIALS // 2
+    falling = ~(past < 0)
+    first_falling = torch.where(falling & (place > middle), place, _TRIALS).amin(0)
+    last_rising = torch.where(~falling & (place < middle), place, -1).amax(0)
+    right = torch.where(falling[middle], last_rising + 1, first_falling)
+    ends = torch.stack([right - 1, right]).clamp(0, _TRIALS - 1)
+    trials, past, length, worth, blocked = (
+        x.gather(0, ends) for x in (trials, past, at.length, worth, blocked)
     )
+    prices = at.price.gather(0, ends.expand(-1, -1, load.shape[-1]))
+    pull = (past.flip(0).abs() / worth * ~blocked).nan_to_num(0, 0, 0) + 1e-300
+    centre, bracketed = trials.mean(0), ends[0] != ends[1]
+    width = torch.where(bracketed, search.width / (_TRIALS - 1), 4 * search.width)
     found = _Search(
-        (log_snr[left] + log_snr[right]) / 2, width, price[left].lerp(price[right], share)
+        centre.clamp(-_WIDEST, _WIDEST),
+        width.clamp(max=_WIDEST),
+        length.mean(0),
+        prices[0].lerp(prices[1], pull[1] / pull.sum(0)),
     )
-    return found, ~(width[:, 0] > _NARROWEST)
+    sharp = bracketed & (width < (_SHARPNESS * centre.abs()).clamp(min=_NARROWEST))
+    return found, (sharp | ~(centre.abs() < _WIDEST))[:, 0]
+
+
+def _move(network: Network, caps: _Caps, log_snr: Tensor, width: Tensor) -> tuple[Tensor, _Search]:
+    """ln q at the nearest peak under the `caps`, as far as a local model can tell."""
+    reception = receive(network.uplink, log_snr.exp())
+    local = tangent(network.uplink, reception)
+    steepest = local.slope.amax(-1, keepdim=True)
+    growth = slope_derivative(reception, local) / (local.excess * steepest)
+    model = _Model(caps, network.cost * reception.snr, local.slope / steepest, local.excess, growth)
+    start = _Search(0 * width, width, 0 * width, log_snr)
+    found = iterate(_narrow, model, start, _PASSES)[0]
+    return settle(network.uplink, log_snr + found.centre * model.direction), found
+
+
+def least_power(
+    network: Network, g: Tensor, demand: Tensor, target: Tensor, limit: int
+) -> tuple[Tensor, Tensor]:
+    """The cheapest beams `(B, M, min(M, K))` that meet `demand`, and their prices `(B, K)`."""
+    still, held = torch.zeros_like(demand), torch.zeros_like(target, dtype=torch.bool)
+    point, trusted = refine(
+        network, guess(network, still, held, 1, demand), min(limit, _NEWTON_STEPS)
+    )
+    beams, price = beams_of(g, point), point.price
+    trusted &= (received_power(g, beams) >= demand * (1 - 10 * target) - 1e-14).all(-1)
+    beams = torch.nn.functional.pad(beams, (0, min(g.shape[-2:]) - beams.shape[-1]))
+    if len(rest := where(~trusted)):
+        basis, reduced = torch.linalg.qr(g[rest])
+        sdp = Sdp(network[rest], reduced, held[rest], target[rest] / 10, demand[rest])
+        inner = follow_path(sdp, centre(sdp, still[rest]), limit)[0]
+        sdp.target = target[rest]
+        beams[rest], price[rest] = basis @ needed_beams(sdp, inner), inner.price
+    return beams, price
+
+
+def _demand_under(caps: _Caps, load: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
+    """The demand `(B, K)` that the caps allow, raised to cost 1, and the share `(B, 1)` it cost."""
+    network, at = caps.network, caps.reach(load)
+    odds = at.length if network.odds is None else network.odds * at.length
+    demand = at.demand
+    if network.rectifier is not None:
+        # Near saturation e no longer resolves d, so the last step is taken in d.
+        pull = at.slope * energy_line(network, load)[1] * ~at.blocker.any(-1, keepdim=True)
+        demand = demand + (pull * ((1 - dot(at.price, demand)) / dot(at.price, pull))).nan_to_num(0)
+    demand = cautious_demand(network, at.energy, demand, load, odds, price)
+    cost = torch.where(at.blocker.any(-1, keepdim=True), dot(price, demand), 1)
+    return demand / cost, cost
 
 
 @dataclass
 class _Round(Batch):
+    log_snr: Tensor  # (B, K)
+    width: Tensor  # (B, 1) of the next search
     prices: Tensor  # (B, J, K)
-    point: Interior  # the last SDP's solution
+    beams: Tensor  # (B, M, min(M, K)) from the last SDP
     blend: Tensor  # (B, K)
 
 
-def cut_planes(sdp: Sdp, log_snr: Tensor, limit: int) -> tuple[Interior, Tensor]:
-    """The last SDP's solution at the peak near `log_snr`, and prices `(B, K)` that prove it."""
+@dataclass
+class _Setting(Batch):
+    network: Network
+    g: Tensor
+    free: Tensor
 
-    def step(sdp: Sdp, state: _Round) -> tuple[_Round, Tensor]:
-        network = sdp.network
-        caps, log_snr = _Caps(network, state.prices), state.point.log_snr
-        blend = caps.binding(network.cost * log_snr.exp())
-        if len(rows := where((sdp.free & (headroom(network, blend) > 0))[:, 0])):
-            start = _Search(log_snr, torch.full_like(sdp.target, 0.1), blend)
-            found = iterate(_narrow, caps[rows], start[rows], min(limit, 40))[0]
-            log_snr, blend[rows] = log_snr.index_put((rows,), found.log_snr), found.price
-        load = network.cost * log_snr.exp()
-        demand = cautious_demand(network, load, affordable_odds(network, load, blend), blend)
-        fixed = replace(sdp, demand=demand, target=final_gap(network, blend) / 10)
-        point = follow_path(fixed, centre(fixed, log_snr), limit)[0]
-        no_deeper = ~(dot(point.price - blend, demand) > final_gap(network, blend))
-        prices = torch.cat([state.prices[:, 1:], point.price[:, None]], 1)
-        blend = torch.where(headroom(network, point.price) <= 0, point.price, blend)
-        unservable = headroom(network, blend) <= 0
-        return _Round(prices, point, blend), (unservable | no_deeper)[:, 0]
 
+def cut_planes(
+    network: Network, g: Tensor, log_snr: Tensor, free: Tensor, tol: float, limit: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """ln q at the peak near `log_snr`, prices `(B, K)` that prove it, and its beams."""
     users = log_snr.shape[-1]
+
+    def step(setting: _Setting, state: _Round) -> tuple[_Round, Tensor]:
+        network, log_snr = setting.network, state.log_snr.clone()
+        caps, moved = _Caps(network.bare(), state.prices), torch.zeros_like(state.width)
+        blend = caps.reach(network.cost * log_snr.exp()).price
+        if len(rows := where((setting.free & (headroom(network, blend) > 0))[:, 0])):
+            log_snr[rows], found = _move(
+                network[rows], caps[rows], log_snr[rows], state.width[rows]
+            )
+            moved[rows], blend[rows] = found.centre.abs(), found.price
+        demand, slack = _demand_under(caps, network.cost * log_snr.exp(), blend)
+        gap = final_gap(network, blend, tol)
+        beams, price = least_power(network, setting.g, demand, gap, limit)
+        no_deeper = ~(dot(price, demand) * slack - dot(blend, demand) > gap)
+        prices = torch.cat(
+            [state.prices[:, :users], state.prices[:, users + 1 :], price[:, None]], 1
+        )
+        blend = torch.where(headroom(network, price) <= 0, price, blend)
+        done = (headroom(network, blend) <= 0) | (no_deeper & ~(moved > _SETTLED))
+        return _Round(log_snr, moved.clamp(_SETTLED, _FIRST), prices, beams, blend), done[:, 0]
+
     # The whole price on one user is always dual feasible. The repeats make room for new cuts.
-    order = torch.arange(users + _ROUNDS, device=log_snr.device) % users
+    order = torch.arange(users + _KEPT_CUTS, device=log_snr.device) % users
     singles = torch.eye(users, dtype=log_snr.dtype, device=log_snr.device)[order].repeat(
         len(log_snr), 1, 1
     )
-    start = _Round(singles, centre(sdp, log_snr), singles[:, 0])
-    state = iterate(step, sdp, start, min(limit, _ROUNDS))[0]
-    return state.point, state.blend
+    start = _Round(
+        settle(network.uplink, log_snr),
+        torch.full_like(log_snr[:, :1], _FIRST),
+        singles,
+        g,
+        singles[:, 0],
+    )
+    state = iterate(step, _Setting(network, g, free), start, min(limit, _ROUNDS))[0]
+    return state.log_snr, state.blend, state.beams

@@ -2,30 +2,28 @@
 optimality conditions for the rest. Nothing is unrolled; docs/gradients.md has the equations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..._batch import Batch
-from ..._physics import Allocation, abs2, received_power, score, throughput
+from ..._batch import Batch, where
+from ..._physics import Allocation, abs2, received_power, score
 from ..._problem import Problem
-from ..core._demand import (
-    Network,
-    affordable_load,
-    affordable_odds,
-    demand_sensitivity,
-    energy_demand,
-    marginal_load,
-    marginal_load_derivative,
-    normalise,
-)
-from ..core._numerics import apply, change, dot, orthogonal_beams, standard_beams, unit_power
+from ..core._demand import Network, affordable, needed_energy, normalise, rate_of, supported
+from ..core._matrices import apply, dot
+from ..core._numerics import change, orthogonal_beams, standard_beams, unit_power
 from ..core._uplink import follow_curve, mmse_receivers, receive, tangent
+from ._cutting import least_power
 from ._newton import harvest_response, resolvent, solve_on_active
+from ._reply import marginal_load_derivative
 
 # I − GΛGᴴ is singular. The shift biases gradients by its own size, and rounding by 1e-16 over it.
 _SHIFT = 1e-8
+_TOUCHING = 1e-6  # the relative distance within which a user sits on a corner, or has no surplus
+_UNPRICED = 1e-7
+_JUST_UNDER = 1 - 1e-14  # keeps an energy on a flat part on the near side of ψ's jump
+_SDP_GAP, _SDP_STEPS = 1e-10, 100
 
 
 @dataclass
@@ -37,24 +35,139 @@ class Optimum(Batch):
     beams: Tensor  # (B, M, L) of total power 1
 
 
-def _advance_at_fixed_tau(network: Network, load: Tensor, slope: Tensor, price: Tensor) -> Tensor:
-    """`(B, 1)` The change of ln γ that keeps λ·d at 1."""
-    total = dot(price, load)
-    mean_slope = (dot(price, load * slope) / total).detach()
-    return change((affordable_load(network, price) / total).log()) / mean_slope
+@dataclass
+class _Condition:
+    """A linear equation in the changes of ln u, ω and λ. `drift` is 0, with the inputs' gradient."""
+
+    level: Tensor  # (B, 1)
+    odds: Tensor  # (B, 1)
+    price: Tensor  # (B, K)
+    drift: Tensor  # (B, 1)
+
+    def unless(self, mask: Tensor, other: "_Condition") -> "_Condition":
+        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
+        return _Condition(*(torch.where(mask, *pair) for pair in pairs))
 
 
-def _rate(
-    network: Network, g: Tensor, optimum: Optimum, load: Tensor, slope: Tensor, sinr: Tensor
-) -> Tensor:
-    # Prices stay dual feasible if they shrink as the priced harvest of the fixed beams grows.
-    price = optimum.price / (1 + change(dot(optimum.price, received_power(g, optimum.beams))))
-    odds = network.odds
-    if odds is None:
-        odds = affordable_odds(network, load, price)
-    else:
-        sinr = sinr * _advance_at_fixed_tau(network, load, slope, price).exp()
-    return throughput(sinr, odds / (1 + odds))[:, 0]
+def _solve_pair(
+    first: _Condition, second: _Condition, sides: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The changes of ln u and of ω that cancel the two `sides`."""
+    determinant = first.level * second.odds - first.odds * second.level
+    return (
+        (first.odds * sides[1] - second.odds * sides[0]) / determinant,
+        (second.level * sides[0] - first.level * sides[1]) / determinant,
+    )
+
+
+class _Point:
+    """The optimum, whose tensors carry the change that would keep u and ω as they are.
+
+    Two conditions fix u and ω. As a rule they are that all power is spent and that the rate is
+    stationary. A user who is pinned to a corner or a flat part of its curve replaces one of them.
+    """
+
+    def __init__(self, network: Network, g: Tensor, optimum: Optimum) -> None:
+        self.network, self.price, uplink = network, optimum.price, network.uplink
+        reception = receive(uplink, optimum.snr)
+        with torch.no_grad():
+            coupling, self.level = (
+                reception.coupling(),
+                uplink.levels(reception.sinr).amin(-1, keepdim=True),
+            )
+        drift, self.slope = follow_curve(uplink, reception.sinr, coupling)
+        self.snr = optimum.snr * drift.exp()
+        self.load, self.harvest = network.cost * self.snr, received_power(g, optimum.beams)
+        self.spent = (self.load + network.circuit).detach()  # de/dω
+        if network.odds is not None:
+            self.odds = network.odds
+        elif network.rectifier is None:
+            self.odds = affordable(network, network.circuit, self.spent, self.price).detach()
+        else:
+            self.odds = supported(network, self.load, self.harvest).detach()
+        self.rise = (self.odds * self.load * self.slope).detach()  # de/d ln u
+        self.energy = needed_energy(network, self.load, self.odds)
+        self.slack = torch.zeros_like(self.level, dtype=torch.bool)  # whether power is left over
+        self.pinned = torch.zeros_like(self.price, dtype=torch.bool)
+        self.first_slope, self.bend = torch.ones_like(self.price), torch.zeros_like(self.price)
+        if network.rectifier is not None:
+            self._find_pins()
+            self.first_slope, self.bend = network.rectifier.slopes(self.energy)
+        self.demand = network.demand(self.energy)
+
+    def _find_pins(self) -> None:
+        rectifier = self.network.rectifier
+        assert rectifier is not None
+        with torch.no_grad():
+            energy, got = self.energy * _JUST_UNDER, rectifier.energy(self.harvest)
+            near = _TOUCHING * self.odds * self.spent
+            self.slack = (self.harvest > rectifier.demand(energy) * (1 + _TOUCHING)).all(
+                -1, keepdim=True
+            )
+            priced = ~self.slack & (self.price * self.harvest > _UNPRICED)
+            on_corner = rectifier.curve.to_corner(energy * rectifier.unit) < near * rectifier.unit
+            self.pinned = (got - energy < near) & (on_corner | ~priced)
+            # Near saturation, only the harvest tells where on its curve a tight user is.
+            energy = torch.where(priced, got * _JUST_UNDER, energy)
+        self.energy = energy + change(self.energy)
+
+    def _pin(self, among: Tensor) -> tuple[_Condition, Tensor]:
+        """That one user `among` those marked keeps to its corner; and which `(B, K)` it is."""
+        user = among & (among.cumsum(-1) == 1)
+        rectifier = self.network.rectifier
+        assert rectifier is not None
+        corner = rectifier.curve((self.harvest * rectifier.unit).detach()) / rectifier.unit
+        drift = change(self.energy - corner)
+        return _Condition(
+            dot(user, self.rise), dot(user, self.spent), 0 * self.price, dot(user, drift)
+        ), user
+
+    def _stationary(self, blocker: Tensor) -> _Condition:
+        """ν·(b − e) = 0, where ν is 1 for the `blocker` alone if power is left over."""
+        uplink = self.network.uplink
+        reception = receive(uplink, self.snr)
+        local = tangent(uplink, reception)
+        lean, price = self.load * local.excess - self.energy, self.price * ~self.slack
+        value = (price * self.first_slope) + blocker * self.slack
+        with torch.no_grad():
+            pull = price * self.bend * lean - value
+            level = dot(value, marginal_load_derivative(self.load, reception, local)) + dot(
+                pull, self.rise
+            )
+            constants = level, dot(pull, self.spent), self.first_slope * lean * ~self.slack
+        return _Condition(*constants, change(dot(value, lean)))
+
+    def conditions(self, rate_only: bool) -> tuple[_Condition, _Condition]:
+        """The two that hold here. The rate is stationary in u, so for it u may as well stay."""
+        value, zero = (self.price * self.first_slope).detach(), torch.zeros_like(self.level)
+        first = _Condition(
+            dot(value, self.rise),
+            dot(value, self.spent),
+            self.demand.detach(),
+            change(dot(self.price, self.demand)),
+        )
+        pinned, blocker = self.pinned, self.pinned
+        if self.network.rectifier is not None:
+            wall, blocker = self._pin(pinned)
+            first, pinned = first.unless(self.slack, wall), pinned & ~(blocker & self.slack)
+        if self.network.odds is not None:
+            return first, _Condition(zero, zero + 1, 0 * value, zero)
+        second = (
+            _Condition(zero + 1, zero, 0 * value, zero) if rate_only else self._stationary(blocker)
+        )
+        if self.network.rectifier is None:
+            return first, second
+        # A pin that says the same as the first condition cannot fix a second unknown.
+        turn = (self.rise * first.odds / (self.spent * first.level) - 1).abs() > _TOUCHING
+        corner, user = self._pin(pinned & turn)
+        return first, second.unless(user.any(-1, keepdim=True), corner)
+
+    def rate(self) -> Tensor:
+        """`(B,)` By the envelope theorem: the prices shrink as the priced harvest grows."""
+        first, second = self.conditions(rate_only=True)
+        gain = change(dot(self.price, self.harvest)) * ~self.slack
+        advance, wider = _solve_pair(first, second, (first.drift - gain, second.drift))
+        return rate_of(self.level * advance.exp(), self.odds + wider)
 
 
 def _move_beams(
@@ -82,49 +195,45 @@ def _move_beams(
     return unit_power(moved), price_step
 
 
-def _move(
-    network: Network, g: Tensor, optimum: Optimum, snr: Tensor, slope: Tensor, sinr: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The optimal SNRs, odds and beams, from the `snr` that would keep the SINR as it is."""
-    price, load = optimum.price, network.cost * snr
-    if network.odds is None:
-        reception = receive(network.uplink, snr)
-        local = tangent(reception)
-        marginal = marginal_load(load, local.excess, sinr)
-        with torch.no_grad():
-            growth = dot(price, marginal_load_derivative(load, marginal, reception, local))
-            retreat = marginal / growth
-        advance = -change(dot(price, marginal)) / growth
-    else:
-        advance = _advance_at_fixed_tau(network, load, slope, price)
-        with torch.no_grad():
-            retreat = energy_demand(network, load, network.odds) / (
-                network.odds * dot(price, load * slope)
-            )
-    load = load * (slope * advance).exp()
-    odds = affordable_odds(network, load, price)
-    with torch.no_grad():
-        sensitivity = demand_sensitivity(network, load, slope, price, odds, retreat)
-    beams, price_step = _move_beams(
-        network, g, optimum, energy_demand(network, load, odds), sensitivity
+def _move(point: _Point, g: Tensor, optimum: Optimum) -> tuple[Tensor, Tensor, Tensor]:
+    """The optimal SNRs, odds and beams."""
+    first, second = point.conditions(rate_only=False)
+    advance, wider = _solve_pair(first, second, (first.drift, second.drift))
+    advance_by_price, wider_by_price = _solve_pair(first, second, (first.price, second.price))
+    rise, spent = (point.first_slope.detach() * side for side in (point.rise, point.spent))
+    demand = point.demand + rise * advance + spent * wider
+    sensitivity = (
+        -rise[:, :, None] * advance_by_price[:, None] - spent[:, :, None] * wider_by_price[:, None]
     )
-    snr = snr * (slope * (advance - dot(retreat, price_step))).exp()
-    return snr, affordable_odds(network, network.cost * snr, price + price_step), beams
+    if len(rows := where(point.slack[:, 0])):
+        # Their beams are the cheapest for the demand, raised to full power.
+        with torch.no_grad():
+            scaled = demand[rows] / demand[rows].amax(-1, keepdim=True)
+            gap = torch.full_like(scaled[:, :1], _SDP_GAP)
+            price = least_power(
+                point.network[rows].map(torch.detach), g[rows], scaled, gap, _SDP_STEPS
+            )[1]
+        optimum = replace(optimum, price=optimum.price.index_put((rows,), price))
+        scaled = demand[rows] / dot(price, demand[rows])
+        demand = demand.index_put((rows,), scaled)
+        sensitivity[rows] = (scaled[:, :, None] * scaled[:, None]).detach()
+    beams, price_step = _move_beams(point.network, g, optimum, demand, sensitivity)
+    advance, wider = (
+        advance + dot(advance_by_price, price_step),
+        wider + dot(wider_by_price, price_step),
+    )
+    return point.snr * (point.slope * advance).exp(), point.odds + wider, beams
 
 
 def linearise_optimum(problem: Problem, optimum: Optimum, wanted: set[str]) -> dict[str, Tensor]:
     """Stand-ins for at least the `wanted` fields, with the first derivative of the optimum."""
     network, g, watts = normalise(problem)
-    reception = receive(network.uplink, optimum.snr)
-    with torch.no_grad():
-        coupling, sinr = reception.coupling(), reception.sinr.amin(-1, keepdim=True)
-    drift, slope = follow_curve(reception.sinr, coupling)
-    snr = optimum.snr * drift.exp()
-    rate = _rate(network, g, optimum, network.cost * snr, slope, sinr)
-    rates = {"rate": rate, "user_rates": rate[:, None].expand_as(snr)}
+    point = _Point(network, g, optimum)
+    rate = point.rate()
+    rates = {"rate": rate, "user_rates": network.uplink.nats(rate[:, None]).expand_as(watts)}
     if wanted <= rates.keys():
         return rates
-    snr, odds, beams = _move(network, g, optimum, snr, slope, sinr)
+    snr, odds, beams = _move(point, g, optimum)
     tau = 1 / (1 + odds[:, 0]) if problem.tau is None else problem.tau
     beams = beams * problem.power.sqrt()[:, None, None]
     receivers = network.uplink.h

@@ -9,9 +9,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._batch import Batch, iterate
-from ..core._demand import Demand, Network, best_reply, headroom
-from ..core._numerics import add_diagonal, dot, real_product
+from ..._batch import Batch, iterate, where
+from ..._physics import abs2
+from ..core._demand import Network, caution, headroom
+from ..core._matrices import add_diagonal, dot, real_product
+from ..core._numerics import eigen
+from ._newton import Iterate
+from ._reply import Demand, best_reply
 from ._schur import Solver, accurate_solver, quick_solver
 
 _MOST_STEPS = 50
@@ -171,9 +175,9 @@ def _interior_step(sdp: Sdp, point: Interior) -> tuple[Interior, Tensor]:
     return new, broken | (settled | (headroom(sdp.network, new.price) <= 0))[:, 0]
 
 
-def final_gap(network: Network, price: Tensor) -> Tensor:
+def final_gap(network: Network, price: Tensor, tol: float) -> Tensor:
     """`(B, 1)` A duality gap that costs well under the rate given up as caution."""
-    return (headroom(network, price) * network.caution / 50).clamp(min=1e-12)
+    return (headroom(network, price) * (caution(tol) / 50)).clamp(min=1e-12)
 
 
 def follow_path(sdp: Sdp, start: Interior, limit: int) -> tuple[Interior, Tensor]:
@@ -182,3 +186,26 @@ def follow_path(sdp: Sdp, start: Interior, limit: int) -> tuple[Interior, Tensor
     The mask marks the samples that got as far as they can within the `limit`.
     """
     return iterate(_interior_step, sdp, start, min(limit, _MOST_STEPS))
+
+
+def handover(sdp: Sdp, point: Interior) -> Iterate:
+    """Round an interior point to the beams and the tight users that it is heading for."""
+    values, vectors = eigen(point.covariance)
+    slack = real_product(vectors, dual_slack(sdp.g, point.price) @ vectors).sum(-2)
+    used = values > slack
+    used[:, 0] = True
+    rank = int(where(used.any(0))[-1]) + 1
+    beams = (vectors * (values.clamp(min=0) * used).sqrt()[:, None, :])[..., :rank]
+    price = point.price * (point.price > point.surplus)
+    return Iterate(point.log_snr, price, sdp.g.mH @ beams, sdp.free)
+
+
+def needed_beams(sdp: Sdp, point: Interior) -> Tensor:
+    """`(B, n, n)` The eigenbeams of S, without the weak ones that no user would miss."""
+    values, vectors = eigen(point.covariance)
+    values = values.clamp(min=0)
+    beams = vectors * values.sqrt()[:, None, :]
+    harvest = abs2(sdp.g.mH @ beams).cumsum(-1)
+    demand = (harvest[..., -1] - point.surplus).clamp(min=0)
+    enough = (harvest >= ((1 - sdp.target) * demand)[..., None]).all(-2)
+    return beams * (enough.cumsum(-1) - enough.long() == 0)[:, None, :]

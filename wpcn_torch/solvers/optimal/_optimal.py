@@ -6,13 +6,14 @@ from torch import Tensor
 
 from ..._physics import Allocation, power_budgets, received_power, shared_airtime
 from ..._problem import Problem
-from ..core._demand import normalise, supported_odds
+from ..core._demand import caution, normalise, supported
 from ..core._numerics import round_tau, standard_beams
 from ..core._uplink import fit_within, mmse_receivers
 from ..engine._method import Method, Outcome, status_of
 from ._gradient import Optimum, linearise_optimum
-from ._peak import climb, starting_point
+from ._peak import climb
 from ._proof import prove
+from ._reply import starting_point
 
 
 @dataclass
@@ -26,7 +27,8 @@ class Optimal(Method):
 
     def solve(self, problem: Problem) -> Outcome:
         network, g, watts = normalise(problem)
-        network.caution = min(self.tol / 20, 5e-8)
+        if network.rectifier is not None or network.circuit.any():
+            network.caution = caution(self.tol)
         peak = climb(network, g, starting_point(network), self.tol, self.max_iterations)
         ceiling = prove(network, g, peak, self.tol, self.max_iterations)
         snr = peak.reception.snr
@@ -35,8 +37,8 @@ class Optimal(Method):
         if tau is None:
             # Less its rounding error, which can exceed all that a user needs beyond its circuit.
             harvest = received_power(g, used)
-            odds = supported_odds(network, network.cost * snr, harvest - 4e-15 * harvest.sqrt())
-            tau = round_tau(1 / (1 + odds[:, 0].clamp(min=0)), problem.precision)
+            odds = supported(network, network.cost * snr, harvest - 4e-15 * harvest.sqrt())
+            tau = round_tau(1 / (1 + odds[:, 0]), problem.precision)
         beams = used * problem.power.sqrt()[:, None, None]
         budgets = power_budgets(
             problem, tau, received_power(problem.g, beams), shared_airtime(problem, tau)

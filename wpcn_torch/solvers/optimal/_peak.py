@@ -1,22 +1,32 @@
-"""Climbs to a local peak of the rate: a cheap guess first, the interior-point method if needed."""
+"""Climbs to a local peak of the rate, by the cheapest route that works for each sample."""
 
-from dataclasses import dataclass, replace
+import os
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..._batch import Batch, where
-from ..._physics import abs2, received_power
-from ..core._demand import Network, best_reply, headroom, rough_price, rough_snr, supported_rate
-from ..core._numerics import eigen, orthogonal_beams, real_product, unit_power
-from ..core._uplink import Reception, receive, settle
+from ..._physics import received_power
+from ..core._demand import Network, headroom, supported_rate
+from ..core._numerics import unit_power
+from ..core._uplink import Reception, receive
 from ._bound import rate_at_price
 from ._cutting import cut_planes
-from ._interior import Interior, Sdp, centre, dual_slack, final_gap, follow_path
-from ._newton import Iterate, guess_one_beam, refine
+from ._guess import guess
+from ._interior import Sdp, centre, final_gap, follow_path, handover, needed_beams
+from ._newton import Iterate, beams_of, refine
 
-_MOST_USERS_FOR_ONE_BEAM = 20  # with more, one beam is too rarely optimal to be worth trying
-_NEWTON_LIMIT = 10
+_MOST_USERS_FOR_ONE_BEAM = int(
+    os.environ.get("ONE", 4)
+)  # with more, one beam is too rarely optimal to be worth trying
+_NEWTON_STEPS = (
+    int(os.environ.get("N0", 5)),
+    int(os.environ.get("N1", 9)),
+    15,
+)  # by the effort of the guess
+# Under this samples × K³, time goes to calls and not to arithmetic, so a sure route costs no more.
+_FEW = int(os.environ.get("FEW", 20000))
 _HANDOVER_GAP = 1e-5
 
 
@@ -28,62 +38,38 @@ class Peak(Batch):
     price: Tensor  # (B, K)
     beams: Tensor  # (B, M, min(M, K)) orthogonal, strongest first, of total power 1
     rate: Tensor  # (B,) achieved, in bit/s/Hz
-    solved: Tensor  # (B,) the prices allow no more than this rate, or none at all, at this SINR
+    solved: Tensor  # (B,) the prices allow no more than this rate, or none at all, at this level
 
 
-def starting_point(network: Network) -> Tensor:
-    """`(B, K)` ln q after two steps of the uplink at rough prices."""
-    log_snr = rough_snr(network).log().expand_as(network.cost)
-    free = torch.ones_like(log_snr[:, :1], dtype=torch.bool)
-    # The rough prices may not afford the circuit energy, and it barely moves the best SINR.
-    unloaded = replace(network, circuit=torch.zeros_like(network.circuit))
-    for _ in range(2):
-        log_snr = (
-            log_snr + best_reply(unloaded, log_snr, rough_price(network, log_snr.exp()), free).step
-        )
-    return log_snr
+@dataclass
+class _Task(Batch):
+    network: Network
+    g: Tensor  # (B, M, K) unit downlink channels
+    log_snr: Tensor  # (B, K) to start from
+    free: Tensor  # (B, 1) whether the level may move
+    tol: float
+    limit: int  # on the steps of each stage
+
+    def assess(self, log_snr: Tensor, price: Tensor, beams: Tensor) -> Peak:
+        network, beams = self.network, unit_power(beams)
+        reception = receive(network.uplink, log_snr.exp())
+        rate = supported_rate(network, reception.snr, reception.sinr, received_power(self.g, beams))
+        solved = rate_at_price(network, reception, price) <= rate * (1 + self.tol / 5)
+        padded = torch.nn.functional.pad(beams, (0, min(self.g.shape[-2:]) - beams.shape[-1]))
+        return Peak(reception, price, padded, rate, solved)
 
 
-def _assess(
-    network: Network, g: Tensor, log_snr: Tensor, price: Tensor, beams: Tensor, tol: float
-) -> Peak:
-    beams = unit_power(beams)
-    reception = receive(network.uplink, log_snr.exp())
-    rate = supported_rate(network, reception.snr, reception.sinr, received_power(g, beams))
-    solved = rate_at_price(network, reception, price) <= rate * (1 + tol / 5)
-    padded = torch.nn.functional.pad(beams, (0, min(g.shape[-2:]) - beams.shape[-1]))
-    return Peak(reception, price, padded, rate, solved)
-
-
-def _by_newton(network: Network, g: Tensor, start: Iterate, tol: float, limit: int) -> Peak:
-    point, trusted = refine(network, start, min(limit, _NEWTON_LIMIT))
-    beams = orthogonal_beams(g @ (point.price[:, :, None] * point.amplitudes))
-    peak = _assess(network, g, point.log_snr, point.price, beams, tol)
+def _by_newton(task: _Task, start: Iterate, steps: int = _NEWTON_STEPS[-1]) -> Peak:
+    point, trusted = refine(task.network, start, min(task.limit, steps))
+    peak = task.assess(point.log_snr, point.price, beams_of(task.g, point))
     peak.solved &= trusted
     return peak
 
 
-def _handover(sdp: Sdp, point: Interior) -> Iterate:
-    """Round an interior point to the beams and the tight users that it is heading for."""
-    values, vectors = eigen(point.covariance)
-    slack = real_product(vectors, dual_slack(sdp.g, point.price) @ vectors).sum(-2)
-    used = values > slack
-    used[:, 0] = True
-    rank = int(where(used.any(0))[-1]) + 1
-    beams = (vectors * (values.clamp(min=0) * used).sqrt()[:, None, :])[..., :rank]
-    price = point.price * (point.price > point.surplus)
-    return Iterate(point.log_snr, price, sdp.g.mH @ beams, sdp.free)
-
-
-def _needed_beams(sdp: Sdp, point: Interior) -> Tensor:
-    """`(B, n, n)` The eigenbeams of S, without the weak ones that no user would miss."""
-    values, vectors = eigen(point.covariance)
-    values = values.clamp(min=0)
-    beams = vectors * values.sqrt()[:, None, :]
-    harvest = abs2(sdp.g.mH @ beams).cumsum(-1)
-    demand = (harvest[..., -1] - point.surplus).clamp(min=0)
-    enough = (harvest >= ((1 - sdp.target) * demand)[..., None]).all(-2)
-    return beams * (enough.cumsum(-1) - enough.long() == 0)[:, None, :]
+def _from_a_guess(task: _Task, effort: int) -> Peak:
+    return _by_newton(
+        task, guess(task.network, task.log_snr, task.free, effort), _NEWTON_STEPS[effort]
+    )
 
 
 def _keep_best(peak: Peak, rows: Tensor, found: Peak) -> None:
@@ -95,64 +81,47 @@ def _keep_best(peak: Peak, rows: Tensor, found: Peak) -> None:
     peak[rows] = found
 
 
-def _by_interior_point(
-    network: Network, g: Tensor, log_snr: Tensor, free: Tensor, tol: float, limit: int
-) -> Peak:
-    basis, reduced = torch.linalg.qr(g)
-    sdp = Sdp(network, reduced, free, torch.full_like(log_snr[:, :1], _HANDOVER_GAP))
-    point, arrived = follow_path(sdp, centre(sdp, log_snr), limit)
-    peak = _by_newton(network, g, _handover(sdp, point), tol, limit)
-
-    def assess(rows: Tensor, point: Interior, price: Tensor) -> Peak:
-        part = sdp[rows]
-        part.target = final_gap(part.network, price)
-        return _assess(
-            part.network,
-            g[rows],
-            point.log_snr,
-            price,
-            basis[rows] @ _needed_beams(part, point),
-            tol,
-        )
-
+def _by_interior_point(task: _Task) -> Peak:
+    basis, reduced = torch.linalg.qr(task.g)
+    sdp = Sdp(task.network, reduced, task.free, torch.full_like(task.log_snr[:, :1], _HANDOVER_GAP))
+    point, arrived = follow_path(sdp, centre(sdp, task.log_snr), task.limit)
+    peak = _by_newton(task, handover(sdp, point))
     # Newton needs a unique optimum. Degenerate samples follow the central path to its end.
     if len(rest := where(~peak.solved)):
-        point, arrived = point[rest], arrived[rest]
-        if len(going := where(arrived & (headroom(network[rest], point.price)[:, 0] > 0))):
-            deep = sdp[rest[going]]
-            deep.target = final_gap(deep.network, point.price[going])
-            point[going], arrived[going] = follow_path(deep, point[going], limit)
-        found = assess(rest, point, point.price)
+        task, sdp, point, arrived = task[rest], sdp[rest], point[rest], arrived[rest]
+        sdp.target = final_gap(task.network, point.price, task.tol)
+        if len(going := where(arrived & (headroom(task.network, point.price)[:, 0] > 0))):
+            point[going], arrived[going] = follow_path(sdp[going], point[going], task.limit)
+        sdp.target = final_gap(task.network, point.price, task.tol)
+        found = task.assess(point.log_snr, point.price, basis[rest] @ needed_beams(sdp, point))
         found.solved &= arrived
         # Near a change of rank the first handover comes too soon. Gradients want Newton's accuracy.
-        polished = _by_newton(network[rest], g[rest], _handover(sdp[rest], point), tol, limit)
+        polished = _by_newton(task, handover(sdp, point))
         found[where(polished.solved)] = polished[polished.solved]
         _keep_best(peak, rest, found)
-    # With circuit energy, the moving demand can lead the path round in circles.
-    if len(rest := where(~peak.solved)):
-        _keep_best(
-            peak,
-            rest,
-            assess(
-                rest, *cut_planes(sdp[rest], settle(network.uplink[rest], log_snr[rest]), limit)
-            ),
-        )
     return peak
 
 
 def climb(
     network: Network, g: Tensor, log_snr: Tensor, tol: float, limit: int, free: bool = True
 ) -> Peak:
-    """From ln q = `log_snr`, find a local peak; or, unless `free`, the best beams at that SINR.
+    """From ln q = `log_snr`, find a local peak; or, unless `free`, the best beams at that level.
 
     `g` holds the unit downlink channels `(B, M, K)`; `limit` caps each iterative stage.
     """
-    moves = torch.full_like(log_snr[:, :1], free, dtype=torch.bool)
-    if g.shape[-1] > _MOST_USERS_FOR_ONE_BEAM:
-        return _by_interior_point(network, g, log_snr, moves, tol, limit)
-    peak = _by_newton(network, g, guess_one_beam(network, log_snr, moves), tol, limit)
-    rest = where(~peak.solved)
-    if len(rest):
-        sure = _by_interior_point(network[rest], g[rest], log_snr[rest], moves[rest], tol, limit)
-        _keep_best(peak, rest, sure)
+    task = _Task(
+        network, g, log_snr, torch.full_like(log_snr[:, :1], free, dtype=torch.bool), tol, limit
+    )
+    users, linear = g.shape[-1], network.rectifier is None
+    effort = int(users > _MOST_USERS_FOR_ONE_BEAM)
+    peak = _from_a_guess(task, effort)
+    if len(rest := where(~peak.solved)) * users**3 > (_FEW if linear or effort else 0):
+        _keep_best(peak, rest, _from_a_guess(task[rest], effort + 1))
+    if linear and len(rest := where(~peak.solved)):
+        _keep_best(peak, rest, _by_interior_point(task[rest]))
+    # A corner of a harvester, or circuit energy, can lead the other routes round in circles.
+    if len(rest := where(~peak.solved)):
+        task = task[rest]
+        found = cut_planes(task.network, task.g, task.log_snr, task.free, tol, limit)
+        _keep_best(peak, rest, task.assess(*found))
     return peak

@@ -1,4 +1,4 @@
-"""Branch and bound over the SINR: proves a peak global, or finds the higher one."""
+"""Branch and bound over the level: proves a peak global, or finds the higher one."""
 
 import math
 from dataclasses import dataclass
@@ -10,63 +10,115 @@ from ..._batch import Batch, where
 from ..core._demand import Network
 from ..core._uplink import Reception, receive, settle
 from ._bound import Cells, cover, rate_at_price
+from ._exclusion import exclude
 from ._peak import Peak, climb
 
 _ROUNDS = 60
 _MOST_GAPS = 64  # per sample; more means that rounding, not the search, keeps the gap open
 _ROUNDING = 1e-10  # relative allowance for rounding in the ceilings
+_GOAL, _WORTH_A_CLIMB = 0.7, 1 / 3  # shares of `tol` above the best rate
+_STRIDE = float(
+    __import__("os").environ.get("ST", 1.0)
+)  # in ln q per round: how much of an open stretch is probed
+# A gap gets several probes while their number × K² is under this, since calls then cost the most.
+_CHEAP, _MOST_PROBES = int(__import__("os").environ.get("CH", 8000)), 6
 
 
 @dataclass
 class _Gaps(Batch):
-    """Intervals of γ in which a higher rate is not yet ruled out; several may share a sample."""
+    """Intervals of γ or u in which a higher rate is not yet ruled out; a sample may have several."""
 
     sample: Tensor  # (N,)
     low: Tensor  # (N, 1)
     high: Tensor  # (N, 1)
     ceiling: Tensor  # (N,) the best ceiling known within the interval
     price: Tensor  # (N, K)
-    below: Tensor  # (N, K) ln q of the nearest point tried below; NaN if there is none
-    above: Tensor  # (N, K) and above
-    probe: Tensor  # (N, K) ln q to try next
+    first: Tensor  # (N, K) ln q at about the lower end of the stretch to probe
+    last: Tensor  # (N, K) and at its upper end
+
+
+def _is_the_papers(network: Network) -> bool:
+    return network.rectifier is None and network.uplink.weights is None
+
+
+def _position(network: Network, reception: Reception) -> Tensor:
+    """`(N, 1)` Where a point lies, in the terms of its cells."""
+    reached = reception.sinr if _is_the_papers(network) else network.uplink.levels(reception.sinr)
+    return reached.amax(-1, keepdim=True)
+
+
+def _remainder(
+    gaps: _Gaps, cells: Cells, point: Tensor, heading: Tensor, goal: Tensor, stride: float
+) -> tuple[_Gaps, Tensor]:
+    """What stays open on one side, and the highest ceiling `(N,)` over what closed there."""
+    near, far = cells.edges[:, :-1], cells.edges[:, 1:]
+    upward = stride > 0
+    low, high = (near, far) if upward else (far, near)
+    ceiling = cells.ceiling.masked_fill((high < gaps.low) | (low > gaps.high), 0)
+    closed = ceiling.amax(-1)
+    rows = where(closed > goal)
+    part = gaps[rows]
+    if not len(rows):
+        return part, closed
+    ceiling = ceiling[rows]
+    is_open = ceiling > goal[rows, None]
+    part.ceiling = torch.minimum(part.ceiling, closed[rows])
+    closed[rows] = ceiling.masked_fill(is_open, 0).amax(-1)
+    part.low = torch.where(is_open, low[rows], math.inf).amin(-1, keepdim=True).clamp(min=part.low)
+    part.high = torch.where(is_open, high[rows], 0).amax(-1, keepdim=True).clamp(max=part.high)
+    ends = torch.nn.functional.pad(cells.distances[1:], (0, 1), value=math.inf)
+    begin = (
+        torch.where(is_open, cells.distances, math.inf)
+        .amin(-1, keepdim=True)
+        .clamp(max=abs(stride))
+    )
+    end = torch.where(is_open, ends, 0).amax(-1, keepdim=True).clamp(max=begin + abs(stride))
+    span = (begin, end) if upward else (-end, -begin)
+    part.first, part.last = (point[rows].log() + heading[rows] * distance for distance in span)
+    return part, closed
 
 
 def _split(
     gaps: _Gaps, network: Network, reception: Reception, goal: Tensor, tol: float, stride: float
 ) -> tuple[_Gaps, Tensor]:
-    """What stays open on each side of the probes, and the highest ceiling `(N,)` over what
-    closed.
+    """What stays open around the probes, and the highest ceiling `(N,)` over what closed."""
+    if _is_the_papers(network):
+        below, above, heading = cover(network, reception, gaps.price, tol)
+    else:
+        below, above, heading = exclude(network, reception, gaps.price, goal, tol)
+    lower, closed_below = _remainder(gaps, below, reception.snr, heading, goal, -stride)
+    upper, closed_above = _remainder(gaps, above, reception.snr, heading, goal, stride)
+    return lower.join(upper), torch.maximum(closed_below, closed_above)
+
+
+def _place_probes(gaps: _Gaps, network: Network) -> tuple[_Gaps, Network, Reception]:
+    """Balanced points across each gap, each with the part of the gap that lies nearest to it."""
+    count, users = gaps.price.shape
+    probes = max(1, min(_MOST_PROBES, _CHEAP // (count * users * users)))
+    gaps = gaps[torch.arange(count, device=gaps.sample.device).repeat_interleave(probes)]
+    shares = (
+        torch.arange(len(gaps), dtype=gaps.low.dtype, device=gaps.low.device) % probes + 0.5
+    ) / probes
+    local = network[gaps.sample]
+    reception = receive(
+        local.uplink, settle(local.uplink, gaps.first.lerp(gaps.last, shares[:, None])).exp()
+    )
+    if probes == 1:
+        return gaps, local, reception
+    places = _position(local, reception).reshape(count, probes).nan_to_num(0).cummax(-1).values
+    borders = (places[:, :-1] + places[:, 1:]) / 2
+    pad = torch.nn.functional.pad
+    gaps.low = gaps.low.clamp(min=pad(borders, (1, 0)).reshape(-1, 1))
+    gaps.high = gaps.high.clamp(max=pad(borders, (0, 1), value=math.inf).reshape(-1, 1))
+    rows = where((gaps.low <= gaps.high)[:, 0])
+    return gaps[rows], local[rows], reception[rows]
+
+
+def _keep_better(best: Peak, sample: Tensor, found: Peak) -> Tensor:
+    """Replace each sample's best point by the highest of those `found` for it, if higher.
+
+    Returns the indices in `found` of those that won.
     """
-    below, above, direction = cover(network, reception, gaps.price, tol)
-    closed = torch.zeros_like(goal)
-
-    def remainder(cells: Cells, upward: bool) -> _Gaps:
-        nonlocal closed
-        low, high = (cells.near, cells.far) if upward else (cells.far, cells.near)
-        ceiling = cells.ceiling * ((high >= gaps.low) & (low <= gaps.high))
-        is_open = ceiling > goal[:, None]
-        closed = torch.maximum(closed, torch.where(is_open, 0, ceiling.nan_to_num(0)).amax(-1))
-        rows = where(is_open.any(-1))
-        part = gaps[rows]
-        if not len(rows):
-            return part
-        is_open, point = is_open[rows], reception.snr[rows].log()
-        part.low = (
-            torch.where(is_open, low[rows], math.inf).amin(-1, keepdim=True).clamp(min=part.low)
-        )
-        part.high = torch.where(is_open, high[rows], 0).amax(-1, keepdim=True).clamp(max=part.high)
-        part.ceiling = torch.minimum(part.ceiling, ceiling[rows].nan_to_num(0, math.inf).amax(-1))
-        part.below, part.above = (point, part.above) if upward else (part.below, point)
-        middle = (part.below + part.above) / 2
-        outward = point + direction[rows] * (stride if upward else -stride)
-        part.probe = torch.where(middle.isnan(), outward, middle)
-        return part
-
-    return remainder(below, upward=False).join(remainder(above, upward=True)), closed
-
-
-def _keep_better(best: Peak, sample: Tensor, found: Peak) -> None:
-    """Replace each sample's best point by the highest of those `found` for it, if higher."""
     highest = best.rate.scatter_reduce(0, sample, found.rate, "amax")
     wins = (found.rate > best.rate[sample]) & (found.rate == highest[sample])
     index = torch.arange(len(sample), device=sample.device)
@@ -75,32 +127,38 @@ def _keep_better(best: Peak, sample: Tensor, found: Peak) -> None:
     )
     rows = where(winner >= 0)
     best[rows] = found[winner[rows]]
+    return winner[rows]
 
 
 def _try_probes(
-    gaps: _Gaps, network: Network, g: Tensor, best: Peak, tol: float, limit: int
-) -> Reception:
+    gaps: _Gaps,
+    network: Network,
+    reception: Reception,
+    g: Tensor,
+    best: Peak,
+    tol: float,
+    limit: int,
+) -> None:
     """Evaluate the probes. Updates their prices, and `best` where one leads to a higher peak."""
-    log_snr = settle(network.uplink, gaps.probe)
-    reception = receive(network.uplink, log_snr.exp())
+    log_snr = reception.snr.log()
     # Putting the whole price on the costliest user is dual feasible too, and better far out.
     costliest = (network.cost * reception.snr).argmax(-1, keepdim=True)
     single = torch.zeros_like(gaps.price).scatter(-1, costliest, 1)
     inherited, alone = (rate_at_price(network, reception, price) for price in (gaps.price, single))
     gaps.price = torch.where((alone < inherited)[:, None], single, gaps.price)
-    rows = where(torch.minimum(inherited, alone) > best.rate[gaps.sample] * (1 + tol / 3))
+    rows = where(
+        torch.minimum(inherited, alone) > best.rate[gaps.sample] * (1 + _WORTH_A_CLIMB * tol)
+    )
     if len(rows):
         sample = gaps.sample[rows]
         held = climb(network[rows], g[sample], log_snr[rows], tol, limit, free=False)
         gaps.price[rows] = held.price
-        higher = rows[held.rate > best.rate[sample]]
-        _keep_better(best, sample, held)
+        higher = rows[_keep_better(best, sample, held)]
         if len(higher):
             sample = gaps.sample[higher]
             _keep_better(
                 best, sample, climb(network[higher], g[sample], log_snr[higher], tol, limit)
             )
-    return reception
 
 
 def prove(network: Network, g: Tensor, best: Peak, tol: float, limit: int) -> Tensor:
@@ -108,39 +166,24 @@ def prove(network: Network, g: Tensor, best: Peak, tol: float, limit: int) -> Te
     if network.odds is not None:
         return rate_at_price(network, best.reception, best.price) * (1 + _ROUNDING)
     bound = torch.zeros_like(best.rate)
-    unknown = torch.full_like(best.price, math.nan)
     everywhere = torch.full_like(bound, math.inf)
     samples = torch.arange(len(bound), device=bound.device)
-    gaps = _Gaps(
-        samples,
-        bound[:, None],
-        everywhere[:, None],
-        everywhere,
-        best.price,
-        unknown,
-        unknown,
-        unknown,
-    )
+    gaps = _Gaps(samples, bound[:, None], everywhere[:, None], everywhere, *[best.price] * 3)
     local, reception = network, best.reception
     rounds = min(limit, _ROUNDS)
     for round_ in range(1, rounds + 1):
-        owner = gaps.sample
-        goal = best.rate[owner] * (1 + 0.7 * tol)
-        gaps, closed = _split(gaps, local, reception, goal, tol, stride=0.5 * round_)
+        owner, goal = gaps.sample, best.rate * (1 + _GOAL * tol)
+        gaps, closed = _split(gaps, local, reception, goal[owner], tol, _STRIDE * round_)
         bound = bound.scatter_reduce(0, owner, closed, "amax")
         if not len(gaps):
             break
         crowded = torch.bincount(gaps.sample, minlength=len(bound)) > _MOST_GAPS
-        hopeless = (crowded | (best.rate == 0))[gaps.sample] | ~gaps.probe.isfinite().all(-1)
-        done = (
-            hopeless
-            | (gaps.ceiling <= best.rate[gaps.sample] * (1 + 0.7 * tol))
-            | (round_ == rounds)
-        )
+        hopeless = (crowded | (best.rate == 0))[gaps.sample] | ~gaps.first.isfinite().all(-1)
+        done = hopeless | (gaps.ceiling <= goal[gaps.sample]) | (round_ == rounds)
         bound = bound.scatter_reduce(0, gaps.sample[done], gaps.ceiling[done], "amax")
         gaps = gaps[~done]
         if not len(gaps):
             break
-        local = network[gaps.sample]
-        reception = _try_probes(gaps, local, g, best, tol, limit)
+        gaps, local, reception = _place_probes(gaps, network)
+        _try_probes(gaps, local, reception, g, best, tol, limit)
     return bound * (1 + _ROUNDING)

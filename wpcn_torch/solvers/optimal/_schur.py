@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core._numerics import add_diagonal, diagonal, real_product
+from ..core._matrices import add_diagonal, diagonal, real_product
 
 Solver = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 

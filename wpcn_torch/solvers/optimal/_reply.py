@@ -1,0 +1,191 @@
+"""The uplink's best reply to energy prices: the level and τ of the highest rate with λ·d = 1.
+
+The rate is stationary in the level where ν·b = ν·e. Here b = load · (slope − 1) is the marginal
+load, and ν = λ ψ′ prices the harvested energy; for a linear harvester ν·e = λ·d = 1.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._batch import Batch
+from ..core._demand import (
+    Network,
+    affordable,
+    cautious_demand,
+    energy_line,
+    needed_energy,
+    supported,
+)
+from ..core._matrices import dot
+from ..core._rectifier import Reach
+from ..core._uplink import (
+    MAX_STEP,
+    Reception,
+    Tangent,
+    limit_step,
+    receive,
+    slope_derivative,
+    tangent,
+)
+
+_LEAST_GROWTH = 0.02  # of the mean slope
+_REACH_STEPS = 8  # what they leave undone shows in the certificate, and a surer route takes over
+_ROUGH_HARVEST = 0.7  # of a full beam: about what the neediest user gets
+_START_STEPS = int(__import__("os").environ.get("SS", 2))
+
+
+@dataclass
+class Demand(Batch):
+    """Newton's model of the uplink's best reply to prices λ + dλ."""
+
+    amount: Tensor  # (B, K) d at dλ = 0
+    sensitivity: Tensor  # (B, K, K) −∂d/∂λ
+    step: Tensor  # (B, K) the change of ln q at dλ = 0
+    slope: Tensor  # (B, K) d ln q / d ln u
+    retreat: Tensor  # (B, K) −∂ ln u / ∂λ
+
+    @staticmethod
+    def fixed(amount: Tensor) -> "Demand":
+        """A demand `(B, K)` that does not answer to prices."""
+        still = torch.zeros_like(amount)
+        return Demand(amount, still[:, :, None], still, still, still)
+
+    def snr_step(self, price_step: Tensor) -> Tensor:
+        """`(B, K)` The change of ln q that goes with a change of the prices."""
+        return self.step - limit_step(self.slope * dot(self.retreat, price_step))
+
+
+def marginal_load_derivative(load: Tensor, reception: Reception, local: Tangent) -> Tensor:
+    """`(B, K)` d b / d ln u."""
+    return load * slope_derivative(reception, local).addcmul(local.slope, local.excess)
+
+
+def _toward_the_peak(
+    network: Network,
+    load: Tensor,
+    reception: Reception,
+    local: Tangent,
+    price: Tensor,
+    at: Reach | None,
+) -> tuple[Tensor, Tensor]:
+    """Newton's step `(B, 1)` in ln u on ln(ν·b / ν·e) = 0, and the retreat `(B, K)`."""
+    value = price if at is None else price * at.slope
+    marginal, priced = load * local.excess, value * load
+    balance = dot(value, marginal)
+    growth = dot(value, marginal_load_derivative(load, reception, local)) / balance
+    push = marginal / balance
+    if at is not None:  # ν changes with e, which moves along λ·d = 1
+        worth, spent = dot(value, at.energy), load + network.circuit
+        lean, balance = push - at.energy / worth, balance / worth
+        curvature, share = price * at.bend * lean, spent / dot(value, spent)
+        rise = at.length * load * local.slope
+        growth = growth + dot(curvature, rise - share * dot(value, rise))
+        push = at.slope * lean + at.demand * (1 / worth - dot(curvature, share))
+    # Between two peaks the true growth is negative, and Newton would head for the valley.
+    least = dot(priced, local.slope) / priced.sum(-1, keepdim=True)
+    growth = torch.maximum(growth, _LEAST_GROWTH * least)
+    return -balance.log() / growth, push / growth
+
+
+def _advance(
+    network: Network, load: Tensor, reception: Reception, local: Tangent, price: Tensor
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The step in ln u; the retreat if τ is free; and ω if it had to be searched for."""
+    at = None
+    if network.rectifier is not None:
+        at = network.rectifier.reach(
+            *energy_line(network, load), lambda _: price, None, _REACH_STEPS
+        )
+    if network.odds is None:
+        return *_toward_the_peak(
+            network, load, reception, local, price, at
+        ), None if at is None else at.length
+    factor = affordable(network, *energy_line(network, load), price) if at is None else at.length
+    priced = load * (price if at is None else price * at.slope)
+    mean_slope = dot(priced, local.slope) / priced.sum(-1, keepdim=True)
+    return factor.clamp(min=1e-300).log() / mean_slope, None, network.odds
+
+
+def best_reply(network: Network, log_snr: Tensor, price: Tensor, free: Tensor) -> Demand:
+    """One Newton step of the uplink toward its best level at `price`.
+
+    Where `free` `(B, 1)` is false the point is only balanced, and stays at its level. Where a
+    harvester's flat part stops the reply, the demand is NaN: only cutting planes handle that.
+    """
+    reception = receive(network.uplink, log_snr.exp())
+    local = tangent(network.uplink, reception)
+    slope = local.slope
+    load = network.cost * (log_snr + local.correction).exp()
+    advance, retreat, near = _advance(network, load, reception, local, price)
+    longest = MAX_STEP / slope.amax(-1, keepdim=True)
+    travel = slope * (advance.clamp(-longest, longest) * free)
+    load = load * travel.exp()
+    spent = load + network.circuit
+    if network.rectifier is None:
+        odds = affordable(network, network.circuit, spent, price)
+        energy = demand = network.circuit.addcmul(odds, spent)
+        rise = odds * load * slope
+    else:
+        at = network.rectifier.reach(network.circuit, spent, lambda _: price, near, _REACH_STEPS)
+        odds, energy, spent = at.length, at.energy, at.slope * spent
+        rise = at.slope * odds * load * slope
+        # Near saturation e no longer resolves d, so the last step is taken in d.
+        demand = at.demand + spent * ((1 - dot(price, at.demand)) / dot(price, spent))
+        demand = demand.masked_fill(at.blocker.any(-1, keepdim=True), torch.nan)
+    share, priced_rise = spent / dot(price, spent), dot(price, rise)
+    # A step that was cut short would not move with the prices.
+    retreat = (demand / priced_rise if retreat is None else retreat) * (
+        free & (advance.abs() < longest)
+    )
+    sensitivity = (share.unsqueeze(-1) * demand.unsqueeze(-2)).addcmul_(
+        (rise - share * priced_rise).unsqueeze(-1), retreat.unsqueeze(-2)
+    )
+    amount = cautious_demand(network, energy, demand, load, odds, price)
+    return Demand(amount, sensitivity, local.correction + travel, slope, retreat)
+
+
+def _rough_price(load: Tensor) -> Tensor:
+    """`(B, K)` Prices that favour the costliest users. They sum to 1, so they are dual feasible."""
+    weight = (load / load.amax(-1, keepdim=True)).square()
+    return weight / weight.sum(-1, keepdim=True)
+
+
+def rough_demand(network: Network, log_snr: Tensor) -> Tensor:
+    """`(B, K)` About the demand at ln q = `log_snr`, before there are any prices."""
+    load, odds = network.cost * log_snr.exp(), network.odds
+    if odds is None and network.rectifier is None:
+        odds = affordable(network, *energy_line(network, load), _rough_price(load)).abs()
+    elif odds is None:
+        odds = supported(network, load, torch.full_like(load, _ROUGH_HARVEST))
+    return network.demand(needed_energy(network, load, odds))
+
+
+def _rough_snr(network: Network) -> Tensor:
+    """About the best received SNRs if there were no interference."""
+    uplink = network.uplink
+    snr = (
+        network.cost.sum(-1, keepdim=True) if uplink.weights is None else network.cost
+    ).reciprocal()
+    best = (2 * snr).sqrt() + snr / (3 + snr).log() if network.odds is None else snr / network.odds
+    return (
+        best
+        if uplink.weights is None
+        else uplink.nats(uplink.levels(best).amin(-1, keepdim=True)).expm1()
+    )
+
+
+def starting_point(network: Network) -> Tensor:
+    """`(B, K)` ln q after a few steps of the uplink at rough prices."""
+    cost = network.cost
+    if network.rectifier is not None:  # as if it were linear, at its efficiency under a full beam
+        cost = cost / network.rectifier.top.clamp(min=1e-30)
+    # The rough prices may not afford the circuit energy, and it barely moves the best level.
+    plain = replace(network, cost=cost, circuit=torch.zeros_like(cost), rectifier=None, caution=0)
+    log_snr = torch.zeros_like(cost) + _rough_snr(plain).log()
+    free = torch.ones_like(log_snr[:, :1], dtype=torch.bool)
+    for _ in range(_START_STEPS):
+        price = _rough_price(cost * log_snr.exp())
+        log_snr = log_snr + best_reply(plain, log_snr, price, free).step
+    return log_snr
