@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ def pack(tensor: Tensor) -> Tensor:
 
 def is_packed(tensor: Tensor) -> bool:
     """Whether `tensor` has the layout that `pack` gives."""
-    return tensor.shape[0] >= _LEAST_PACKED and tensor.stride(0) == 1 and not tensor.requires_grad
+    return tensor.stride(0) == 1 and tensor.shape[0] >= _LEAST_PACKED and not tensor.requires_grad
 
 
 def _select(tensor: Tensor, rows: Tensor) -> Tensor:
@@ -41,17 +41,19 @@ class Batch:
     def __len__(self) -> int:
         return next(len(v) for v in vars(self).values() if isinstance(v, Tensor | Batch))
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+    def map(
+        self, function: Callable[[Tensor], Tensor], done: dict[int, Tensor] | None = None
+    ) -> Self:
         """A copy with `function` applied to each tensor. Fields that were one tensor stay one."""
-        result = copy(self)
-        mapped: dict[int, Any] = {}
+        result, done = object.__new__(type(self)), {} if done is None else done
         for name, value in vars(self).items():
-            if isinstance(value, Tensor | Batch):
-                if id(value) not in mapped:
-                    mapped[id(value)] = (
-                        value.map(function) if isinstance(value, Batch) else function(value)
-                    )
-                setattr(result, name, mapped[id(value)])
+            if isinstance(value, Tensor):
+                if id(value) not in done:
+                    done[id(value)] = function(value)
+                value = done[id(value)]
+            elif isinstance(value, Batch):
+                value = value.map(function, done)
+            setattr(result, name, value)
         return result
 
     def __getitem__(self, index: Tensor | slice) -> Self:
@@ -96,10 +98,10 @@ def iterate(
     state, done = step(data, state)
     result, finished, rows = state, done, None
     for _ in range(limit - 1):
-        if done.any():
-            going = where(~done)
-            if not len(going):
-                break
+        going = where(~done)
+        if not len(going):
+            break
+        if len(going) < len(done):
             if rows is None:
                 result, finished, rows = state.map(torch.clone), done, going
             else:

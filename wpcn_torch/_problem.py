@@ -184,7 +184,9 @@ def make_problem(
     else:
         harvester = system.harvester._curve(flat["power"])
         is_table = isinstance(harvester, Piecewise)
-        harvester = harvester.map(lambda t: flatten(t[0], t.shape[-1]) if is_table else flatten(t, users))
+        harvester = harvester.map(
+            lambda t: flatten(t[0], t.shape[-1]) if is_table else flatten(t, users)
+        )
     flat_h = flatten(uplink, antennas, users)
     problem = Problem(
         h=flat_h,

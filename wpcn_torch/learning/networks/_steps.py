@@ -63,7 +63,7 @@ class Probe:
         """Apply MMSE receivers to the uplink with this `gram` `(B, K, K)`."""
         root = (log_snr.clamp(*_LOG_SNR_RANGE) / 2).exp()
         scaled = gram * (root[:, :, None] * root[:, None, :])
-        error = inverse(add_diagonal(scaled, 1.0))
+        error = inverse(scaled, 1.0)
         mse = diagonal(error).real.clamp(min=_LEAST_MSE)
         captured = real_product(scaled, error).sum(-1).clamp(min=TINY)
         log_penalty = (root * root * mse / captured).log()

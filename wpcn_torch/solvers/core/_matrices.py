@@ -3,10 +3,14 @@
 Each function also has a path for the layout of `_batch.pack`, which it keeps.
 """
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 from ..._batch import is_packed
+
+_SHORT_AXIS = 3  # torch's own sum is slow along an axis this short
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -16,6 +20,8 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def total(matrix: Tensor, axis: int = -1) -> Tensor:
     """The sum along the last `axis`, or the last but one."""
+    if 0 < matrix.shape[axis] <= _SHORT_AXIS:
+        return reduce(torch.add, matrix.unbind(axis))
     if is_packed(matrix):
         return matrix.movedim(0, -1).sum(axis - 1).movedim(-1, 0)
     return matrix.sum(axis)
@@ -54,15 +60,16 @@ def real_product(a: Tensor, b: Tensor) -> Tensor:
     return torch.addcmul(a.real * b.real, a.imag, b.imag)
 
 
-def inverse(matrix: Tensor) -> Tensor:
-    """The inverse of positive definite matrices or M-matrices, which need no pivoting."""
+def inverse(matrix: Tensor, shift: Tensor | float) -> Tensor:
+    """(matrix + diag(shift))⁻¹, for positive definite and M-matrices, which need no pivoting."""
+    matrix = add_diagonal(matrix, shift)
     if not is_packed(matrix):
         # Row-major, like everything that it is combined with.
         return torch.linalg.inv_ex(matrix.mT)[0].mT
-    result = matrix.permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
+    result = matrix.permute(1, 2, 0).contiguous()
     for k in range(len(result)):  # Gauss-Jordan, in place
         column = result[:, k].clone()
-        result[:, k], result[k, k] = 0, 1
+        result[:, k].zero_()[k].fill_(1)
         # Hermitian pivots are real, and a real division is far cheaper.
         row = result[k] * column[k].real.reciprocal()
         result.addcmul_(column[:, None], row, value=-1)

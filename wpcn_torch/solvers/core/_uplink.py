@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..._batch import Batch, is_packed, iterate, pack, where
 from ..._physics import abs2
-from ._matrices import add_diagonal, apply, diagonal, dot, inverse, product, real_product, total
+from ._matrices import apply, diagonal, dot, inverse, product, real_product, total
 from ._numerics import change, unit_columns
 
 MAX_STEP = 2.5  # in ln q; Newton's model is not trusted further
 _ILL_CONDITIONED = 1e4  # past this, the Gram matrix would cost more than 1e-12 of accuracy
-_MOST_USERS_PACKED = 6
+_MOST_USERS_PACKED = 8
 
 
 def gram_of(channels: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class Reception(Batch):
 
     def coupling(self) -> Tensor:
         """`(B, K, K)` P_kj = −∂ ln γ_k / ∂ ln q_j: user j's share of what disturbs user k."""
-        shares = abs2(self.error) * (self.scale[:, :, None] / self.snr[:, None, :])
+        shares = abs2(self.error) * self.scale.unsqueeze(-1) * self.snr.reciprocal().unsqueeze(-2)
         diagonal(shares).zero_()
         return shares
 
@@ -92,13 +92,12 @@ def _square_root_form(h: Tensor, snr: Tensor) -> tuple[Tensor, Tensor]:
 
 def receive(uplink: Uplink, snr: Tensor) -> Reception:
     """Apply MMSE receivers at the received SNRs `(B, K)`."""
-    regularised = add_diagonal(uplink.gram, snr.reciprocal())
-    error = inverse(regularised)
+    error = inverse(uplink.gram, snr.reciprocal())
     hard = _needs_qr(error)
     if len(hard) and error.requires_grad:
         # A singular inverse would put NaN in the gradient even though it is replaced below.
         identity = torch.eye(snr.shape[-1], dtype=error.dtype, device=snr.device)
-        error = inverse(regularised.index_put((hard,), identity))
+        error = inverse(uplink.gram.index_put((hard,), identity), snr.reciprocal())
     # This is 1 − mse, without the cancellation at low SNR.
     captured = total(real_product(uplink.gram, error))
     if len(hard):
@@ -121,9 +120,9 @@ def mmse_receivers(uplink: Uplink, reception: Reception) -> Tensor:
     return unit_columns(receivers)[0]
 
 
-def sinr_jacobian(coupling: Tensor) -> Tensor:
-    """`(B, K, K)` A = ∂ ln γ / ∂ ln q = I − P, kept invertible where noise is lost in rounding."""
-    return add_diagonal(-coupling, (total(coupling.detach()) + 1e-14).clamp(min=1))
+def sinr_response(coupling: Tensor) -> Tensor:
+    """`(B, K, K)` A⁻¹ for A = ∂ ln γ / ∂ ln q = I − P, kept finite where noise is lost in rounding."""
+    return inverse(-coupling, (total(coupling.detach()) + 1e-14).clamp(min=1))
 
 
 @dataclass
@@ -142,7 +141,7 @@ class Tangent(Batch):
 def tangent(uplink: Uplink, reception: Reception) -> Tangent:
     """Linearise the balanced curve at `reception`, which need not lie on it."""
     coupling = reception.coupling()
-    response = inverse(sinr_jacobian(coupling))
+    response = sinr_response(coupling)
     level = reception.sinr.log1p().mean(-1, keepdim=True)
     if uplink.weights is not None:
         level = level / uplink.weights.mean(-1, keepdim=True)
@@ -212,7 +211,7 @@ def follow_curve(uplink: Uplink, sinr: Tensor, coupling: Tensor) -> tuple[Tensor
 
     Returns the change of ln q (zero, with its gradient) and the slope d ln q / d ln u.
     """
-    response = inverse(sinr_jacobian(coupling.detach()))
+    response = sinr_response(coupling.detach())
     nats = uplink.nats(uplink.levels(sinr).detach().amin(-1, keepdim=True))
     elasticity = extra_elasticity(nats.detach()) + 1
     return apply(response, change((nats.expm1() / sinr).log())), apply(response, elasticity)

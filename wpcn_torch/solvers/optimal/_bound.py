@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..core._demand import Network, affordable, energy_line, headroom, rate_of
-from ..core._matrices import apply, dot, inverse, total
-from ..core._uplink import Reception, sinr_jacobian
+from ..core._matrices import apply, dot, total
+from ..core._uplink import Reception, sinr_response
 
 # The rungs of the ladder of cells, in ln q: geometric up to _NEAR, then those of _FAR.
 _NEAR, _RUNG_RATIO = 0.125, 2.5
@@ -53,7 +53,7 @@ class _LoadFloor:
 
     def __init__(self, network: Network, reception: Reception, price: Tensor) -> None:
         self.sinr = reception.sinr.amax(-1, keepdim=True)
-        response = inverse(sinr_jacobian(reception.coupling()))
+        response = sinr_response(reception.coupling())
         slope = total(response)
         second = apply(response, slope)
         priced = price * network.cost * reception.snr
@@ -69,20 +69,22 @@ class _LoadFloor:
     def bend(self, offset: Tensor, upward: bool) -> Tensor:
         """The μ that holds from the point out to e = `offset`."""
         ratio = self.least_ratio if upward else self.greatest_ratio
-        bend = self.mean_ratio / (1 - offset * (self.mean_ratio - ratio)).clamp(min=1e-300)
+        bend = (offset * (ratio / self.mean_ratio - 1)).add_(self.mean_ratio.reciprocal())
+        bend = bend.clamp_(min=1e-300).reciprocal_()
         return bend.clamp(self.mean_slope, self.steepest)
 
     def at(self, offset: Tensor, bend: Tensor) -> Tensor:
         """L° (1 + eμ) / (1 + e(μ − m̄))."""
-        return self.load * (1 + offset * bend) / (1 + offset * (bend - self.mean_slope))
+        grown = (offset * bend).add_(1)
+        return (grown / grown.addcmul(offset, self.mean_slope, value=-1)).mul_(self.load)
 
 
 def _side(
     network: Network, floor: _LoadFloor, price: Tensor, ladder: Tensor, upward: bool
 ) -> Cells:
     """The cells between the rungs of the `ladder`, and the tail beyond its last."""
-    offset = (ladder if upward else -ladder).expm1() / floor.steepest
-    nodes = floor.sinr + floor.sinr * offset
+    offset = ((ladder if upward else -ladder).expm1()[:, None] / floor.steepest.T).T  # packed
+    nodes = (offset + 1) * floor.sinr
     # Each node's floor holds back to the point. It is concave in γ, so its chord over the cell
     # that ends at the node is a floor too.
     bend = floor.bend(offset, upward)
@@ -95,10 +97,10 @@ def _side(
         beyond = torch.maximum(nats / (1 + outer), nodes / ((1 + nodes) * outer))
     else:  # even without interference, q_k ≥ γ
         beyond = torch.minimum(nats, nodes / (1 + nodes * dot(price, network.cost)))
-    beyond = beyond.cummin(-1).values
-    ceiling = torch.cat([torch.minimum(between, beyond[:, :-1]), beyond[:, -1:]], -1)
-    ceiling = ceiling * (headroom(network, price) / math.log(2))
-    edges = torch.nn.functional.pad(nodes, (0, 1), value=math.inf if upward else 0)
+    ceiling = beyond.T.cummin(0).values.T
+    ceiling[:, :-1].clamp_(max=between)
+    ceiling *= headroom(network, price) / math.log(2)
+    edges = torch.nn.functional.pad(nodes.T, (0, 0, 0, 1), value=math.inf if upward else 0).T
     return Cells(edges, ladder, ceiling.nan_to_num(math.inf, math.inf))
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..._batch import Batch
 from ..core._demand import Network, headroom
-from ..core._matrices import apply, dot, inverse
-from ..core._uplink import Reception, extra_elasticity, sinr_jacobian
+from ..core._matrices import apply, dot
+from ..core._uplink import Reception, extra_elasticity, sinr_response
 from ._bound import Cells, make_ladder
 
 _RUNG_RATIO, _FAR = 3.0, (0.3, 0.6, 1.2, 2.5, 6.0)
@@ -132,7 +132,7 @@ def exclude(
     weights = uplink.nats(torch.ones_like(level))
     nats, coupling = weights * level, reception.coupling()
     elasticity = extra_elasticity(nats) + 1
-    slope = apply(inverse(sinr_jacobian(coupling)), elasticity)
+    slope = apply(sinr_response(coupling), elasticity)
     steepest = slope.amax(-1, keepdim=True)
     top = torch.ones_like(price) if network.rectifier is None else network.rectifier.top
     floor = _Floor(

@@ -14,10 +14,10 @@ from ._newton import Iterate
 from ._reply import best_reply, rough_demand
 
 _SWEEPS = 3
-_MOMENTUM = 0.6
+_MOMENTUM = 0.7
 _NO_PHASE = 1e-150  # gives a phase to a user whom no beam reaches
 _RIDGE = 1e-9  # for users with identical channels
-_STEPS = int(__import__("os").environ.get("GS", 5))  # of each of two passes
+_STEPS = 5  # of each of two passes
 _FIRST_ACTIVE_SETS = 3
 _USERS_PER_EXTRA_BEAM = (1, 8, 32, 64)  # past each of these, the optimum often has one more
 
@@ -95,7 +95,7 @@ def guess(
     if effort == 0:
         amplitudes, price = _one_beam(gram, aim)
     else:
-        users, steps = gram.shape[-1], _STEPS * effort * effort
+        users, steps = gram.shape[-1], _STEPS * effort
         beams = min(users, effort + sum(users > least for least in _USERS_PER_EXTRA_BEAM))
         amplitudes, price = _several_beams(gram, aim, _first_amplitudes(gram, aim, beams), steps)
         if demand is None:
@@ -104,4 +104,4 @@ def guess(
         amplitudes, price = _several_beams(gram, aim, amplitudes, steps)
     if demand is None:
         amplitudes = amplitudes * dot(price, total(abs2(amplitudes))).rsqrt().unsqueeze(-1)
-    return Iterate(log_snr, price, amplitudes, free, demand)
+    return Iterate(log_snr, price, amplitudes, free, demand, careful=demand is not None)

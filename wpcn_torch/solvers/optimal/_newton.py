@@ -26,6 +26,8 @@ from ..core._numerics import orthogonal_beams
 from ._reply import Demand, best_reply
 
 _DUAL_SLACK = 1e-10
+_MOST_TURN = 0.3  # of any user's amplitudes in one step, relative to their size
+_SADDLE_SHIFT = 3.0  # times the most negative eigenvalue of I − GΛGᴴ
 _LAST_STEP = 3e-6  # convergence is quadratic, so this leaves an error of about 1e-11
 
 
@@ -38,11 +40,12 @@ class Iterate(Batch):
     amplitudes: Tensor  # (B, K, L) Y
     free: Tensor  # (B, 1) whether the level may move
     demand: Tensor | None = None  # (B, K) to meet in place of the uplink's best reply
+    careful: bool = False  # pay an eigenvalue problem a step, so as not to end on a saddle
 
 
 def resolvent(gram: Tensor, price: Tensor, shift: Tensor | float) -> Tensor:
     """`(B, K, K)` ((1 + shift) I − GᴴG Λ)⁻¹."""
-    return inverse(add_diagonal(gram * -price[:, None, :], 1 + shift))
+    return inverse(gram * -price.unsqueeze(-2), shift + 1)
 
 
 def harvest_response(transfer: Tensor, amplitudes: Tensor) -> Tensor:
@@ -60,6 +63,12 @@ def solve_on_active(matrix: Tensor, active: Tensor, target: Tensor, otherwise: T
     return solve(system, torch.where(active, target * scale, otherwise))
 
 
+def _dual_slack(network: Network, price: Tensor) -> Tensor:
+    """`(B, K, K)` I − √Λ GᴴG √Λ, which is positive definite just where I − GΛGᴴ is."""
+    root = price.sqrt()
+    return add_diagonal(network.gram * (-root[:, :, None] * root[:, None, :]), 1.0)
+
+
 def _newton_step(network: Network, point: Iterate) -> tuple[Iterate, Tensor]:
     price, amplitudes = point.price, point.amplitudes
     if point.demand is None:
@@ -70,6 +79,9 @@ def _newton_step(network: Network, point: Iterate) -> tuple[Iterate, Tensor]:
     # and keeps the convergence quadratic.
     residual = amplitudes - product(network.gram, amplitudes * price[:, :, None])
     shift = 2 * dot(price, total(abs2(residual))).sqrt() + 1e-8
+    if point.careful:
+        lowest = torch.linalg.eigvalsh(_dual_slack(network, price).nan_to_num(0, 0, 0))[:, :1]
+        shift = shift - _SADDLE_SHIFT * lowest.clamp(max=0)
     spread = resolvent(network.gram, price, shift)
     transfer, kept = product(spread, network.gram), product(spread, amplitudes * shift[:, :, None])
     harvest = total(abs2(amplitudes))
@@ -80,13 +92,18 @@ def _newton_step(network: Network, point: Iterate) -> tuple[Iterate, Tensor]:
         demand.amount + harvest - 2 * total(real_product(amplitudes, kept)),
         -price,
     )
-    moved = kept + product(transfer, amplitudes * price_step[:, :, None])
-    new_price = (price + price_step).clamp(min=0)
+    move = kept + product(transfer, amplitudes * price_step[:, :, None]) - amplitudes
+    turn = (total(abs2(move)) / harvest).amax(-1, keepdim=True).sqrt()
+    # The phase between nearly orthogonal users is almost free, and a full step can go anywhere.
+    damping = (turn / _MOST_TURN).clamp(min=1).reciprocal()
+    moved = amplitudes + move * damping.unsqueeze(-1)
+    new_price = price.addcmul(price_step, damping).clamp(min=0)
     snr_step = demand.snr_step(new_price - price)
-    turn = (total(abs2(moved - amplitudes)) / harvest).sqrt()
-    size = torch.maximum(torch.maximum(turn, snr_step.abs()), price_step.abs()).amax(-1)
+    size = torch.maximum(snr_step.abs(), price_step.abs()).clamp(min=turn).amax(-1)
     room = headroom(network, new_price)[:, 0].clamp(1e-6, 1)
-    new = Iterate(point.log_snr + snr_step, new_price, moved, point.free, point.demand)
+    new = Iterate(
+        point.log_snr + snr_step, new_price, moved, point.free, point.demand, point.careful
+    )
     return new, ~(size > _LAST_STEP * room.sqrt())
 
 
@@ -96,9 +113,9 @@ def refine(network: Network, start: Iterate, limit: int) -> tuple[Iterate, Tenso
     point.price = point.price / (
         1 + (_DUAL_SLACK * headroom(network, point.price)).clamp(min=1e-13)
     )
-    root = point.price.sqrt()
-    slack = add_diagonal(network.gram * (-root[:, :, None] * root[:, None, :]), 1.0)
-    feasible = (torch.linalg.cholesky_ex(slack)[1] == 0) & point.price.isfinite().all(-1)
+    feasible = (
+        torch.linalg.cholesky_ex(_dual_slack(network, point.price))[1] == 0
+    ) & point.price.isfinite().all(-1)
     return point, converged & feasible
 
 

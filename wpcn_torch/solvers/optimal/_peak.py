@@ -1,6 +1,5 @@
 """Climbs to a local peak of the rate, by the cheapest route that works for each sample."""
 
-import os
 from dataclasses import dataclass
 
 import torch
@@ -17,16 +16,8 @@ from ._guess import guess
 from ._interior import Sdp, centre, final_gap, follow_path, handover, needed_beams
 from ._newton import Iterate, beams_of, refine
 
-_MOST_USERS_FOR_ONE_BEAM = int(
-    os.environ.get("ONE", 4)
-)  # with more, one beam is too rarely optimal to be worth trying
-_NEWTON_STEPS = (
-    int(os.environ.get("N0", 5)),
-    int(os.environ.get("N1", 9)),
-    15,
-)  # by the effort of the guess
-# Under this samples × K³, time goes to calls and not to arithmetic, so a sure route costs no more.
-_FEW = int(os.environ.get("FEW", 20000))
+_MOST_USERS_FOR_ONE_BEAM = 4  # with more, one beam is too rarely optimal to be worth trying
+_NEWTON_STEPS, _STEPS_FROM_ONE_BEAM = 15, 5
 _HANDOVER_GAP = 1e-5
 
 
@@ -59,17 +50,17 @@ class _Task(Batch):
         return Peak(reception, price, padded, rate, solved)
 
 
-def _by_newton(task: _Task, start: Iterate, steps: int = _NEWTON_STEPS[-1]) -> Peak:
+def _by_newton(task: _Task, start: Iterate, steps: int = _NEWTON_STEPS) -> Peak:
     point, trusted = refine(task.network, start, min(task.limit, steps))
     peak = task.assess(point.log_snr, point.price, beams_of(task.g, point))
     peak.solved &= trusted
     return peak
 
 
-def _from_a_guess(task: _Task, effort: int) -> Peak:
-    return _by_newton(
-        task, guess(task.network, task.log_snr, task.free, effort), _NEWTON_STEPS[effort]
-    )
+def _from_a_guess(task: _Task, effort: int, careful: bool = False) -> Peak:
+    start = guess(task.network, task.log_snr, task.free, effort)
+    start.careful = careful
+    return _by_newton(task, start, _NEWTON_STEPS if effort else _STEPS_FROM_ONE_BEAM)
 
 
 def _keep_best(peak: Peak, rows: Tensor, found: Peak) -> None:
@@ -115,8 +106,8 @@ def climb(
     users, linear = g.shape[-1], network.rectifier is None
     effort = int(users > _MOST_USERS_FOR_ONE_BEAM)
     peak = _from_a_guess(task, effort)
-    if len(rest := where(~peak.solved)) * users**3 > (_FEW if linear or effort else 0):
-        _keep_best(peak, rest, _from_a_guess(task[rest], effort + 1))
+    if len(rest := where(~peak.solved)):
+        _keep_best(peak, rest, _from_a_guess(task[rest], effort + 1, careful=True))
     if linear and len(rest := where(~peak.solved)):
         _keep_best(peak, rest, _by_interior_point(task[rest]))
     # A corner of a harvester, or circuit energy, can lead the other routes round in circles.

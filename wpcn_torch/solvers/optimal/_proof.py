@@ -17,11 +17,9 @@ _ROUNDS = 60
 _MOST_GAPS = 64  # per sample; more means that rounding, not the search, keeps the gap open
 _ROUNDING = 1e-10  # relative allowance for rounding in the ceilings
 _GOAL, _WORTH_A_CLIMB = 0.7, 1 / 3  # shares of `tol` above the best rate
-_STRIDE = float(
-    __import__("os").environ.get("ST", 1.0)
-)  # in ln q per round: how much of an open stretch is probed
+_STRIDE = 0.5  # in ln q per round: how much of an open stretch is probed
 # A gap gets several probes while their number × K² is under this, since calls then cost the most.
-_CHEAP, _MOST_PROBES = int(__import__("os").environ.get("CH", 8000)), 6
+_CHEAP, _MOST_PROBES = 8000, 6
 
 
 @dataclass

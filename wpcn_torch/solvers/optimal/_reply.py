@@ -33,7 +33,6 @@ from ..core._uplink import (
 _LEAST_GROWTH = 0.02  # of the mean slope
 _REACH_STEPS = 8  # what they leave undone shows in the certificate, and a surer route takes over
 _ROUGH_HARVEST = 0.7  # of a full beam: about what the neediest user gets
-_START_STEPS = int(__import__("os").environ.get("SS", 2))
 
 
 @dataclass
@@ -89,23 +88,44 @@ def _toward_the_peak(
     return -balance.log() / growth, push / growth
 
 
-def _advance(
-    network: Network, load: Tensor, reception: Reception, local: Tangent, price: Tensor
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The step in ln u; the retreat if τ is free; and ω if it had to be searched for."""
-    at = None
+@dataclass
+class _Advance:
+    """The uplink's part of a reply."""
+
+    step: Tensor  # (B, K) in ln q
+    load: Tensor  # (B, K) after it
+    slope: Tensor  # (B, K)
+    responsive: Tensor  # (B, 1) false if the level is held, or the step was cut short
+    retreat: Tensor | None  # (B, K) if τ is free
+    odds: Tensor | None  # (B, 1) near the new ω, if known
+
+
+def _advance(network: Network, log_snr: Tensor, price: Tensor, free: Tensor) -> _Advance:
+    reception = receive(network.uplink, log_snr.exp())
+    local = tangent(network.uplink, reception)
+    load = network.cost * (log_snr + local.correction).exp()
+    at, retreat, odds = None, None, network.odds
     if network.rectifier is not None:
         at = network.rectifier.reach(
             *energy_line(network, load), lambda _: price, None, _REACH_STEPS
         )
     if network.odds is None:
-        return *_toward_the_peak(
-            network, load, reception, local, price, at
-        ), None if at is None else at.length
-    factor = affordable(network, *energy_line(network, load), price) if at is None else at.length
-    priced = load * (price if at is None else price * at.slope)
-    mean_slope = dot(priced, local.slope) / priced.sum(-1, keepdim=True)
-    return factor.clamp(min=1e-300).log() / mean_slope, None, network.odds
+        advance, retreat = _toward_the_peak(network, load, reception, local, price, at)
+        odds = None if at is None else at.length
+    else:
+        factor = (
+            affordable(network, *energy_line(network, load), price) if at is None else at.length
+        )
+        priced = load * (price if at is None else price * at.slope)
+        advance = (
+            factor.clamp(min=1e-300).log() * priced.sum(-1, keepdim=True) / dot(priced, local.slope)
+        )
+    longest = MAX_STEP / local.slope.amax(-1, keepdim=True)
+    travel = local.slope * (advance.clamp(-longest, longest) * free)
+    responsive = free & (advance.abs() < longest)
+    return _Advance(
+        local.correction + travel, load * travel.exp(), local.slope, responsive, retreat, odds
+    )
 
 
 def best_reply(network: Network, log_snr: Tensor, price: Tensor, free: Tensor) -> Demand:
@@ -114,36 +134,29 @@ def best_reply(network: Network, log_snr: Tensor, price: Tensor, free: Tensor) -
     Where `free` `(B, 1)` is false the point is only balanced, and stays at its level. Where a
     harvester's flat part stops the reply, the demand is NaN: only cutting planes handle that.
     """
-    reception = receive(network.uplink, log_snr.exp())
-    local = tangent(network.uplink, reception)
-    slope = local.slope
-    load = network.cost * (log_snr + local.correction).exp()
-    advance, retreat, near = _advance(network, load, reception, local, price)
-    longest = MAX_STEP / slope.amax(-1, keepdim=True)
-    travel = slope * (advance.clamp(-longest, longest) * free)
-    load = load * travel.exp()
+    moved = _advance(network, log_snr, price, free)
+    load, slope = moved.load, moved.slope
     spent = load + network.circuit
     if network.rectifier is None:
         odds = affordable(network, network.circuit, spent, price)
         energy = demand = network.circuit.addcmul(odds, spent)
         rise = odds * load * slope
     else:
-        at = network.rectifier.reach(network.circuit, spent, lambda _: price, near, _REACH_STEPS)
+        at = network.rectifier.reach(
+            network.circuit, spent, lambda _: price, moved.odds, _REACH_STEPS
+        )
         odds, energy, spent = at.length, at.energy, at.slope * spent
         rise = at.slope * odds * load * slope
         # Near saturation e no longer resolves d, so the last step is taken in d.
         demand = at.demand + spent * ((1 - dot(price, at.demand)) / dot(price, spent))
         demand = demand.masked_fill(at.blocker.any(-1, keepdim=True), torch.nan)
     share, priced_rise = spent / dot(price, spent), dot(price, rise)
-    # A step that was cut short would not move with the prices.
-    retreat = (demand / priced_rise if retreat is None else retreat) * (
-        free & (advance.abs() < longest)
-    )
+    retreat = (demand / priced_rise if moved.retreat is None else moved.retreat) * moved.responsive
     sensitivity = (share.unsqueeze(-1) * demand.unsqueeze(-2)).addcmul_(
         (rise - share * priced_rise).unsqueeze(-1), retreat.unsqueeze(-2)
     )
     amount = cautious_demand(network, energy, demand, load, odds, price)
-    return Demand(amount, sensitivity, local.correction + travel, slope, retreat)
+    return Demand(amount, sensitivity, moved.step, slope, retreat)
 
 
 def _rough_price(load: Tensor) -> Tensor:
@@ -177,7 +190,7 @@ def _rough_snr(network: Network) -> Tensor:
 
 
 def starting_point(network: Network) -> Tensor:
-    """`(B, K)` ln q after a few steps of the uplink at rough prices."""
+    """`(B, K)` ln q after one step of the uplink at rough prices."""
     cost = network.cost
     if network.rectifier is not None:  # as if it were linear, at its efficiency under a full beam
         cost = cost / network.rectifier.top.clamp(min=1e-30)
@@ -185,7 +198,4 @@ def starting_point(network: Network) -> Tensor:
     plain = replace(network, cost=cost, circuit=torch.zeros_like(cost), rectifier=None, caution=0)
     log_snr = torch.zeros_like(cost) + _rough_snr(plain).log()
     free = torch.ones_like(log_snr[:, :1], dtype=torch.bool)
-    for _ in range(_START_STEPS):
-        price = _rough_price(cost * log_snr.exp())
-        log_snr = log_snr + best_reply(plain, log_snr, price, free).step
-    return log_snr
+    return log_snr + _advance(plain, log_snr, _rough_price(cost * log_snr.exp()), free).step
