@@ -1,8 +1,9 @@
 """Solves seeded hard networks with `optimal`, and checks every answer.
 
-    python eval/stress.py [--samples 100000] [--seed 0]
+    python eval/stress.py [--samples 100000] [--seed 0] [--harvesters]
 
-Exits with 1 if anything is wrong, or if under 99.99% of the servable networks are proved.
+With --harvesters, the networks have all three harvesters and unequal weights. Exits with 1 if
+anything is wrong, or if over 1 in 10,000 servable networks (1 in 1,000 with those) is not proved.
 """
 
 import argparse
@@ -19,8 +20,10 @@ import wpcn_torch as wpcn
 
 KINDS = ("rayleigh", "line of sight", "nearly collinear", "collinear")
 CIRCUITS = ("none", "none", "moderate", "at the limit")
+HARVESTERS = ("linear", "logistic", "table", "logistic", "table with a dead zone")
 TOL = 1e-6
-BATCH = 125
+BATCH = 500
+PROBED = 8  # networks of each batch whose ceiling is tried against other solves
 
 
 def uniform(generator, low, high, *shape):
@@ -77,22 +80,83 @@ def most_circuit_energy(g, shares):
     return torch.expm1(2 * math.log(2) * rate)
 
 
+def hard_harvester(generator, kind, count, users, peak):
+    """A curve whose dead zone, steps and saturation lie around `peak`, the weakest user's most."""
+    if kind == "linear":
+        return wpcn.LinearHarvester(uniform(generator, 0.05, 1, count, users))
+    if kind == "logistic":
+        midpoint = (
+            peak
+            * 10 ** uniform(generator, -3, 1, count, 1)
+            * uniform(generator, 0.5, 2, count, users)
+        )
+        sharpness = 10 ** uniform(generator, -0.5, 1.4, count, 1)
+        return wpcn.LogisticHarvester(0.7 * midpoint, sharpness / midpoint, midpoint)
+    points = int(uniform(generator, 2, 24))
+    inputs = peak * 10 ** uniform(generator, -3, 2, points).sort().values
+    outputs = inputs * uniform(generator, 0.1, 0.7, points)
+    # Points that repeat the one before make flat steps, and zeros a dead zone.
+    outputs *= uniform(generator, 0, 1, points) > uniform(generator, 0, 0.6)
+    outputs[0] *= kind == "table"
+    outputs[-1] = 0.5 * inputs[-1]
+    return wpcn.PiecewiseHarvester(inputs, outputs.cummax(0).values)
+
+
+def with_harvester(generator, kind, h, g, system, tau):
+    """The same networks under a hard curve and weights up to 100:1, at other powers."""
+    count, _, users = h.shape
+    harvester = hard_harvester(generator, kind, count, users, 1e-6)
+    weights = 10 ** (
+        uniform(generator, -1, 1, count, users) * uniform(generator, 0, 1.5, count, 1).clamp(max=1)
+    )
+    weights[::5] = torch.where(weights[::5] > 1, 10.0, 0.1)
+    power = 10 ** uniform(generator, -2, 3, count)
+    # The circuits keep their share of what an even split of the beam would give each user.
+    reached = power[:, None] * (h if g is None else g).abs().square().sum(-2) / users
+    circuit = system.circuit_energy * harvester(reached) / (0.5 * reached / power[:, None])
+    unweighted = kind != "linear" and uniform(generator, 0, 1) < 0.3
+    return (
+        h,
+        g,
+        wpcn.System(
+            power,
+            None,
+            system.noise,
+            circuit,
+            harvester=harvester,
+            rate_weights=None if unweighted else weights,
+        ),
+        tau,
+    )
+
+
+def highest_rival(h, g, solution, tau):
+    """The best rate of other feasible allocations: at other τ, or else under nearby beams."""
+    part, links = solution[:PROBED], (h[:PROBED], None if g is None else g[:PROBED])
+    if tau is not None:
+        return wpcn.UplinkLayer(part.system)(
+            *links, beams=part.beams + 1e-4 * links[0].sum(-1, keepdim=True), tau=tau[:PROBED]
+        ).rate
+    shifts = torch.tensor([-3, -1, -0.3, -0.03, 0.03, 0.3, 1, 3], dtype=torch.float64)[:, None]
+    others = (part.tau.logit() + shifts).sigmoid().clamp(max=1 - 1e-15)
+    return wpcn.solve(*links, part.system, tau=others).rate.amax(0)
+
+
 def faults(h, g, system, tau, solution):
     """How many samples break each promise."""
     verdict = wpcn.verify(solution, h, g)
     names = ("rate", "tau", "covariance", "beams", "powers", "budgets", "receivers", "user_rates")
     finite = [getattr(solution, name).reshape(len(h), -1).isfinite().all(-1) for name in names]
     alone = wpcn.solve(
-        h[0],
-        None if g is None else g[0],
-        wpcn.System(noise=system.noise[0], circuit_energy=system.circuit_energy[0]),
-        tau=None if tau is None else tau[0],
+        h[0], None if g is None else g[0], solution[0].system, tau=None if tau is None else tau[0]
     )
     checks = {
         "not finite": ~torch.stack(finite).all(0) | solution.upper_bound.isnan(),
         "broken constraint": ~(verdict.violation <= 1e-9),
         "rate not achieved": ~((verdict.rate - solution.rate).abs() <= 1e-9 * solution.rate),
         "bound under the rate": solution.upper_bound < solution.rate,
+        "bound under another allocation": solution.upper_bound[:PROBED]
+        < highest_rival(h, g, solution, tau),
         "gap open but ok": solution.ok & (solution.upper_bound > solution.rate * (1 + TOL)),
         "depends on its batch": alone.ok
         & solution.ok[0]
@@ -112,6 +176,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--harvesters", action="store_true")
     args = parser.parse_args()
     generator = torch.Generator().manual_seed(args.seed)
     corners = [
@@ -121,6 +186,9 @@ def main():
     for first in tqdm(range(0, args.samples, BATCH), unit=" batches"):
         case = corners.pop(0) if corners else settings(generator)
         h, g, system, tau = hard_networks(generator, min(BATCH, args.samples - first), *case)
+        if args.harvesters:
+            kind = HARVESTERS[first // BATCH % len(HARVESTERS)]
+            h, g, system, tau = with_harvester(generator, kind, h, g, system, tau)
         solution = wpcn.solve(h, g, system, tau=tau)
         statuses.update(solution.status_counts())
         broken.update(faults(h, g, system, tau, solution))
@@ -130,7 +198,7 @@ def main():
     print(f"{statuses.total()} networks in {time.perf_counter() - start:.0f} s: {dict(statuses)}")
     print(f"proved: {proved:.4%} of the {servable} that may be servable")
     print("\n".join(f"{name}: {count}" for name, count in broken.items()))
-    return int(broken.total() > 0 or proved < 0.9999)
+    return int(broken.total() > 0 or proved < (0.999 if args.harvesters else 0.9999))
 
 
 if __name__ == "__main__":

@@ -1,15 +1,17 @@
 """What every method returns."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._system import System
+from ._system import PER_NETWORK, TABLE, System, flat_fields, index_system, map_system
+from ._values import Frozen
 
 ALLOCATION_FIELDS = (
     "rate",
@@ -27,6 +29,12 @@ ALLOCATION_FIELDS = (
 def covariance_of(beams: Tensor) -> Tensor:
     """S = V Vᴴ: `(..., M, L)` to `(..., M, M)`."""
     return beams @ beams.mH
+
+
+def round_up(value: Tensor, precision: torch.dtype) -> Tensor:
+    """The least number of that `precision` that is no less than the non-negative `value`."""
+    held = value.to(precision)
+    return torch.where(held < value, held.detach().nextafter(2 * held.detach() + 1), held)
 
 
 class Status(IntEnum):
@@ -50,12 +58,15 @@ class Status(IntEnum):
     SOLVER_FAILED = 5
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Solution:
+@dataclass(kw_only=True, eq=False)
+class Solution(Frozen):
     """An allocation and what it achieves. Every tensor has the batch shape in front.
 
+    It has a length, takes indices, slices and masks, and moves like a tensor; its `system` goes
+    along. Unlike an empty list, it is always true.
+
     Attributes:
-        rate: `()` The weakest user's throughput in bit/s/Hz.
+        rate: `()` The weakest user's throughput in bit/s/Hz: min_k R_k, or min_k R_k / w_k.
         tau: `()` The downlink share of the block.
         covariance: `(M, M)` The energy covariance S in watts. It is formed when first read.
         beams: `(M, min(M, K))` V with `V Vᴴ = S`; strongest first, unused columns zero.
@@ -117,6 +128,92 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_gradient_path": None}
+
+    def _map(self, function: Callable[[Tensor], Tensor], system: System) -> Self:
+        held = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        fields = {name: function(v) if isinstance(v, Tensor) else v for name, v in held.items()}
+        fields["system"] = system
+        if "covariance" in fields:
+            return type(self)(**fields)
+        path = vars(self).get("_gradient_path")
+        if path is None or not fields["beams"].requires_grad:
+            return self._deferred(**fields)
+        return self._deferred(lambda: function(path()), **fields)
+
+    def __len__(self) -> int:
+        return len(self.rate)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Self:
+        batch = self.rate.shape
+        # Through the samples' numbers, so that an index can never reach a user or an antenna.
+        rows = torch.arange(batch.numel(), device=self.rate.device).reshape(batch)[index]
+
+        def select(tensor: Tensor) -> Tensor:
+            return tensor.reshape(batch.numel(), *tensor.shape[len(batch) :])[
+                rows.to(tensor.device)
+            ]
+
+        return self._map(select, index_system(self.system, batch, select))
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[row] for row in range(len(self)))
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """As `Tensor.to`, but a dtype gives only the precision, and the system is never rounded.
+
+        Complex fields stay complex, `status` stays whole, and `upper_bound` is rounded up.
+        """
+        target = self.rate.new_empty(0).to(*arguments, **options)
+        real = target.dtype.to_real()
+        if real not in (torch.float32, torch.float64):
+            raise ValueError(f"a Solution is in single or double precision, not {target.dtype}")
+
+        def move(tensor: Tensor) -> Tensor:
+            dtype = real.to_complex() if tensor.is_complex() else real
+            if tensor is self.upper_bound:
+                tensor = round_up(tensor, real)
+            return tensor.to(target.device, tensor.dtype if tensor is self.status else dtype)
+
+        return self._map(move, map_system(self.system, lambda tensor: tensor.to(target.device)))
+
+    def cpu(self) -> Self:
+        """The same on the CPU."""
+        return self.to("cpu")
+
+    def detach(self) -> Self:
+        """The same without gradients."""
+        return self._map(Tensor.detach, map_system(self.system, Tensor.detach))
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """One entry per sample in each array, for `pandas.DataFrame`; the matrices are left out.
+
+        The columns are `status`, `ok`, `rate`, `tau`, `upper_bound`, per-user ones such as
+        `powers_0`, and the system's, such as `system_noise`.
+        """
+        shape = self.powers.shape
+        names = ("ok", "rate", "tau", "upper_bound", "powers", "budgets", "user_rates", "airtime")
+        values = {name: (getattr(self, name), index > 3) for index, name in enumerate(names)}
+        system = flat_fields(self.system)
+        for name in sorted(
+            system.keys() - TABLE, key=lambda name: (name in PER_NETWORK, [*system].index(name))
+        ):
+            values[f"system_{name}"] = (
+                torch.as_tensor(system[name], dtype=torch.float64),
+                name not in PER_NETWORK,
+            )
+        columns = {"status": np.array(self.status_names())}
+        for name, (value, per_user) in values.items():
+            array = np.broadcast_to(value.numpy(force=True), shape if per_user else shape[:-1])
+            if per_user:
+                columns |= {
+                    f"{name}_{user}": array[..., user].flatten() for user in range(shape[-1])
+                }
+            else:
+                columns[name] = array.flatten()
+        return columns
 
     @property
     def ok(self) -> Tensor:

@@ -1,12 +1,15 @@
 """The solvers as `nn.Module` layers. They hold no complex state, so no cast can drop a phase."""
 
-from dataclasses import fields, replace
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
 
+import torch
 from torch import Tensor, nn
 
 from .._problem import Array, attach, make_problem
 from .._solution import Solution
-from .._system import DEFAULT_SYSTEM, System
+from .._system import DEFAULT_SYSTEM, System, flat_fields, system_from
 from ..solvers._balancing import Balancing
 from ..solvers.alternating._downlink import Downlink
 from ..solvers.engine._driver import run
@@ -18,23 +21,32 @@ class _SystemLayer(nn.Module):
 
     def __init__(self, system: System = DEFAULT_SYSTEM) -> None:
         super().__init__()
-        for field in fields(system):
-            value = getattr(system, field.name)
+        for name, value in flat_fields(system).items():
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-                self.register_buffer(field.name, value)
+                self.register_buffer(name, value)
             else:
-                setattr(self, field.name, value)
+                setattr(self, name, value)
 
     @property
     def system(self) -> System:
         """The system as it now stands."""
-        return System(*(getattr(self, field.name) for field in fields(System)))
+        return system_from(vars(self) | self._buffers | self._parameters)
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Every move and cast of a module comes here. A cast may widen the physics, not round it."""
+
+        def unrounded(tensor: Tensor) -> Tensor:
+            cast = function(tensor)
+            narrower = cast.dtype != tensor.dtype and cast.dtype != torch.float64
+            return tensor.to(cast.device) if narrower else cast
+
+        return super()._apply(unrounded, recurse)
 
 
 class SolverLayer(_SystemLayer):
     """`wpcn.solve` as a layer; the arguments are the same.
 
-    A field of `system` that is an `nn.Parameter` becomes a parameter of the layer.
+    A field of `system`, or of its harvester, that is an `nn.Parameter` becomes a parameter of the layer.
     """
 
     def __init__(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._physics import abs2
+from ..._solution import round_up
 from ._matrices import product, total
 
 
@@ -55,9 +56,7 @@ def round_tau(tau: Tensor, precision: torch.dtype) -> Tensor:
     Powers are then worked out for the τ that the caller gets: at low SNR, rounding it afterwards
     would change 1 − τ many times over.
     """
-    exact = tau.detach()
-    held = exact.to(precision)
-    held = torch.where(held < exact, held.nextafter(torch.ones_like(held)), held)
+    held = round_up(tau.detach(), precision)
     limits = torch.finfo(precision)
     return held.clamp(limits.tiny, 1 - limits.eps / 2).to(tau.dtype) + change(tau)
 

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from ..._batch import where
 from ..._physics import abs2, score, shared_airtime
 from ..._problem import Problem
-from ..._solution import Status
+from ..._solution import Status, round_up
 from ._method import Method, Outcome
 
 Trace = list[tuple[Tensor, Outcome]]  # per chunk, the rows that ended OK and their outcome
@@ -64,8 +64,7 @@ def _judge(method: Method, problem: Problem, outcome: Outcome) -> dict[str, Tens
             sound = ~(outcome.ceiling < rate) & ~outcome.ceiling.isnan()
             closed &= sound
             bound = torch.where(sound, outcome.ceiling, math.inf)
-            held = bound.to(problem.precision)
-            fields["upper_bound"] = torch.where(held < bound, held.nextafter(2 * held + 1), held)
+            fields["upper_bound"] = round_up(bound, problem.precision)
         status = status.masked_fill((status == Status.OK) & ~closed, Status.NOT_CONVERGED)
     finite = (rate + fields["budgets"].sum(-1)).isfinite()
     status = status.masked_fill((status == Status.OK) & (rate <= 0), Status.ENERGY_SHORTFALL)
