@@ -22,7 +22,6 @@ KINDS = ("rayleigh", "line of sight", "nearly collinear", "collinear")
 CIRCUITS = ("none", "none", "moderate", "at the limit")
 HARVESTERS = ("linear", "logistic", "table", "logistic", "table with a dead zone")
 TOL = 1e-6
-BATCH = 500
 PROBED = 8  # networks of each batch whose ceiling is tried against other solves
 
 
@@ -175,6 +174,7 @@ def settings(generator):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=100_000)
+    parser.add_argument("--batch", type=int, default=500, help="networks of one kind and size")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--harvesters", action="store_true")
     args = parser.parse_args()
@@ -183,15 +183,17 @@ def main():
         (m, k, kind, "none", True, False) for m in (1, 64) for k in (1, 32) for kind in KINDS
     ]
     statuses, broken, start = Counter(), Counter(), time.perf_counter()
-    for first in tqdm(range(0, args.samples, BATCH), unit=" batches"):
+    for first in tqdm(range(0, args.samples, args.batch), unit=" batches"):
         case = corners.pop(0) if corners else settings(generator)
-        h, g, system, tau = hard_networks(generator, min(BATCH, args.samples - first), *case)
+        h, g, system, tau = hard_networks(generator, min(args.batch, args.samples - first), *case)
         if args.harvesters:
-            kind = HARVESTERS[first // BATCH % len(HARVESTERS)]
+            kind = HARVESTERS[first // args.batch % len(HARVESTERS)]
             h, g, system, tau = with_harvester(generator, kind, h, g, system, tau)
         solution = wpcn.solve(h, g, system, tau=tau)
         statuses.update(solution.status_counts())
-        broken.update(faults(h, g, system, tau, solution))
+        broken.update(found := faults(h, g, system, tau, solution))
+        if +found or not (solution.ok | (solution.upper_bound == 0)).all():
+            tqdm.write(f"from {first}, {case}: {solution.status_counts()} {dict(+found)}")
     # A shortfall comes with a ceiling of 0, which proves that the network cannot be served.
     servable = statuses.total() - statuses["energy_shortfall"]
     proved = statuses["ok"] / servable

@@ -95,8 +95,11 @@ def _side(
     between = torch.maximum(nats[:, :-1] / (1 + inner), tangent / (1 + outer[:, 1:]))
     if upward:  # past a node the load grows at least in proportion to γ
         beyond = torch.maximum(nats / (1 + outer), nodes / ((1 + nodes) * outer))
-    else:  # even without interference, q_k ≥ γ
-        beyond = torch.minimum(nats, nodes / (1 + nodes * dot(price, network.cost)))
+    else:  # even without interference q_k ≥ γ, and that ceiling has one peak
+        least = dot(price, network.cost)
+        divisor = nodes * least + 1
+        rising = divisor >= least * nats * (nodes + 1)
+        beyond = torch.where(rising, nats / divisor, torch.minimum(nats, nodes / divisor))
     ceiling = beyond.T.cummin(0).values.T
     ceiling[:, :-1].clamp_(max=between)
     ceiling *= headroom(network, price) / math.log(2)

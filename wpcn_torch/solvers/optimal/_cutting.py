@@ -23,7 +23,8 @@ _ROUNDS, _KEPT_CUTS, _PASSES = 40, 24, 16
 _NEWTON_STEPS = 10
 _TRIALS = 9  # per pass of the search along the balanced curve
 # In ln q: the first and the widest search, the finest, and a move short enough to stop after.
-_FIRST, _WIDEST, _NARROWEST, _SETTLED = 0.25, 2.0, 1e-12, 1e-6
+_FIRST, _WIDEST, _NARROWEST, _SETTLED = 0.25, 2.0, 1e-12, 2e-5
+_NEAR = 3e-3
 _SHARPNESS = 1e-5  # of a move; the next round corrects the rest
 
 
@@ -126,7 +127,7 @@ def least_power(
     """The cheapest beams `(B, M, min(M, K))` that meet `demand`, and their prices `(B, K)`."""
     still, held = torch.zeros_like(demand), torch.zeros_like(target, dtype=torch.bool)
     point, trusted = refine(
-        network, guess(network, still, held, 1, demand), min(limit, _NEWTON_STEPS)
+        network, guess(network, g.shape[-2], still, held, 1, demand), min(limit, _NEWTON_STEPS)
     )
     beams, price = beams_of(g, point), point.price
     trusted &= (received_power(g, beams) >= demand * (1 - 10 * target) - 1e-14).all(-1)
@@ -193,7 +194,9 @@ def cut_planes(
             [state.prices[:, :users], state.prices[:, users + 1 :], price[:, None]], 1
         )
         blend = torch.where(headroom(network, price) <= 0, price, blend)
-        done = (headroom(network, blend) <= 0) | (no_deeper & ~(moved > _SETTLED))
+        # A smooth peak forgives the model's error, and a harvester's corner does not.
+        settled = ~(moved > (_NEAR if network.rectifier is None else _SETTLED))
+        done = (headroom(network, blend) <= 0) | (no_deeper & settled)
         return _Round(log_snr, moved.clamp(_SETTLED, _FIRST), prices, beams, blend), done[:, 0]
 
     # The whole price on one user is always dual feasible. The repeats make room for new cuts.

@@ -15,7 +15,7 @@ from ._reply import best_reply, rough_demand
 
 _SWEEPS = 3
 _MOMENTUM = 0.7
-_NO_PHASE = 1e-150  # gives a phase to a user whom no beam reaches
+_NO_PHASE = 1e-30  # gives a phase to a user whom no beam reaches
 _RIDGE = 1e-9  # for users with identical channels
 _STEPS = 5  # of each of two passes
 _FIRST_ACTIVE_SETS = 3
@@ -85,7 +85,12 @@ def _several_beams(
 
 
 def guess(
-    network: Network, log_snr: Tensor, free: Tensor, effort: int, demand: Tensor | None = None
+    network: Network,
+    antennas: int,
+    log_snr: Tensor,
+    free: Tensor,
+    effort: int,
+    demand: Tensor | None = None,
 ) -> Iterate:
     """A start for Newton's method, toward the uplink's best reply or a fixed `demand`.
 
@@ -96,7 +101,7 @@ def guess(
         amplitudes, price = _one_beam(gram, aim)
     else:
         users, steps = gram.shape[-1], _STEPS * effort
-        beams = min(users, effort + sum(users > least for least in _USERS_PER_EXTRA_BEAM))
+        beams = min(users, antennas, effort + sum(users > least for least in _USERS_PER_EXTRA_BEAM))
         amplitudes, price = _several_beams(gram, aim, _first_amplitudes(gram, aim, beams), steps)
         if demand is None:
             reply = best_reply(network, log_snr, price, free)

@@ -120,6 +120,6 @@ def refine(network: Network, start: Iterate, limit: int) -> tuple[Iterate, Tenso
 
 
 def beams_of(g: Tensor, point: Iterate) -> Tensor:
-    """`(B, M, min(M, L))` The orthogonal beams V = G Λ Y, for the unit channels `g`."""
+    """`(B, M, L)` The orthogonal beams V = G Λ Y, for the unit channels `g`."""
     coefficients = (point.amplitudes * point.price.unsqueeze(-1)).contiguous()
-    return orthogonal_beams(g @ coefficients)[..., : g.shape[-2]]
+    return orthogonal_beams(g @ coefficients)

@@ -18,6 +18,7 @@ from ._newton import Iterate, beams_of, refine
 
 _MOST_USERS_FOR_ONE_BEAM = 4  # with more, one beam is too rarely optimal to be worth trying
 _NEWTON_STEPS, _STEPS_FROM_ONE_BEAM = 15, 5
+_MOST_USERS_PER_ANTENNA, _FEW_USERS = 2, 10
 _HANDOVER_GAP = 1e-5
 
 
@@ -58,7 +59,7 @@ def _by_newton(task: _Task, start: Iterate, steps: int = _NEWTON_STEPS) -> Peak:
 
 
 def _from_a_guess(task: _Task, effort: int, careful: bool = False) -> Peak:
-    start = guess(task.network, task.log_snr, task.free, effort)
+    start = guess(task.network, task.g.shape[-2], task.log_snr, task.free, effort)
     start.careful = careful
     return _by_newton(task, start, _NEWTON_STEPS if effort else _STEPS_FROM_ONE_BEAM)
 
@@ -103,13 +104,17 @@ def climb(
     task = _Task(
         network, g, log_snr, torch.full_like(log_snr[:, :1], free, dtype=torch.bool), tol, limit
     )
-    users, linear = g.shape[-1], network.rectifier is None
-    effort = int(users > _MOST_USERS_FOR_ONE_BEAM)
-    peak = _from_a_guess(task, effort)
-    if len(rest := where(~peak.solved)):
-        _keep_best(peak, rest, _from_a_guess(task[rest], effort + 1, careful=True))
-    if linear and len(rest := where(~peak.solved)):
-        _keep_best(peak, rest, _by_interior_point(task[rest]))
+    (antennas, users), linear = g.shape[-2:], network.rectifier is None
+    # With far more users than antennas, too many are nearly tight for a guess to sort them out.
+    if linear and users > max(_MOST_USERS_PER_ANTENNA * antennas, _FEW_USERS):
+        peak = _by_interior_point(task)
+    else:
+        effort = int(users > _MOST_USERS_FOR_ONE_BEAM)
+        peak = _from_a_guess(task, effort)
+        if (users <= antennas or not effort) and len(rest := where(~peak.solved)):
+            _keep_best(peak, rest, _from_a_guess(task[rest], effort + 1, careful=True))
+        if linear and len(rest := where(~peak.solved)):
+            _keep_best(peak, rest, _by_interior_point(task[rest]))
     # A corner of a harvester, or circuit energy, can lead the other routes round in circles.
     if len(rest := where(~peak.solved)):
         task = task[rest]
