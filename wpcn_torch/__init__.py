@@ -45,6 +45,11 @@ _HOMES = {
     "Comparison": ".evaluation._comparison",
     "Report": ".evaluation._report",
     "compare": ".evaluation._compare",
+    "score": ".api._score",
+    "draw_true_channels": ".channels._estimation",
+    "SteeringNetwork": ".learning.networks._steering_network",
+    "plot_solution": ".plots._patterns",
+    "save_figure": ".plots._figures",
     "method_style": ".plots._style",
 }
 __all__ = list(_HOMES)
@@ -62,7 +67,9 @@ if _typing.TYPE_CHECKING:
     from .api._layers import DownlinkLayer as DownlinkLayer
     from .api._layers import SolverLayer as SolverLayer
     from .api._layers import UplinkLayer as UplinkLayer
+    from .api._score import score as score
     from .api._solve import solve as solve
+    from .channels._estimation import draw_true_channels as draw_true_channels
     from .channels._load import load_channels as load_channels
     from .channels._paper import paper_channel as paper_channel
     from .channels._scenario import Scenario as Scenario
@@ -77,10 +84,13 @@ if _typing.TYPE_CHECKING:
     from .learning.networks._features import Features as Features
     from .learning.networks._mlp import MLPNetwork as MLPNetwork
     from .learning.networks._predictor import Predictor as Predictor
+    from .learning.networks._steering_network import SteeringNetwork as SteeringNetwork
     from .learning.training._data_module import ChannelDataModule as ChannelDataModule
     from .learning.training._module import PredictorModule as PredictorModule
     from .learning.training._recipe import Recipe as Recipe
     from .learning.training._train import train as train
+    from .plots._figures import save_figure as save_figure
+    from .plots._patterns import plot_solution as plot_solution
     from .plots._style import method_style as method_style
 else:
 

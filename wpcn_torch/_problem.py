@@ -11,10 +11,16 @@ from torch import Tensor
 from ._batch import Batch
 from ._curves import Curve, Linear, Piecewise
 from ._system import PER_NETWORK, TABLE, System, batch_shape, flat_fields
-from ._values import as_real, extremes, is_mapped
+from ._values import Given, as_real, checked, extremes, is_mapped
 
 MAX_ANTENNAS = 4096
 MAX_USERS = 128
+_PER_NETWORK = ("tau", "channel_error", *PER_NETWORK)
+
+UNTRACEABLE = (
+    "wpcn's solvers cannot be traced or exported, since their steps depend on the values; pass "
+    "them a batch in eager mode, or use torch.compile, which runs them as they are"
+)
 
 Array = Tensor | np.ndarray
 
@@ -32,6 +38,7 @@ class Problem(Batch):
     tau: Tensor | None  # (B,), or None to optimise it
     precision: torch.dtype  # the real dtype of the results
     weights: Tensor | None = None  # (B, K) w, or None for all 1
+    channel_error: Tensor | None = None  # (B,) ν, if h and g are only estimates
     beams: Tensor | None = None  # (B, M, L) of any scale, for methods that are given their beams
     receivers: Tensor | None = None  # (B, M, K) of any scale, likewise
 
@@ -108,7 +115,8 @@ def as_channels(value: Array, name: str) -> Tensor:
     return value
 
 
-def _links(h: Array, g: Array | None) -> tuple[Tensor, Tensor]:
+def checked_links(h: Array, g: Array | None) -> tuple[Tensor, Tensor]:
+    """The uplink and the downlink, which is the same tensor if `g` is `None`."""
     uplink = as_channels(h, "h")
     downlink = uplink if g is None else as_channels(g, "g")
     if downlink.shape[-2:] != uplink.shape[-2:]:
@@ -116,6 +124,8 @@ def _links(h: Array, g: Array | None) -> tuple[Tensor, Tensor]:
             f"h and g must have the same antennas and users, got shapes {tuple(uplink.shape)} "
             f"and {tuple(downlink.shape)}"
         )
+    if uplink.device.type == "mps":
+        raise ValueError("Apple's MPS has no double precision, which is needed; pass h.cpu()")
     if downlink.device != uplink.device:
         raise ValueError(f"h is on {uplink.device} but g is on {downlink.device}")
     return uplink, downlink
@@ -131,7 +141,7 @@ def _joint_shape(shapes: dict[str, tuple[int, ...]]) -> torch.Size:
 
 def _warn_of_a_column(shapes: dict[str, tuple[int, ...]]) -> None:
     """A `(B, 1)` output of a network against B networks is seldom meant to give B×B."""
-    for name in ("tau", *PER_NETWORK):
+    for name in _PER_NETWORK:
         shape = shapes.get(name, ())
         if len(shape) > 1 and shape[-1] == 1 < shape[-2] and shape[:-1] == tuple(shapes["h"]):
             warnings.warn(
@@ -142,13 +152,19 @@ def _warn_of_a_column(shapes: dict[str, tuple[int, ...]]) -> None:
 
 
 def make_problem(
-    h: Array, g: Array | None, system: System, tau: float | Array | None
+    h: Array,
+    g: Array | None,
+    system: System,
+    tau: float | Array | None,
+    channel_error: Given | None = None,
 ) -> tuple[Problem, torch.Size]:
     """Validate and broadcast the arguments of `solve`; also returns the batch shape."""
     if not isinstance(system, System):
         raise ValueError(f"system must be a wpcn.System, got {type(system).__name__}")
+    if torch.jit.is_tracing():
+        raise RuntimeError(UNTRACEABLE)
     system.check()
-    uplink, downlink = _links(h, g)
+    uplink, downlink = checked_links(h, g)
     antennas, users = uplink.shape[-2:]
     given = {name: value for name, value in flat_fields(system).items() if name not in TABLE}
     shapes: dict[str, tuple[int, ...]] = {"h": uplink.shape[:-2], "g": downlink.shape[:-2]}
@@ -166,6 +182,9 @@ def make_problem(
         for entry in extremes(given["tau"]):
             if not 0 < entry < 1:
                 raise ValueError(f"tau must lie strictly between 0 and 1, got {entry:g}")
+    if channel_error is not None:
+        given["channel_error"] = checked(channel_error, "channel_error")
+        shapes["channel_error"] = tuple(getattr(given["channel_error"], "shape", ()))
     batch = _joint_shape(shapes)
     _warn_of_a_column(shapes)
 
@@ -175,7 +194,7 @@ def make_problem(
     flat = {
         name: flatten(
             torch.as_tensor(value, dtype=torch.float64, device=uplink.device),
-            *[users] * (name not in ("tau", *PER_NETWORK)),
+            *[users] * (name not in _PER_NETWORK),
         )
         for name, value in given.items()
     }
@@ -198,17 +217,13 @@ def make_problem(
         tau=flat.get("tau"),
         precision=torch.promote_types(uplink.dtype, downlink.dtype).to_real(),
         weights=flat.get("rate_weights"),
+        channel_error=flat.get("channel_error"),
     )
     return problem, batch
 
 
-def attach(
-    problem: Problem, batch: torch.Size, value: Array, name: str
-) -> tuple[Problem, torch.Size, Tensor]:
-    """Broadcast beams or receivers `(..., M, L)` with a problem whose τ is given.
-
-    Returns the problem and the batch shape after broadcasting, and `value` as `(B, M, L)`.
-    """
+def as_matrix(problem: Problem, value: Array, name: str, columns: int | None = None) -> Tensor:
+    """Beams or receivers `(..., M, L)` as a complex tensor, for a problem whose τ is given."""
     if problem.tau is None:
         raise ValueError(f"tau must be given along with {name}")
     matrix = as_channels(value, name)
@@ -216,14 +231,25 @@ def attach(
     if matrix.shape[-2] != antennas or matrix.device != problem.h.device:
         raise ValueError(
             f"{name} must have {antennas} rows, one per antenna, and lie on {problem.h.device}; "
-            "got "
-            f"shape {tuple(matrix.shape)} on {matrix.device}"
+            f"got shape {tuple(matrix.shape)} on {matrix.device}"
         )
-    joint = _joint_shape({"the batch": batch, name: matrix.shape[:-2]})
+    if columns not in (None, matrix.shape[-1]):
+        raise ValueError(f"{name} has {matrix.shape[-1]} columns for {columns} users")
+    return matrix.to(matrix.dtype.to_complex())
+
+
+def attach(
+    problem: Problem, batch: torch.Size, **matrices: Tensor
+) -> tuple[Problem, torch.Size, dict[str, Tensor]]:
+    """The problem, its batch shape and the flattened `matrices`, once all are broadcast."""
+    joint = _joint_shape(
+        {"the batch": batch} | {name: matrix.shape[:-2] for name, matrix in matrices.items()}
+    )
     if joint != batch:
-        problem = problem[
-            torch.arange(len(problem), device=matrix.device).reshape(batch).expand(joint).flatten()
-        ]
-    size = matrix.shape[-2:]
-    matrix = matrix.to(matrix.dtype.to_complex())
-    return problem, joint, matrix.expand((*joint, *size)).reshape(joint.numel(), *size)
+        rows = torch.arange(len(problem), device=problem.h.device).reshape(batch)
+        problem = problem[rows.expand(joint).flatten()]
+    flat = {
+        name: matrix.expand((*joint, *matrix.shape[-2:])).reshape(joint.numel(), *matrix.shape[-2:])
+        for name, matrix in matrices.items()
+    }
+    return problem, joint, flat

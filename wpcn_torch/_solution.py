@@ -197,9 +197,7 @@ class Solution(Frozen):
         names = ("ok", "rate", "tau", "upper_bound", "powers", "budgets", "user_rates", "airtime")
         values = {name: (getattr(self, name), index > 3) for index, name in enumerate(names)}
         system = flat_fields(self.system)
-        for name in sorted(
-            system.keys() - TABLE, key=lambda name: (name in PER_NETWORK, [*system].index(name))
-        ):
+        for name in sorted((n for n in system if n not in TABLE), key=PER_NETWORK.__contains__):
             values[f"system_{name}"] = (
                 torch.as_tensor(system[name], dtype=torch.float64),
                 name not in PER_NETWORK,

@@ -10,6 +10,7 @@ _EXAMPLES = {
     "noise": "1e-8, 10nW or -50dBm",
     "efficiency": "0.5 or 50%",
     "circuit_energy": "2e-5 or 20uJ",
+    "channel_error": "0.1 or -10dB",
     "steepness": "150, in 1/W",
     "rate_weights": "2,1,1,0.5",
 }
@@ -28,6 +29,10 @@ def to_si(text: str, field: str) -> float:
         return number
     if field in ("steepness", "rate_weights"):
         raise unreadable
+    if field == "channel_error":
+        if unit != "db":
+            raise unreadable
+        return 10 ** min(number / 10, 308)
     if field == "efficiency":
         if unit != "%":
             raise unreadable

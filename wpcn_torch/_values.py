@@ -13,7 +13,7 @@ from ._units import to_si
 Value = float | Tensor
 Given = float | str | Tensor | np.ndarray | list[Any] | tuple[Any, ...]
 
-_MAY_BE_ZERO = ("circuit_energy", "midpoint", "inputs", "outputs")
+_MAY_BE_ZERO = ("circuit_energy", "midpoint", "inputs", "outputs", "channel_error")
 _IN_WATTS = ("power", "noise", "saturation", "midpoint", "inputs", "outputs")
 
 
@@ -106,4 +106,6 @@ def check_range(name: str, value: Value) -> None:
                 else "positive"
             )
             hint = f": a bare number is in watts; for dBm write {entry:g}dBm" * (name in _IN_WATTS)
+            if name == "channel_error":
+                hint = f": a bare number is a ratio; for decibels write {entry:g}dB"
             raise ValueError(f"{name} must be {least}, got {entry:g}{hint}")

@@ -7,10 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from .._problem import Array, attach, make_problem
+from .._eager import eager
+from .._problem import Array, as_matrix, attach, make_problem
 from .._solution import Solution
 from .._system import DEFAULT_SYSTEM, System, flat_fields, system_from
-from ..solvers._balancing import Balancing
+from .._values import Given
+from ..solvers._balancing import balance_under
 from ..solvers.alternating._downlink import Downlink
 from ..solvers.engine._driver import run
 from ._solve import checked_options, solve
@@ -57,11 +59,15 @@ class SolverLayer(_SystemLayer):
         tol: float | None = None,
         max_iterations: int | None = None,
         start: str | None = None,
+        channel_error: Given | None = None,
     ) -> None:
         super().__init__(system)
         self.method = method
-        self._options = checked_options(method, tol=tol, max_iterations=max_iterations, start=start)
+        self._options = checked_options(
+            method, tol=tol, max_iterations=max_iterations, start=start, channel_error=channel_error
+        )
 
+    @eager
     def forward(
         self, h: Array, g: Array | None = None, tau: float | Array | None = None
     ) -> Solution:
@@ -75,27 +81,23 @@ class SolverLayer(_SystemLayer):
 class DownlinkLayer(_SystemLayer):
     """The paper's downlink step alone, as a `CvxpyLayer`: the best S for given receivers and τ."""
 
+    @eager
     def forward(
         self, h: Array, g: Array | None = None, *, receivers: Array, tau: float | Array
     ) -> Solution:
         """The best covariance and powers for `receivers` `(..., M, K)`, of any scale."""
         problem, batch = make_problem(h, g, self.system, tau)
-        problem, batch, flat = attach(problem, batch, receivers, "receivers")
-        if flat.shape[-1] != problem.h.shape[-1]:
-            raise ValueError(
-                f"receivers has {flat.shape[-1]} columns for {problem.h.shape[-1]} users"
-            )
-        return run(Downlink(), replace(problem, receivers=flat), batch, self.system)
+        matrix = as_matrix(problem, receivers, "receivers", problem.h.shape[-1])
+        problem, batch, flat = attach(problem, batch, receivers=matrix)
+        return run(Downlink(), replace(problem, receivers=flat["receivers"]), batch, self.system)
 
 
 class UplinkLayer(_SystemLayer):
     """The uplink balancing alone: the best powers and MMSE receivers for given beams and τ."""
 
+    @eager
     def forward(
         self, h: Array, g: Array | None = None, *, beams: Array, tau: float | Array
     ) -> Solution:
         """Balance the SINRs under `beams` `(..., M, L)`, which are scaled to the power limit."""
-        problem, batch = make_problem(h, g, self.system, tau)
-        problem, batch, flat = attach(problem, batch, beams, "beams")
-        columns = min(flat.shape[1], max(flat.shape[2], problem.h.shape[2]))
-        return run(Balancing("uplink", columns), replace(problem, beams=flat), batch, self.system)
+        return balance_under(h, g, self.system, tau, beams)

@@ -5,10 +5,12 @@ from typing import Any
 
 import torch
 
+from .._eager import eager
 from .._names import METHODS
 from .._problem import Array
 from .._solution import Solution
 from .._system import DEFAULT_SYSTEM, System
+from .._values import Given
 from ..learning.networks._predictor import Predictor
 from ..solvers._registry import check_options, solve_by_name
 
@@ -29,6 +31,7 @@ def checked_options(method: str, **options: Any) -> dict[str, Any]:
     return given
 
 
+@eager
 def solve(
     h: Array,
     g: Array | None = None,
@@ -40,22 +43,28 @@ def solve(
     max_iterations: int | None = None,
     start: str | None = None,
     generator: torch.Generator | None = None,
+    channel_error: Given | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Maximise the weakest user's throughput, min_k (1 − τ) log₂(1 + SINR_k), in each network.
+    """Maximise the weakest user's throughput, min_k (1 − τ) log₂(1 + SINR_k) / w_k, in each network.
 
     Args:
         h: Uplink channels `(..., M, K)`, as amplitude gains. Single precision in gives single
             precision out; the work is done in double.
-        g: Downlink channels; user k harvests ε τ g_kᴴ S g_k. `None` means `g = h`.
-        system: Power, efficiency, noise and circuit energy.
+        g: Downlink channels; user k harvests τ φ_k(g_kᴴ S g_k). `None` means `g = h`.
+        system: Power, harvester, noise, circuit energy and rate weights.
         method: One of `METHODS`.
         tau: The downlink share in (0, 1), broadcast against the batch. `None` optimises it.
         tol: From 1e-9 to 0.1, default 1e-6. For `optimal` and `zf-joint`, the relative gap to
             prove; for `alternating`, the relative gain at which it stops.
-        max_iterations: The cap on each iterative stage of those three methods.
+        max_iterations: The cap on each iterative stage of those three methods, and the
+            steps of `sample-average`.
         start: The first beam of `alternating`: "weighted" (default) or "equal".
-        generator: The source of the beams of `zf-random`. The default has seed 0.
+        generator: The source of the beams of `zf-random` and the draws of `sample-average`. The
+            default has seed 0.
+        channel_error: For `learned` and `sample-average`: the channels are estimates with this
+            relative error power, like 0.1 or "-10 dB". τ and the beams then aim at the mean rate
+            over the error; the rest of the solution is for the channels as passed.
         progress: Show a bar on stderr if the work takes over a second.
 
     Returns:
@@ -70,9 +79,16 @@ def solve(
         2.5919
     """
     options = checked_options(
-        method, tol=tol, max_iterations=max_iterations, start=start, generator=generator
+        method,
+        tol=tol,
+        max_iterations=max_iterations,
+        start=start,
+        generator=generator,
+        channel_error=channel_error,
     )
     if method == "learned":
         device = h.device if isinstance(h, torch.Tensor) else torch.device("cpu")
-        return _pretrained(device).solve(h, g, system, tau, progress=progress)
+        return _pretrained(device).solve(
+            h, g, system, tau, channel_error=channel_error, progress=progress
+        )
     return solve_by_name(h, g, system, method, tau, progress, **options)

@@ -94,17 +94,7 @@ class Scenario:
             raise ValueError(f"samples must be 0 or more, got {samples}")
         real: dict[str, Any] = {"dtype": torch.float64, "device": generator.device}
 
-        def place(fixed: float | tuple[float, ...] | None, span: tuple[float, float]) -> Tensor:
-            # Drawn even if fixed, so that one seed gives the same fading at every distance.
-            share = torch.rand(samples, 1, self.users, generator=generator, **real)
-            if fixed is None:
-                return span[0] + (span[1] - span[0]) * share
-            return torch.tensor(fixed, **real).expand_as(share)
-
-        distance, angle = (
-            place(self.distances, self.distance_range),
-            place(self.angles, self.angle_range),
-        )
+        distance, angle = _places(self, samples, generator)
         # In real parts, whose rounding does not depend on how the threads split the work.
         direct = torch.view_as_real(steering_vectors(self.antennas, angle[:, 0]))
         amplitude = (self.reference_gain * (-self.path_loss_exponent * distance.log()).exp()).sqrt()
@@ -116,6 +106,35 @@ class Scenario:
             return torch.view_as_complex(amplitude[..., None] * mixed)
 
         return fade(), None if self.reciprocal else fade()
+
+
+def _places(scenario: Scenario, samples: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """`(samples, 1, K)` The users' distances and directions."""
+
+    def place(fixed: float | tuple[float, ...] | None, span: tuple[float, float]) -> Tensor:
+        # Drawn even if fixed, so that one seed gives the same fading at every distance.
+        share = torch.rand(
+            samples,
+            1,
+            scenario.users,
+            generator=generator,
+            dtype=torch.float64,
+            device=generator.device,
+        )
+        return (
+            span[0] + (span[1] - span[0]) * share
+            if fixed is None
+            else share.new_tensor(fixed).expand_as(share)
+        )
+
+    return place(scenario.distances, scenario.distance_range), place(
+        scenario.angles, scenario.angle_range
+    )
+
+
+def user_angles(scenario: Scenario, samples: int, generator: torch.Generator) -> Tensor:
+    """`(samples, K)` The directions in degrees that `draw` uses, from a generator in that state."""
+    return _places(scenario, samples, generator)[1][:, 0]
 
 
 def steering_vectors(antennas: int, degrees: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from ..channels._scenario import Scenario
 from ..evaluation._plan import Plan
 from ..files._io import refuse_used_folder
 from ..learning.data._generate import generate_dataset
-from ..learning.data._sources import Source
+from ..learning.data._source import Source
 from ..learning.training._recipe import Recipe
 from ._shared import fresh_folder, quiet_lightning, tensorboard_command
 

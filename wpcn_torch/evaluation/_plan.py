@@ -14,7 +14,8 @@ from ..channels._scenario import Scenario, seeded_generator
 from ..files._io import format_tag, refuse_used_folder, write_text
 from ..files._settings import NO_CHANGE, Settings, SystemSettings
 from ..learning.data._dataset import LabelledDataset
-from ..learning.data._sources import Source, gather, read_file
+from ..learning.data._source import Source
+from ..learning.data._sources import gather, read_file
 from ..learning.networks._predictor import Predictor
 from ..learning.networks._weights import network_class
 from ._compare import DEFAULT_METHODS, compare

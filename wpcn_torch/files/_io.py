@@ -1,13 +1,15 @@
-"""Safe files: nothing half written, nothing overwritten unasked, nothing unpickled."""
+"""Safe files: nothing half written, nothing overwritten unasked, no code run from them."""
 
 import os
 import uuid
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
+LOCK_FILE = ".lock"
 
 
 def as_path(path: PathLike) -> Path:
@@ -42,8 +44,8 @@ def refuse_used_folder(path: Path, overwrite: bool = False) -> None:
 
 
 def is_partial(path: Path) -> bool:
-    """Whether `path` is what a killed `atomic_write` left behind."""
-    return path.name.startswith(".") and path.suffix == ".partial"
+    """Whether `path` is only what a kill left behind: half an `atomic_write`, or a free lock."""
+    return path.name == LOCK_FILE or (path.name.startswith(".") and path.suffix == ".partial")
 
 
 @contextmanager
@@ -59,6 +61,10 @@ def atomic_write(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         refuse_existing(path, overwrite)
         partial.replace(path)
+    except OSError as error:
+        if error.errno and error.filename is None:  # a full disk names no file
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
@@ -92,16 +98,29 @@ def read_text(path: Path) -> str:
     raise ValueError(f"{path} is not text in an encoding that we know, or it is cut short")
 
 
+def _check_archive(path: Path) -> None:
+    """`torch.save` writes a CRC of each record, unless told not to, and `torch.load` ignores it."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if any(member.CRC for member in archive.infolist()) and archive.testzip():
+                raise zipfile.BadZipFile
+
+
 def load_torch_file(path: Path, mmap: bool = False) -> Any:
     """What `torch.save` wrote to `path`, if it is only tensors and plain containers."""
     import torch
 
     try:
+        _check_archive(path)
         return torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
     except Exception as error:
+        if "Unsupported global" not in str(error):
+            raise ValueError(f"{path} is damaged ({type(error).__name__})") from error
+        advice = "; save NumPy arrays with numpy.savez, or make them tensors first" * (
+            "GLOBAL numpy" in str(error)
+        )
         raise ValueError(
-            f"{path} is damaged, or holds objects other than tensors, which are never unpickled "
-            f"({type(error).__name__})"
+            f"{path} holds objects other than tensors, which are never unpickled{advice}"
         ) from error
 
 

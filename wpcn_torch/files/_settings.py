@@ -3,14 +3,13 @@
 import difflib
 import re
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
 import pydantic
 import yaml
 
 from .._system import System
-from ._io import PathLike, read_text
+from ._io import PathLike, as_path, read_text
 
 
 class _Loader(yaml.SafeLoader):
@@ -31,12 +30,17 @@ class _Loader(yaml.SafeLoader):
         return int(node.value) if re.fullmatch(r"[+-]?\d+(_\d+)*", node.value) else node.value
 
 
+class _Dumper(yaml.SafeDumper):
+    """Quotes the text that `_Loader` would take for a number."""
+
+
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float",
-    re.compile(r"[+-]?(\d+\.?\d*|\.\d+)[eE][+-]?\d+$"),
-    list("+-.0123456789"),
-)
+for _side in (_Loader, _Dumper):
+    _side.add_implicit_resolver(
+        "tag:yaml.org,2002:float",
+        re.compile(r"[+-]?(\d+\.?\d*|\.\d+)[eE][+-]?\d+$"),
+        list("+-.0123456789"),
+    )
 _TYPED_BY_HAND = str.maketrans(
     {"\u00a0": " ", "\u2212": "-", "\u201c": '"', "\u201d": '"', "\ufeff": ""}
 )
@@ -80,6 +84,29 @@ def _known_keys(schema: dict[str, Any]) -> set[str]:
     }
 
 
+# Keys that a reader of version 1 does not know.
+_SINCE_VERSION_2 = {
+    "harvester",
+    "rate_weights",
+    "channel_error",
+    "tau",
+    "initial_weights",
+    "imaginary",
+    "downlink_imaginary",
+    "error_draws",
+    "gradient_clip",
+    "power_spread_db",
+    "weight_spread_db",
+    "samples_per_batch",
+}
+
+
+def _mentions(node: Any, keys: set[str]) -> bool:
+    if isinstance(node, dict):
+        return bool(node.keys() & keys) or _mentions(list(node.values()), keys)
+    return isinstance(node, list | tuple) and any(_mentions(inner, keys) for inner in node)
+
+
 class Settings(pydantic.BaseModel):
     """Frozen settings that refuse unknown keys."""
 
@@ -92,7 +119,25 @@ class Settings(pydantic.BaseModel):
 
     def to_yaml(self) -> str:
         """Text that `load` reads back to the same settings."""
-        return yaml.safe_dump(self.model_dump(exclude_none=True), sort_keys=False)
+        return yaml.dump(self.model_dump(exclude_none=True), Dumper=_Dumper, sort_keys=False)
+
+    @pydantic.model_validator(mode="after")
+    def _state_the_version(self) -> Self:
+        if "version" in vars(self) and _mentions(
+            self.model_dump(exclude_none=True), _SINCE_VERSION_2
+        ):
+            vars(self)["version"] = 2
+        return self
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        # A pickle from an earlier release lacks the newer keys.
+        newer = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": newer | state["__dict__"]})
+
+
+def as_stored(settings: Settings) -> dict[str, Any]:
+    """The settings as their file gives them back, with lists for tuples."""
+    return _parse(settings.to_yaml(), "settings")
 
 
 Kind = TypeVar("Kind", bound=Settings)
@@ -118,7 +163,7 @@ def load_settings(
     """The file's settings, then the `changes` under dotted keys, then "key=value" `overrides`."""
     settings: Any = {}
     if path is not None:
-        settings = _parse(read_text(Path(path)), str(path))
+        settings = _parse(read_text(as_path(path)), str(path))
         if not isinstance(settings, dict):
             raise ValueError(f"{path} must hold lines of the form `key: value`")
     defaults = kind().model_dump(mode="json", exclude_none=True)
@@ -130,6 +175,9 @@ def load_settings(
         return kind.model_validate(settings)
     except pydantic.ValidationError as error:
         raise ValueError(f"{path or 'settings'}: {_explain(kind, error)}") from None
+
+
+_HARVESTING = {"efficiency", "harvester"}
 
 
 def _in_si(given: Any) -> Any:
@@ -153,10 +201,15 @@ class _SystemFields(Settings):
     efficiency: float | None = None
     noise: float | None = None
     circuit_energy: float | list[float] | None = None
+    harvester: dict[str, Any] | None = None
+    rate_weights: float | list[float] | None = None
 
     def over(self, base: System) -> System:
         """`base` with these fields replaced."""
-        return System(**(base.to_dict() | self.model_dump(exclude_none=True)))
+        own, kept = self.model_dump(exclude_none=True), base.to_dict()
+        if own.keys() & _HARVESTING:  # either replaces the other
+            kept = {name: value for name, value in kept.items() if name not in _HARVESTING}
+        return System(**kept | own)
 
 
 SystemSettings = Annotated[_SystemFields, pydantic.BeforeValidator(_in_si)]

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,25 +10,35 @@ import numpy as np
 import torch
 
 from .._solution import ALLOCATION_FIELDS, Solution
-from .._system import System
-from ._io import PathLike, atomic_write, check_format, format_tag, refuse_existing, require_file
+from .._system import TABLE, flat_fields, format_version, system_from
+from .._values import plain
+from ._io import (
+    PathLike,
+    as_path,
+    atomic_write,
+    check_format,
+    format_tag,
+    refuse_existing,
+    require_file,
+)
 
-_FORMAT, _VERSION = "solution", 1
+_FORMAT, _VERSION = "solution", 2
 _TENSORS = (*ALLOCATION_FIELDS, "upper_bound", "status", "history")
-_SYSTEM = tuple(field.name for field in fields(System))
+_SYSTEM = ("power", "noise", "circuit_energy")
 _MOST_MAT_BYTES = 2**31
 
 
-def _arrays(solution: Solution, without: str = "") -> dict[str, np.ndarray]:
-    stored = {name: getattr(solution, name) for name in (*_TENSORS, "ok") if name != without}
+def _arrays(solution: Solution) -> dict[str, np.ndarray]:
+    stored = {name: getattr(solution, name) for name in (*_TENSORS, "ok")}
     arrays = {name: value.numpy(force=True) for name, value in stored.items() if value is not None}
     return arrays | {
-        f"system_{name}": np.array(value) for name, value in solution.system.to_dict().items()
+        f"system_{name}": np.array(plain(value))
+        for name, value in flat_fields(solution.system).items()
     }
 
 
 def _header(solution: Solution) -> dict[str, Any]:
-    return format_tag(_FORMAT, _VERSION) | {"method": solution.method}
+    return format_tag(_FORMAT, format_version(solution.system)) | {"method": solution.method}
 
 
 def _write_npz(stream: BinaryIO, solution: Solution) -> None:
@@ -50,20 +59,10 @@ def _write_mat(stream: BinaryIO, solution: Solution) -> None:
 
 
 def _write_csv(stream: BinaryIO, solution: Solution) -> None:
-    arrays, shape = _arrays(solution, without="covariance"), solution.powers.shape
-    count = solution.rate.numel()
-    columns: dict[str, Any] = {
-        "sample": np.arange(count),
-        "status": np.array(solution.status_names()),
-    }
-    for name in ("ok", "rate", "tau", "upper_bound"):
-        columns[name] = arrays[name].reshape(count)
-    for name in ("powers", "budgets", "user_rates", "airtime", "system_circuit_energy"):
-        per_user = np.broadcast_to(arrays[name], shape).reshape(count, shape[-1])
-        columns |= {f"{name}_{user}": values for user, values in enumerate(per_user.T)}
-    for name in ("system_power", "system_efficiency", "system_noise"):
-        columns[name] = np.broadcast_to(arrays[name], shape[:-1]).reshape(count)
-    header = _header(solution)
+    columns = {"sample": np.arange(solution.rate.numel())} | solution.to_columns()
+    system = flat_fields(solution.system)
+    table = {f"system_{name}": json.dumps(plain(system[name])) for name in TABLE if name in system}
+    header = table | _header(solution)
     text = io.TextIOWrapper(stream, "utf-8", newline="")
     writer = csv.writer(text)
     writer.writerow([*columns, *header])
@@ -86,7 +85,7 @@ def save_solution(solution: Solution, path: PathLike, *, overwrite: bool = False
 
     Each holds the system and a format version. The CSV leaves out the matrices.
     """
-    path = Path(path)
+    path = as_path(path)
     check_destination(path, overwrite)
     with atomic_write(path, overwrite) as stream:
         _WRITERS[path.suffix.lower()](stream, solution)
@@ -105,7 +104,7 @@ def _read(path: Path) -> dict[str, np.ndarray]:
 
 def load_solution(path: PathLike) -> Solution:
     """Open a `.npz` or `.mat` file that `save_solution` or `wpcn solve --out` wrote."""
-    path = Path(path)
+    path = as_path(path)
     if path.suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"{path}: only .npz and .mat files hold a whole solution")
     require_file(path)
@@ -116,8 +115,16 @@ def load_solution(path: PathLike) -> Solution:
     header = {name: stored[name].item() for name in ("format", "version") if name in stored}
     check_format(header, _FORMAT, _VERSION, path)
     needed = {*_TENSORS, "method", *(f"system_{name}" for name in _SYSTEM)} - {"history"}
+    if not any(name.startswith("system_harvester_") for name in stored):
+        needed.add("system_efficiency")
     if missing := sorted(needed - stored.keys()):
         raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}")
     tensors = {name: torch.from_numpy(stored[name]) for name in _TENSORS if name in stored}
-    system = System(*(stored[f"system_{name}"] for name in _SYSTEM))
+    system = system_from(
+        {
+            name.removeprefix("system_"): value
+            for name, value in stored.items()
+            if name.startswith("system_")
+        }
+    )
     return Solution(**tensors, method=stored["method"].item(), system=system)

@@ -1,1 +1,5 @@
-"""What every figure shares: `_style.py` has the look of each method, `_patterns.py` the beams."""
+"""What every figure shares.
+
+Start at `_figures.py`, which sizes and saves them. `_style.py` has the look of each method, and
+`_patterns.py` the pictures of one network.
+"""

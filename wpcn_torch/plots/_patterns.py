@@ -1,41 +1,100 @@
-"""The picture of energy beam patterns."""
+"""Pictures of one network."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from .._physics import abs2, received_power
+from .._solution import Solution
 from ..channels._scenario import steering_vectors
+from ._figures import THIN, column_figure, finish, plain
+from ._style import method_style
 
 _FLOOR_DB = -25
+_DIRECTIONS = 721
+
+Patterns = dict[str, tuple[Tensor, dict[str, Any]]]  # by name, beams (M, L) and a line style
 
 
-def plain(text: str) -> str:
-    """`text` as a label that Matplotlib shows as it is: never as mathematics, never hidden."""
-    return text.replace("$", r"\$").replace("_", "\u200b_", int(text.startswith("_")))
-
-
-def beam_pattern_figure(curves: dict[str, tuple[Tensor, dict[str, Any]]]) -> Figure:
-    """One panel per network. `curves` maps a name to its beams `(N, M, L)` and its line style."""
-    count, antennas, _ = next(iter(curves.values()))[0].shape
-    figure = Figure(figsize=(3.4 * count + 2, 3.6), layout="constrained")
-    panels = figure.subplots(1, count, sharey=True, squeeze=False)[0]
-    degrees = torch.linspace(-90, 90, 721, dtype=torch.float64)
-    directions = steering_vectors(antennas, degrees)
-    for name, (beams, style) in curves.items():
+def _draw_patterns(panel: Axes, curves: Patterns, angles: Tensor | None) -> None:
+    degrees = torch.linspace(-90, 90, _DIRECTIONS, dtype=torch.float64)
+    for place, (name, (beams, style)) in enumerate(curves.items()):
         beams = beams.detach().cpu().to(torch.complex128)
-        gain = received_power(directions, beams) / abs2(beams).sum((-2, -1))[:, None]
-        for panel, pattern in zip(panels, 10 * gain.log10(), strict=True):
-            panel.plot(degrees, pattern, label=plain(name), markevery=60, markersize=4, **style)
-    for index, panel in enumerate(panels):
-        panel.set(
-            title=f"Network {index}", xlabel="Direction from broadside (degrees)", xlim=(-90, 90)
+        gain = received_power(steering_vectors(len(beams), degrees), beams) / abs2(beams).sum()
+        panel.plot(
+            degrees,
+            10 * gain.log10(),
+            label=plain(name),
+            markevery=(15 * place, 80),
+            **style,
+            **THIN,
         )
-        panel.grid(alpha=0.3)
-    panels[0].set_ylabel("Gain over one antenna (dB)")
-    panels[0].set_ylim(bottom=_FLOOR_DB)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
-    figure.suptitle("Energy beam patterns, for a half-wavelength linear array")
-    return figure
+    for user, angle in enumerate([] if angles is None else angles.tolist()):
+        panel.axvline(
+            angle, color="0.55", linewidth=0.7, zorder=0, label="_" if user else "users' directions"
+        )
+        panel.annotate(
+            str(user),
+            (angle, 1),
+            xycoords=panel.get_xaxis_transform(),
+            ha="center",
+            va="bottom",
+            fontsize=7,
+        )
+    panel.set(
+        xlabel="Direction from broadside (degrees)", xlim=(-90, 90), xticks=range(-90, 91, 30)
+    )
+    panel.set_ylabel("Gain over one antenna (dB)")
+    panel.set_ylim(bottom=_FLOOR_DB)
+
+
+def beam_pattern_figure(curves: Patterns, angles: Tensor | None) -> Figure:
+    """The energy beams of several methods for one network, with its users' `angles` `(K,)`."""
+    figure, (panel,) = column_figure("Energy beams of a half-wavelength linear array")
+    _draw_patterns(panel, curves, angles)
+    return finish(figure)
+
+
+def plot_solution(solution: Solution, angles: Sequence[float] | Tensor | None = None) -> Figure:
+    """Draw one network's energy beam pattern, and each user's power beside its budget.
+
+    Args:
+        solution: Of one network; index a batch first. The pattern is that of a half-wavelength
+            linear array.
+        angles: `(K,)` The users' directions in degrees from broadside, to mark them.
+    """
+    if solution.rate.numel() != 1:
+        raise ValueError(
+            f"a picture shows one network, not {solution.rate.numel()}; index the solution, like solution[0]"
+        )
+    budgets, powers = (
+        1e3 * value.detach().cpu().flatten() for value in (solution.budgets, solution.powers)
+    )
+    marks = None if angles is None else torch.as_tensor(angles, dtype=torch.float64).flatten()
+    if marks is not None and len(marks) != len(powers):
+        raise ValueError(f"angles has {len(marks)} values for {len(powers)} users")
+    title = (
+        f"{solution.method}: {solution.rate.item():.4g} bit/s/Hz at τ = {solution.tau.item():.3g}"
+    )
+    figure, (pattern, bars) = column_figure(plain(title), panels=2)
+    beams = solution.beams.reshape(solution.beams.shape[-2:])
+    _draw_patterns(
+        pattern, {"energy beams": (beams, method_style("optimal") | {"marker": ""})}, marks
+    )
+    users = torch.arange(len(powers))
+    bars.bar(
+        users - 0.2, budgets, 0.4, color="0.8", edgecolor="black", linewidth=0.5, label="budget"
+    )
+    bars.bar(
+        users + 0.2, powers, 0.4, color="0.25", edgecolor="black", linewidth=0.5, label="power"
+    )
+    bars.set(xlabel="User", ylabel="Uplink power (mW)", xticks=users[:: 1 + len(users) // 16])
+    bars.set_axisbelow(True)
+    if powers.min() > 0 and budgets.max() > 100 * powers.min():
+        bars.set_yscale("log")
+    bars.legend(fontsize=7)
+    return finish(figure)

@@ -1,14 +1,17 @@
 """The uplink alone: the best powers and receivers for a given τ and given beams."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._physics import Allocation, power_budgets, received_power, score, shared_airtime
-from .._problem import Problem
+from .._problem import Array, Problem, as_matrix, attach, make_problem
+from .._solution import Solution
+from .._system import System
 from .core._numerics import orthogonal_beams, standard_beams, unit_power
 from .core._uplink import Uplink, balance, linearise_balance, mmse_receivers, receive
+from .engine._driver import run
 from .engine._method import Method, Outcome, status_of
 
 
@@ -54,3 +57,14 @@ class Balancing(Method):
         if "beams" in wanted:
             fields["beams"] = standard_beams(orthogonal_beams(beams), self.columns)
         return fields
+
+
+def balance_under(
+    h: Array, g: Array | None, system: System, tau: float | Array, beams: Array
+) -> Solution:
+    """The best uplink for `beams` `(..., M, L)` and `tau`; all the batch shapes broadcast."""
+    problem, batch = make_problem(h, g, system, tau)
+    problem, batch, flat = attach(problem, batch, beams=as_matrix(problem, beams, "beams"))
+    _, antennas, users = problem.h.shape
+    columns = min(antennas, max(flat["beams"].shape[2], users))
+    return run(Balancing("uplink", columns), replace(problem, beams=flat["beams"]), batch, system)

@@ -9,9 +9,10 @@ import torch
 from .._problem import Array, make_problem
 from .._solution import Solution
 from .._system import System
+from ._sample_average import SampleAverage
 from .alternating._alternating import Alternating
 from .baselines._tdma import Tdma
-from .baselines._zero_forcing import ZfJoint, ZfRandom, ZfSeparate
+from .baselines._zero_forcing import GivenBeams, ZfJoint, ZfSeparate
 from .engine._driver import run
 from .engine._method import Method
 from .optimal._optimal import Optimal
@@ -22,16 +23,17 @@ SOLVERS: dict[str, tuple[type[Method], tuple[str, ...]]] = {
     "alternating": (Alternating, (*_ITERATIVE, "start")),
     "zf-joint": (ZfJoint, _ITERATIVE),
     "zf-separate": (ZfSeparate, ()),
-    "zf-random": (ZfRandom, ("generator",)),
+    "zf-random": (GivenBeams, ("generator",)),
     "tdma": (Tdma, ()),
+    "sample-average": (SampleAverage, ("max_iterations", "generator", "channel_error")),
 }
+_OPTIONS = {name: taken for name, (_, taken) in SOLVERS.items()} | {"learned": ("channel_error",)}
 
 
 def check_options(method: str, options: dict[str, Any]) -> None:
     """Refuse options that `method` would ignore, and values that make no sense."""
-    accepted = SOLVERS[method][1] if method in SOLVERS else ()
-    for option in options.keys() - accepted:
-        takers = [name for name, (_, taken) in SOLVERS.items() if option in taken]
+    for option in options.keys() - _OPTIONS[method]:
+        takers = [name for name, taken in _OPTIONS.items() if option in taken]
         raise ValueError(f"{option} does not apply to {method!r}, only to {', '.join(takers)}")
     tol, limit = options.get("tol", 0.1), options.get("max_iterations", 1)
     if not (isinstance(tol, float | int) and math.isfinite(tol) and 1e-9 <= tol <= 0.1):
@@ -54,9 +56,11 @@ def solve_by_name(
     **options: Any,
 ) -> Solution:
     """`wpcn.solve` for the methods in `SOLVERS`, with options that have been checked."""
-    problem, batch = make_problem(h, g, system, tau)
+    problem, batch = make_problem(h, g, system, tau, options.pop("channel_error", None))
+    if "generator" in _OPTIONS[method]:
+        options.setdefault("generator", torch.Generator().manual_seed(0))
     if method == "zf-random":
-        generator = options.pop("generator", None) or torch.Generator().manual_seed(0)
+        generator = options.pop("generator")
         shape = (*problem.h.shape[:2], 1)
         beams = torch.randn(
             shape, dtype=torch.complex128, generator=generator, device=generator.device

@@ -1,6 +1,5 @@
 """Labelled data sets on disk: a manifest, and shards that each vouch for their own contents."""
 
-import hashlib
 import json
 import math
 from pathlib import Path
@@ -13,20 +12,11 @@ from torch import Tensor
 
 from ..._system import System
 from ...channels._scenario import Scenario
-from ...files._io import PathLike, atomic_write, check_format, read_text
+from ...files._checksum import digest
+from ...files._io import PathLike, as_path, atomic_write, check_format, read_text
 
 MANIFEST = "manifest.json"
-FORMAT, VERSION = "dataset", 1
-
-
-def digest(label: Any, tensors: dict[str, Tensor]) -> str:
-    """A SHA-256 over a JSON-ready `label` and the names, layouts and bytes of `tensors`."""
-    running = hashlib.sha256(json.dumps(label, sort_keys=True).encode())
-    for name in sorted(tensors):
-        array = tensors[name].contiguous().numpy()
-        running.update(f"{name}{array.dtype}{array.shape}".encode())
-        running.update(array.data)
-    return running.hexdigest()
+FORMAT, VERSION = "dataset", 2
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -94,12 +84,13 @@ class LabelledDataset(torch.utils.data.Dataset[dict[str, Tensor]]):
     Attributes:
         scenario: What the channels were drawn from; `None` if they were the user's own.
         system: The system that they were solved for.
+        method: The method that computed the labels.
         seed: The seed of the draws.
         shard_sizes: The number of samples in each shard.
     """
 
     def __init__(self, path: PathLike) -> None:
-        self._folder = Path(path)
+        self._folder = as_path(path)
         self._manifest = manifest = read_manifest(self._folder)
         self.scenario = None if manifest["scenario"] is None else Scenario(**manifest["scenario"])
         self.system = System(**manifest["system"])
@@ -111,6 +102,10 @@ class LabelledDataset(torch.utils.data.Dataset[dict[str, Tensor]]):
                 raise FileNotFoundError(
                     f"{shard} is missing; run the same `wpcn generate` again to finish"
                 )
+
+    @property
+    def method(self) -> str:
+        return self._manifest.get("method", "optimal")
 
     def __len__(self) -> int:
         return self._manifest["samples"]

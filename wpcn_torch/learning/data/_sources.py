@@ -5,49 +5,20 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from pathlib import Path
-from typing import Annotated, Self
 
 import numpy as np
 import torch
-from pydantic import BeforeValidator, Field, model_validator
 from torch import Tensor
 
 from ..._system import DEFAULT_SYSTEM, System
 from ...channels._load import load_links
 from ...channels._scenario import Scenario, seeded_generator
-from ...files._settings import NO_CHANGE, Settings, SystemSettings
+from ...files._settings import SystemSettings
 from ._dataset import LabelledDataset
 from ._generate import as_links
+from ._source import FILE_KEYS, VARIED_KEYS, Source
 
 Samples = dict[str, Tensor]  # h, perhaps g, perhaps labels
-_Path = Annotated[
-    str, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value)
-]
-_FILE_KEYS = ("variable", "axes", "conjugate", "downlink_file", "downlink_variable")
-
-
-class Source(Settings):
-    """Where channels come from: exactly one of `scenario`, `dataset` and `file`."""
-
-    scenario: Scenario | None = None
-    dataset: _Path | None = None
-    file: _Path | None = None
-    variable: str | None = None
-    axes: str | None = None
-    conjugate: bool = False
-    downlink_file: _Path | None = None
-    downlink_variable: str | None = None
-    system: SystemSettings = NO_CHANGE
-    noise_spread_db: float = Field(default=0.0, ge=0, le=200)
-
-    @model_validator(mode="after")
-    def _is_one_kind(self) -> Self:
-        if [self.scenario, self.dataset, self.file].count(None) != 2:
-            raise ValueError("a source needs exactly one of scenario, dataset and file")
-        if self.file is None and (stray := [key for key in _FILE_KEYS if getattr(self, key)]):
-            raise ValueError(f"{stray[0]} applies only to a file")
-        return self
 
 
 def _scramble(words: np.ndarray) -> np.ndarray:
@@ -88,6 +59,8 @@ def gather(
 
 class Supply(ABC):
     """The channels of one source."""
+
+    labelled_by = "optimal"  # the method behind any labels that come with them
 
     @abstractmethod
     def batch(self, index: int, size: int, generator: torch.Generator) -> Samples:
@@ -159,16 +132,7 @@ class _Stored(Supply):
 def read_file(source: Source) -> Samples:
     """The channels in the file that `source` names."""
     assert source.file is not None
-    return as_links(
-        *load_links(
-            source.file,
-            source.variable,
-            source.axes,
-            source.conjugate,
-            source.downlink_file,
-            source.downlink_variable,
-        )
-    )
+    return as_links(*load_links(source.file, **{key: getattr(source, key) for key in FILE_KEYS}))
 
 
 def open_source(source: Source, shared: SystemSettings, seed: int) -> tuple[Supply, System]:
@@ -179,10 +143,15 @@ def open_source(source: Source, shared: SystemSettings, seed: int) -> tuple[Supp
     if source.dataset is not None:
         dataset = LabelledDataset(source.dataset)
         asked = source.system.over(shared.over(dataset.system))
-        if source.noise_spread_db or asked.to_dict() != dataset.system.to_dict():
+        if (
+            any(getattr(source, key) for key in VARIED_KEYS)
+            or asked.to_dict() != dataset.system.to_dict()
+        ):
             raise ValueError(
                 f"{source.dataset} was labelled for {dataset.system}; the recipe cannot change that"
             )
-        return _Stored(source.dataset, dataset.shard, dataset.shard_sizes, seed), dataset.system
+        supply = _Stored(source.dataset, dataset.shard, dataset.shard_sizes, seed)
+        supply.labelled_by = dataset.method
+        return supply, dataset.system
     links = read_file(source)
     return _Stored(str(source.file), lambda _: links, [len(links["h"])], seed), system

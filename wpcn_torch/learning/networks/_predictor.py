@@ -1,24 +1,24 @@
 """Wraps a network so that whatever it says becomes a feasible allocation."""
 
 from dataclasses import replace
-from importlib.resources import files
-from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
+from ..._eager import eager
 from ..._physics import received_power
 from ..._problem import Array, Problem, make_problem
 from ..._solution import Solution
 from ..._system import DEFAULT_SYSTEM, System
-from ...files._io import PathLike
+from ..._values import Given
+from ...files._io import PathLike, as_path
 from ...solvers._balancing import Balancing
 from ...solvers.core._demand import normalise
 from ...solvers.core._numerics import round_tau, unit_power
 from ...solvers.engine._chunks import has_channels
-from ...solvers.engine._driver import run
+from ...solvers.engine._driver import refuse_transforms, run
 from ._features import features_of
-from ._weights import build_network, load_network, save_network
+from ._weights import build_network, load_network, pretrained_file, save_network
 
 _CHUNK_ENTRIES = 2**17  # of one K×K matrix per network; the activations then stay in cache
 
@@ -29,8 +29,9 @@ class Predictor(nn.Module):
     Args:
         network: Any module that maps `Features` to `(logit, coefficients)`. The beams are the
             unit downlink channels times the complex `coefficients` `(B, K, L)`, scaled to the
-            power limit. `logit` `(B,)` places τ between the least that pays every circuit and 1.
-            The default is an untrained `BeamNetwork`, the same every time.
+            power limit. If the module has `emits_beams = True`, it gives the beams `(B, M, L)`
+            themselves instead. `logit` `(B,)` places τ between the least that pays every circuit
+            and 1. The default is an untrained `BeamNetwork`, the same every time.
 
     Example:
         >>> import wpcn_torch as wpcn
@@ -43,9 +44,13 @@ class Predictor(nn.Module):
         self.network = build_network("beam", {}, seed=0) if network is None else network
 
     @classmethod
-    def pretrained(cls) -> "Predictor":
-        """A fresh copy of the predictor that ships with the package, ready for inference."""
-        return cls.load(Path(str(files(__package__) / "pretrained_v1.safetensors")))
+    def pretrained(cls, name: str | None = None) -> "Predictor":
+        """A fresh copy of weights that ship with the package, ready for inference.
+
+        The default is the newest, "v2". "v1" is the first release's, and knows nothing of
+        harvesters, rate weights, a fixed τ or channel error.
+        """
+        return cls.load(pretrained_file(name))
 
     @classmethod
     def load(
@@ -56,21 +61,29 @@ class Predictor(nn.Module):
         The weights are frozen; `requires_grad_()` thaws them. A file never makes us import or
         run code, so for a network of your own pass its class, or an instance, as `network`.
         """
-        return cls(load_network(Path(path), network)).eval().requires_grad_(False)
+        return cls(load_network(as_path(path), network)).eval().requires_grad_(False)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the weights to a `.safetensors` file that `load` opens."""
-        save_network(self.network, Path(path), overwrite)
+        save_network(self.network, as_path(path), overwrite)
 
+    @eager
     def forward(
-        self, h: Array, g: Array | None = None, system: System = DEFAULT_SYSTEM
+        self,
+        h: Array,
+        g: Array | None = None,
+        system: System = DEFAULT_SYSTEM,
+        tau: float | Array | None = None,
+        *,
+        channel_error: Given | None = None,
     ) -> tuple[Tensor, Tensor]:
         """τ `(...)` and the beams `(..., M, L)` in √W, in double precision, without the uplink."""
-        problem, batch = make_problem(h, g, system, None)
+        problem, batch = make_problem(h, g, system, tau, channel_error)
         tau, beams = self._predict(problem)
         beams = beams * problem.power.sqrt()[:, None, None]
         return tau.reshape(batch), beams.reshape((*batch, *beams.shape[1:]))
 
+    @eager
     def solve(
         self,
         h: Array,
@@ -78,15 +91,23 @@ class Predictor(nn.Module):
         system: System = DEFAULT_SYSTEM,
         tau: float | Array | None = None,
         *,
+        channel_error: Given | None = None,
         progress: bool = False,
     ) -> Solution:
-        """The whole allocation, as from `wpcn.solve`. A given `tau` replaces the predicted one."""
-        problem, batch = make_problem(h, g, system, tau)
-        predicted, beams = self._predict(problem)
-        problem = replace(problem, tau=predicted if tau is None else problem.tau, beams=beams)
-        return run(Balancing("learned", min(problem.h.shape[1:])), problem, batch, system, progress)
+        """The whole allocation, as from `wpcn.solve`. The network is told of `tau` and the error."""
+        problem, batch = make_problem(h, g, system, tau, channel_error)
+        tau, beams = self._predict(problem)
+        _, antennas, users = problem.h.shape
+        # Beams of the network's own may span more than the users' channels do.
+        rank = max(users, beams.shape[-1]) if self._emits_beams() else users
+        method = Balancing("learned", min(antennas, rank))
+        return run(method, replace(problem, tau=tau, beams=beams), batch, system, progress)
+
+    def _emits_beams(self) -> bool:
+        return getattr(self.network, "emits_beams", False)
 
     def _predict(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        refuse_transforms(problem)
         _, antennas, users = problem.h.shape
         size = max(1, _CHUNK_ENTRIES // (users * max(users, antennas // 4, 6)))
         starts = range(0, max(1, len(problem)), size)
@@ -105,18 +126,20 @@ class Predictor(nn.Module):
         network, g, _ = normalise(problem)
         weight = next(self.network.parameters(), None)
         precision = torch.float64 if weight is None else weight.dtype
-        logit, coefficients = self.network(features_of(network, precision))
-        count, users = network.cost.shape
-        if (
-            logit.shape != (count,)
-            or coefficients.ndim != 3
-            or coefficients.shape[:2] != (count, users)
-        ):
-            raise ValueError(
-                f"the network must return shapes ({count},) and ({count}, {users}, beams), got "
-                f"{tuple(logit.shape)} and {tuple(coefficients.shape)}"
+        logit, output = self.network(features_of(problem, network, precision))
+        count, rows = len(g), g.shape[1 if self._emits_beams() else 2]
+        if logit.shape != (count,) or output.ndim != 3 or output.shape[:2] != (count, rows):
+            hint = "; for a row per antenna, set emits_beams = True" * (
+                output.shape[1:2] == g.shape[1:2] != (rows,)
             )
-        beams = unit_power(g @ coefficients.to(g.dtype))
-        least = (network.circuit / received_power(g, beams).clamp(min=1e-100)).amax(-1).clamp(max=1)
+            raise ValueError(
+                f"the network must return shapes ({count},) and ({count}, {rows}, beams), got "
+                f"{tuple(logit.shape)} and {tuple(output.shape)}{hint}"
+            )
+        beams = unit_power(output.to(g.dtype) if self._emits_beams() else g @ output.to(g.dtype))
+        if problem.tau is not None:
+            return problem.tau, beams
+        energy = network.energy(received_power(g, beams)).clamp(min=1e-100)
+        least = (network.circuit / energy).amax(-1).clamp(max=1)
         tau = least + (1 - least) * logit.double().clamp(-30, 30).sigmoid()
         return round_tau(tau, problem.precision), beams

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import json
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -11,39 +12,59 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from ...files._checksum import digest
 from ...files._io import atomic_write, check_format, format_tag, load_torch_file, require_file
 from ._beam_network import BeamNetwork
 from ._mlp import MLPNetwork
+from ._seeding import DrawingFrom
+from ._steering_network import SteeringNetwork
 
 WEIGHTS_FILE = "predictor.safetensors"
 CHECKPOINT_KEY = "wpcn"
 _FORMAT, _VERSION = "predictor", 1
-_BUILT_IN: dict[str, type[nn.Module]] = {"beam": BeamNetwork, "mlp": MLPNetwork}
+BUILT_IN: dict[str, type[nn.Module]] = {
+    "steering": SteeringNetwork,
+    "beam": BeamNetwork,
+    "mlp": MLPNetwork,
+}
+_PRETRAINED = ("v1", "v2")
 _PREFIX = "predictor.network."
+
+
+def import_named(name: str, what: str, choices: str) -> Any:
+    """What the import path `module.attribute` names."""
+    module, _, attribute = name.rpartition(".")
+    if not module:
+        raise ValueError(f"unknown {what} {name!r}: use {choices}")
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"cannot import the {what} {name!r}: {error}") from error
+
+
+def pretrained_file(name: str | None) -> Path:
+    """Where the shipped weights of that name are; the newest for `None`."""
+    if name not in (None, *_PRETRAINED):
+        raise ValueError(
+            f"no pretrained weights are named {name!r}: choose from {', '.join(_PRETRAINED)}"
+        )
+    return Path(str(files(__package__) / f"pretrained_{name or _PRETRAINED[-1]}.safetensors"))
 
 
 def network_class(name: str) -> type[nn.Module]:
     """A built-in network, or the class at the import path `module.Class`."""
-    if name in _BUILT_IN:
-        return _BUILT_IN[name]
-    module, _, attribute = name.rpartition(".")
-    if not module:
-        raise ValueError(
-            f"unknown network {name!r}: use beam, mlp or an import path like my_nets.MyNet"
-        )
-    try:
-        found = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"cannot import the network {name!r}: {error}") from error
+    if name in BUILT_IN:
+        return BUILT_IN[name]
+    found = import_named(
+        name, "network", "steering, beam, mlp or an import path like my_nets.MyNet"
+    )
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
         raise ValueError(f"the network {name!r} is not a subclass of torch.nn.Module")
     return found
 
 
 def _construct(kind: type[nn.Module], arguments: dict[str, Any], seed: int) -> nn.Module:
-    # Layers draw their first weights from the global generator, so borrow it and hand it back.
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with DrawingFrom(torch.Generator().manual_seed(seed)):
         try:
             inspect.signature(kind).bind(**arguments)
             return kind(**arguments)
@@ -59,7 +80,7 @@ def build_network(name: str, arguments: dict[str, Any], seed: int) -> nn.Module:
 def describe(network: nn.Module, arguments: dict[str, Any] | None = None) -> dict[str, Any]:
     """What a file records to rebuild `network`; `arguments` are those of a user's own class."""
     kind = type(network)
-    name = next((name for name, known in _BUILT_IN.items() if kind is known), None)
+    name = next((name for name, known in BUILT_IN.items() if kind is known), None)
     if name is None:
         name = f"{kind.__module__}.{kind.__qualname__}"
     else:
@@ -68,7 +89,7 @@ def describe(network: nn.Module, arguments: dict[str, Any] | None = None) -> dic
 
 
 def save_network(
-    network: nn.Module, path: Path, overwrite: bool, arguments: dict[str, Any] | None = None
+    network: nn.Module, path: Path, overwrite: bool, description: dict[str, Any] | None = None
 ) -> None:
     """Write the weights and their description as safetensors."""
     if path.suffix != ".safetensors":
@@ -77,7 +98,8 @@ def save_network(
         name: value.detach().cpu().clone().contiguous()
         for name, value in network.state_dict().items()
     }
-    metadata = {CHECKPOINT_KEY: json.dumps(describe(network, arguments))}
+    text = json.dumps(description or describe(network))
+    metadata = {CHECKPOINT_KEY: text, "sha256": digest(text, weights)}
     with atomic_write(path, overwrite) as stream:
         stream.write(safetensors.torch.save(weights, metadata))
 
@@ -93,29 +115,44 @@ def _read(path: Path) -> tuple[Any, dict[str, Tensor]]:
         }
     try:
         with safetensors.safe_open(path, "pt") as file:
-            description = json.loads((file.metadata() or {}).get(CHECKPOINT_KEY, "null"))
-            return description, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            metadata = file.metadata() or {}
+            weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        text = metadata.get(CHECKPOINT_KEY, "null")
+        description = json.loads(text)
     except (safetensors.SafetensorError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is damaged or is not a weights file: {error}") from error
+    # The first release wrote no checksum.
+    if "sha256" in metadata and metadata["sha256"] != digest(text, weights):
+        raise ValueError(f"{path} is damaged: its checksum does not match")
+    return description, weights
 
 
-def load_network(path: Path, network: nn.Module | type[nn.Module] | None) -> nn.Module:
-    """The network stored at `path`, a file or a run's folder."""
+def read_weights(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The description and the weights stored at `path`, a file or a run's folder."""
     if path.is_dir():
         # A run that was killed has only its checkpoints.
-        stored = [path / WEIGHTS_FILE, path / "checkpoints" / "best.ckpt"]
+        stored = [
+            path / WEIGHTS_FILE,
+            *(path / "checkpoints" / f"{name}.ckpt" for name in ("best", "last")),
+        ]
         path = next((file for file in stored if file.exists()), stored[0])
     require_file(path)
     description, weights = _read(path)
     check_format(description, _FORMAT, _VERSION, path)
+    return description, weights
+
+
+def load_network(path: Path, network: nn.Module | type[nn.Module] | None) -> nn.Module:
+    """The network stored at `path`, a file or a run's folder."""
+    description, weights = read_weights(path)
     name = description["network"]
     if network is None:
-        if name not in _BUILT_IN:
+        if name not in BUILT_IN:
             raise ValueError(
                 f"{path} holds weights for {name!r}, which is not built in; pass that class as "
                 "`network` (or --network), since opening a file never imports code"
             )
-        network = _BUILT_IN[name]
+        network = BUILT_IN[name]
     if isinstance(network, type):
         network = _construct(network, description["arguments"], seed=0)
     try:

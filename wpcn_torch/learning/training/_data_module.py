@@ -1,26 +1,60 @@
 """A recipe's channels as a `LightningDataModule`."""
 
 import math
-from dataclasses import fields
 from typing import Any
 
 import lightning
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from ..._system import System
-from ...channels._scenario import seeded_generator
-from ...solvers._registry import solve_by_name
-from ..data._generate import label
+from ..._solution import Status
+from ..._system import System, flat_fields, system_from
+from ...api._solve import solve
+from ...channels._estimation import draw_true_channels
+from ...channels._scenario import seeded_generator, user_angles
+from ...solvers._truth import on_the_truth
+from ..data._generate import as_links, label
+from ..data._source import draw_conditions
 from ..data._sources import Samples, Supply, open_source
 from ._recipe import Recipe
 
-REFERENCES = ("zf-joint", "zf-separate")
+ON_ESTIMATE = "optimal-on-estimate"
+REFERENCES = ("zf-joint", "zf-separate", ON_ESTIMATE)
+_ERROR_DRAWS = 4
 
 
-def system_of(batch: Samples) -> System:
-    """The system that travels in a batch."""
-    return System(*(batch[field.name] for field in fields(System)))
+class _Batch(Samples):
+    """Tensors only, from which `batch["system"]` is put together on demand."""
+
+    def __missing__(self, key: str) -> System:
+        if key != "system":
+            raise KeyError(key)
+        return system_from(self)
+
+
+def true_links(batch: Samples) -> tuple[torch.Tensor, torch.Tensor | None]:
+    """The channels that a held-out batch is scored on."""
+    if "true_h" not in batch:
+        return batch["h"], batch.get("g")
+    return batch["true_h"][0], batch["true_g"][0] if "true_g" in batch else None
+
+
+def _add_references(batch: Samples, labels_are_optimal: bool) -> None:
+    """Add the optimum on the true channels, and the rates of the methods to compare with."""
+    system, tau, uncertain = system_from(batch), batch.get("fixed_tau"), "true_h" in batch
+    best = batch
+    if uncertain or not labels_are_optimal:
+        best = label(as_links(*true_links(batch)), system, tau=tau)
+    batch |= {f"optimal_{name}": best[name] for name in ("rate", "tau", "beams", "status")}
+    _, antennas, users = batch["h"].shape
+    for name in REFERENCES:
+        if uncertain if name == ON_ESTIMATE else users <= antennas:
+            found = solve(
+                batch["h"], batch.get("g"), system, "optimal" if name == ON_ESTIMATE else name, tau
+            )
+            batch[name] = (
+                on_the_truth(found, *true_links(batch), system) if uncertain else found
+            ).rate
 
 
 def _loader(batches: Any) -> DataLoader[Samples]:
@@ -43,8 +77,10 @@ class ChannelDataModule(lightning.LightningDataModule):
     """Serves the sources of `recipe` in turn. No channel is in two of train, validation and test.
 
     A batch is a dictionary of `h`, perhaps `g`, the system's fields and, where they are needed,
-    the labels of `LabelledDataset`. An epoch is the stretch between two validations, and holds
-    new batches each time, so give your own `Trainer` `reload_dataloaders_every_n_epochs=1`, and
+    the labels of `LabelledDataset`; `batch["system"]` is the `System`. Where the recipe asks for
+    them it has `fixed_tau`, and `channel_error` with `true_h` and perhaps `true_g`, which are
+    `(draws, B, M, K)`. An epoch is the stretch between two validations, and holds new batches
+    each time, so give your own `Trainer` `reload_dataloaders_every_n_epochs=1`, and
     `use_distributed_sampler=False`: each rank already gets its own.
     """
 
@@ -66,37 +102,58 @@ class ChannelDataModule(lightning.LightningDataModule):
                     self._held_out_batch(split, i) for i in range(len(self._sources))
                 ]
 
-    def _with_system(
-        self, samples: Samples, source: int, generator: torch.Generator, labelled: bool
+    def _with_conditions(
+        self, samples: Samples, source: int, generator: torch.Generator, draws: int, labelled: bool
     ) -> Samples:
-        system = self._sources[source][1].to_dict()
-        batch = samples | {
-            name: torch.tensor(value, dtype=torch.float64) for name, value in system.items()
+        settings, (count, _, users) = self.recipe.sources[source], samples["h"].shape
+        fields = {
+            name: torch.as_tensor(value, dtype=torch.float64)
+            for name, value in flat_fields(self._sources[source][1]).items()
         }
-        if spread := self.recipe.sources[source].noise_spread_db:
-            share = torch.rand(len(batch["h"]), generator=generator, dtype=torch.float64)
-            batch["noise"] = batch["noise"] * ((2 * share - 1) * (spread * math.log(10) / 10)).exp()
-        return label(batch, system_of(batch)) if labelled and "rate" not in batch else batch
+        error = (
+            self.recipe.channel_error if settings.channel_error is None else settings.channel_error
+        )
+        batch = samples | draw_conditions(settings, fields, error, (count, users), generator)
+        if "channel_error" in batch:
+            truth = draw_true_channels(
+                batch["h"],
+                batch.get("g"),
+                channel_error=batch["channel_error"],
+                generator=generator,
+                draws=draws,
+            )
+            batch |= {f"true_{name}": value for name, value in as_links(*truth).items()}
+        if labelled and "rate" not in batch:
+            batch = label(batch, system_from(batch), tau=batch.get("fixed_tau"))
+        return _Batch(batch)
 
     def _training_batch(self, number: int) -> Samples:
+        recipe = self.recipe
         index, source = divmod(number, len(self._sources))
-        generator = seeded_generator(self.recipe.seed, "train", number)
-        samples = self._sources[source][0].batch(index, self.recipe.batch_size, generator)
-        return self._with_system(samples, source, generator, self.recipe.loss == "supervised")
+        generator = seeded_generator(recipe.seed, "train", number)
+        size = recipe.sources[source].samples_per_batch or recipe.batch_size
+        samples = self._sources[source][0].batch(index, size, generator)
+        return self._with_conditions(
+            samples,
+            source,
+            generator,
+            recipe.error_draws or _ERROR_DRAWS,
+            recipe.loss == "supervised",
+        )
 
     def _held_out_batch(self, split: str, source: int) -> Samples:
+        supply, scenario = self._sources[source][0], self.recipe.sources[source].scenario
         generator = seeded_generator(self.recipe.seed, split, source)
-        samples = self._sources[source][0].held_out(
-            split, self.recipe.validation_samples, generator
-        )
-        batch = self._with_system(samples, source, generator, labelled=True)
-        _, antennas, users = batch["h"].shape
-        if not (batch["status"] == 0).any():
+        samples = supply.held_out(split, self.recipe.validation_samples, generator)
+        batch = self._with_conditions(samples, source, generator, draws=1, labelled=True)
+        if scenario is not None:
+            again = seeded_generator(self.recipe.seed, split, source)
+            batch["angles"] = user_angles(scenario, len(batch["h"]), again)
+        _add_references(batch, labels_are_optimal=supply.labelled_by == "optimal")
+        if not (batch["optimal_status"] == Status.OK).any():
             raise ValueError(
                 f"no {split} channel of source {source} can be served under its system"
             )
-        for method in REFERENCES if users <= antennas else ():
-            batch[method] = solve_by_name(batch["h"], batch.get("g"), system_of(batch), method).rate
         return batch
 
     def train_dataloader(self) -> DataLoader[Samples]:

@@ -1,32 +1,72 @@
-"""The two losses. Each is a mean over the samples that can be served."""
+"""The built-in losses. A loss maps a predictor and a batch to a scalar."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..._physics import abs2
+from ..._physics import abs2, received_power
+from ..._problem import make_problem
 from ..._solution import Status
+from ..._system import System, system_from
+from ...solvers._balancing import balance_under
+from ...solvers.core._demand import normalise
 from ...solvers.core._numerics import unit_power
+from ...solvers.engine._chunks import has_channels
 from ..data._sources import Samples
 from ..networks._predictor import Predictor
-from ._data_module import system_of
+from ..networks._weights import import_named
+
+Loss = Callable[[Predictor, Samples], Tensor]
+_UNPAID = 20.0  # in nats, so that an unpaid sample counts as worse than a rate of 2e-9
+
+
+def decide(predictor: Predictor, batch: Samples) -> tuple[Tensor, Tensor]:
+    """The predictor's τ and beams, once it is told all that the batch says."""
+    return predictor(
+        batch["h"],
+        batch.get("g"),
+        system_from(batch),
+        batch.get("fixed_tau"),
+        channel_error=batch.get("channel_error"),
+    )
 
 
 def _mean(losses: Tensor) -> Tensor:
     return losses.sum() / max(1, len(losses))
 
 
+def _shortfall(batch: Samples, system: System, beams: Tensor, unpaid: Tensor) -> Tensor:
+    """By how many nats the beams of the `unpaid` samples fall short for the worst-off user."""
+    problem = make_problem(batch["h"], batch.get("g"), system, batch.get("fixed_tau"))[0]
+    rows = unpaid & has_channels(problem)
+    network, g, _ = normalise(problem[rows].in_double())
+    got = received_power(g, unit_power(beams[rows])) + 1e-30
+    return (network.demand(network.upkeep()) / got).amax(-1).clamp(min=1).log()
+
+
 def rate_loss(predictor: Predictor, batch: Samples) -> Tensor:
-    """−ln(rate). It differs from −ln(share of the optimum) by a constant, so it needs no label."""
-    solution = predictor.solve(batch["h"], batch.get("g"), system_of(batch))
-    return _mean(-solution.rate[solution.ok].log())
+    """−ln(rate), or under channel error −ln of its mean over the draws. It needs no label.
+
+    The rate of a sample whose beams leave a circuit or a dead zone unpaid is 0, with no slope. It
+    is charged for its shortfall instead.
+    """
+    system, (tau, beams) = system_from(batch), decide(predictor, batch)
+    if not (tau.isfinite().all() and beams.isfinite().all()):
+        return tau.sum() + abs2(beams).sum()  # NaN, for the trainer to skip
+    h, g = (batch.get(f"true_{name}", batch.get(name)) for name in "hg")
+    assert h is not None
+    rate = balance_under(h, g, system, tau, beams).rate.reshape(-1, len(tau)).mean(0)
+    losses = -rate[rate > 0].log()
+    if len(losses) < len(rate):
+        losses = torch.cat([losses, _UNPAID + _shortfall(batch, system, beams, rate == 0)])
+    return _mean(losses)
 
 
 def supervised_loss(predictor: Predictor, batch: Samples) -> Tensor:
     """The squared errors of logit τ and of S / P, neither of which depends on a beam's phase."""
     proved = batch["status"] == Status.OK
-    tau, beams = (
-        value[proved] for value in predictor(batch["h"], batch.get("g"), system_of(batch))
-    )
+    tau, beams = (value[proved] for value in decide(predictor, batch))
     ours, best = unit_power(beams), unit_power(batch["beams"][proved])
     # ‖V Vᴴ − U Uᴴ‖² without an M×M matrix.
     own, target, shared = (
@@ -37,4 +77,12 @@ def supervised_loss(predictor: Predictor, batch: Samples) -> Tensor:
     )
 
 
-LOSSES = {"rate": rate_loss, "supervised": supervised_loss}
+LOSSES: dict[str, Loss] = {"rate": rate_loss, "supervised": supervised_loss}
+
+
+def loss_named(name: str) -> Loss:
+    """A built-in loss, or the function at the import path `module.function`."""
+    found = LOSSES.get(name) or import_named(name, "loss", "rate, supervised or an import path")
+    if not callable(found) or isinstance(found, type):
+        raise ValueError(f"the loss {name!r} is not a function of a predictor and a batch")
+    return found

@@ -1,5 +1,6 @@
 """What TensorBoard shows beyond Lightning's scalars."""
 
+import math
 from pathlib import Path
 
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -8,8 +9,12 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ...plots._patterns import beam_pattern_figure
 from ...plots._style import method_style
-from ._data_module import REFERENCES
+from ._data_module import ON_ESTIMATE, REFERENCES
 from ._recipe import Recipe
+
+# TensorBoard sorts its sections by name, and opens the first two.
+_GAP, _UNCERTAIN = "1_gap_to_optimum", "2_share_under_channel_error"
+_LEAST_GAP = 1e-7
 
 
 def share_summary(share: Tensor) -> dict[str, float]:
@@ -18,25 +23,39 @@ def share_summary(share: Tensor) -> dict[str, float]:
     return {f"share_{name}": float(value) for name, value in summary.items()}
 
 
+def _reference(logger: TensorBoardLogger, name: str, step: int) -> SummaryWriter:
+    """A run of its own beside the predictor's; with the same tags it is drawn in the same charts."""
+    return SummaryWriter(str(Path(logger.log_dir).parent / name), filename_suffix=f".{step}")
+
+
+def log_gap(logger: TensorBoardLogger, results: dict[str, Tensor], step: int) -> None:
+    """The learning curves, free of the ZF lines that would flatten them."""
+    writer = logger.experiment
+    shares = share_summary(results.get("exact_share", results["share"]))
+    for name, tag in (("share_mean", "log10_mean"), ("share_p1", "log10_worst_percent")):
+        writer.add_scalar(f"{_GAP}/{tag}", math.log10(max(1 - shares[name], _LEAST_GAP)), step)
+    if "uncertain_share" in results:
+        writer.add_scalar(f"{_UNCERTAIN}/mean", results["uncertain_share"].mean(), step)
+        with _reference(logger, ON_ESTIMATE, step) as reference:
+            reference.add_scalar(f"{_UNCERTAIN}/mean", results[ON_ESTIMATE].mean(), step)
+
+
 def log_validation(
     logger: TensorBoardLogger, recipe: Recipe, results: dict[str, Tensor], step: int
 ) -> None:
-    """Add the gap's histogram, the beam patterns, the ZF curves and the hyperparameters."""
+    """Add the gap's histogram, the beam patterns, the references and the hyperparameters."""
     writer = logger.experiment
-    gap = (1 - results["share"]).clamp(min=1e-7)
+    gap = (1 - results["share"]).clamp(min=_LEAST_GAP)
     writer.add_histogram("val/log10_gap_to_optimum", gap.log10(), step)
-    curves = {
-        "optimal": (results["optimal_beams"], method_style("optimal")),
-        "predicted": (results["predicted_beams"], method_style("learned")),
-    }
     if len(results["optimal_beams"]):
-        figure = beam_pattern_figure(curves)
+        curves = {
+            "optimal": (results["optimal_beams"][0], method_style("optimal")),
+            "predicted": (results["predicted_beams"][0], method_style("learned")),
+        }
+        figure = beam_pattern_figure(curves, results["angles"][0] if "angles" in results else None)
         writer.add_figure("val/beam_patterns", figure, step, close=False)
     for method in results.keys() & set(REFERENCES):
-        # A run of its own with the same tags is drawn in the same charts.
-        with SummaryWriter(
-            str(Path(logger.log_dir) / method), filename_suffix=f".{step}"
-        ) as reference:
+        with _reference(logger, method, step) as reference:
             for name, value in share_summary(results[method]).items():
                 reference.add_scalar(f"val/{name}", value, step)
     if not logger.hparams:

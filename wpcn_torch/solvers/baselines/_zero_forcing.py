@@ -114,12 +114,12 @@ def best_tau(earned: Tensor, owed: Tensor, weights: Tensor | None) -> Tensor:
     return needs / (1 + needs)
 
 
-class _OneBeam(_ZeroForcing):
-    """Chooses one beam with no regard for τ, then the best τ for that beam."""
+class _FixedBeams(_ZeroForcing):
+    """Chooses the beams with no regard for τ, then the best τ for them."""
 
     @abstractmethod
     def beam(self, problem: Problem, gain: Tensor) -> Tensor:
-        """`(B, M, 1)` of any scale, given the zero-forcing gains `(B, K)`."""
+        """`(B, M, L)` of any scale, given the zero-forcing gains `(B, K)`."""
 
     def solve(self, problem: Problem) -> Outcome:
         receivers, gain, separable = zero_force(problem)
@@ -139,7 +139,7 @@ class _OneBeam(_ZeroForcing):
         return Outcome(Allocation(tau, beams, None, receivers), status)
 
 
-class ZfSeparate(_OneBeam):
+class ZfSeparate(_FixedBeams):
     """Suboptimal solution 2: the beam that maximises the weighted sum of harvested energy."""
 
     name = "zf-separate"
@@ -153,10 +153,11 @@ class ZfSeparate(_OneBeam):
         )
 
 
-class ZfRandom(_OneBeam):
-    """A beam drawn at random; `Problem.beams` holds it."""
+@dataclass
+class GivenBeams(_FixedBeams):
+    """The beams in `Problem.beams`, which for `zf-random` is one drawn at random."""
 
-    name = "zf-random"
+    name: str = "zf-random"
 
     def beam(self, problem: Problem, gain: Tensor) -> Tensor:
         assert problem.beams is not None

@@ -1,0 +1,46 @@
+"""Seeds code that takes no generator, such as a layer's first weights or its dropout."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+
+class DrawingFrom(TorchDispatchMode):
+    """Within it, this thread's random ops on the CPU use `generator`, and not the global one."""
+
+    def __init__(self, generator: torch.Generator) -> None:
+        super().__init__()
+        self.generator = generator
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # skipping would import the compiler, which takes a second
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.Tag.nondeterministic_seeded in op.tags and kwargs.get("generator") is None:
+            with suppress(RuntimeError):  # the op takes no generator, or none of this device
+                return op.overloadpacket(*args, **kwargs | {"generator": self.generator})
+        return op(*args, **kwargs)
+
+
+@contextmanager
+def seeded_calls(network: nn.Module, generator: torch.Generator) -> Iterator[None]:
+    """Seed just the calls of `network`, since every op under `DrawingFrom` is slower."""
+    mode = DrawingFrom(generator)
+
+    def enter(*_: Any) -> None:
+        mode.__enter__()
+
+    def leave(*_: Any) -> None:
+        mode.__exit__(None, None, None)
+
+    with (
+        network.register_forward_pre_hook(enter),
+        network.register_forward_hook(leave, always_call=True),
+    ):
+        yield

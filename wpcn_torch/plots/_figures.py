@@ -1,0 +1,75 @@
+"""Figures for one column of a journal. None goes through pyplot, or changes a global setting."""
+
+from collections.abc import Sequence
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..files._io import PathLike, as_path, atomic_write
+
+_COLUMN = 3.5  # inches, as in IEEE's journals
+_PANEL_HEIGHT, _LEGEND_ROW = 2.2, 0.15
+_TEXT, _SMALL_TEXT = 8, 7  # points
+_DPI = 220
+THIN = {"linewidth": 1.1, "markersize": 3.5}
+
+
+def plain(text: str) -> str:
+    """`text` as a label that Matplotlib shows as it is: never as mathematics, never hidden."""
+    return text.replace("$", r"\$").replace("_", "\u200b_", int(text.startswith("_")))
+
+
+def column_figure(title: str, panels: int = 1) -> tuple[Figure, Sequence[Axes]]:
+    """An empty figure with so many panels, one under the other."""
+    figure = Figure(figsize=(_COLUMN, _PANEL_HEIGHT * panels), dpi=_DPI, layout="constrained")
+    figure.suptitle(title, fontsize=_TEXT)
+    return figure, list(figure.subplots(panels, squeeze=False)[:, 0])
+
+
+def finish(figure: Figure) -> Figure:
+    """Size the text, and put the first panel's legend under the figure."""
+    for panel in figure.axes:
+        panel.grid(alpha=0.3, linewidth=0.5)
+        panel.tick_params(which="both", labelsize=_SMALL_TEXT)
+        for label in (panel.xaxis.label, panel.yaxis.label):
+            label.set_fontsize(_TEXT)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if handles:
+        columns = 1 if max(map(len, labels)) > 24 else 2
+        figure.legend(
+            handles,
+            labels,
+            loc="outside lower center",
+            ncols=columns,
+            fontsize=_SMALL_TEXT,
+            handlelength=3,
+            frameon=False,
+        )
+        figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * -(-len(labels) // columns))
+    return figure
+
+
+def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
+    """Save a Matplotlib figure as `.pdf`, `.png` or `.svg`, atomically.
+
+    A PDF embeds TrueType fonts, as IEEE's checks require, and leaves out the `suptitle`, which
+    belongs in the caption.
+    """
+    path = as_path(path)
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in ("pdf", "png", "svg"):
+        raise ValueError(f"{path}: the name of a figure must end in .pdf, .png or .svg")
+    titles = [
+        text
+        for text in figure.texts
+        if kind == "pdf" and text.get_visible() and text.get_text() == figure.get_suptitle()
+    ]
+    try:
+        for title in titles:
+            title.set(visible=False, in_layout=False)
+        with atomic_write(path, overwrite) as stream, matplotlib.rc_context({"pdf.fonttype": 42}):
+            figure.savefig(stream, format=kind, dpi=_DPI)
+    finally:
+        for title in titles:
+            title.set(visible=True, in_layout=True)

@@ -1,0 +1,104 @@
+"""Decides on estimated channels without training: gradient ascent on each network's mean rate."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._problem import Problem
+from .._solution import ALLOCATION_FIELDS
+from .._system import DEFAULT_SYSTEM
+from ..channels._estimation import draw_true_channels
+from ._balancing import Balancing
+from .core._numerics import round_tau, unit_columns, unit_power
+from .engine._driver import run
+from .engine._method import Method, Outcome
+from .optimal._optimal import Optimal
+
+_DRAWS = 16  # fresh ones at each step
+_PACE = 0.15  # Adam's first step, for an error as strong as the channel
+_SPREAD = 0.5  # of each user's own direction in the first beams, likewise
+
+
+def _mean_rate(problem: Problem, tau: Tensor, beams: Tensor, generator: torch.Generator) -> Tensor:
+    """`(B,)` Over fresh draws of the true channels."""
+    assert problem.channel_error is not None
+    h, g = draw_true_channels(
+        problem.h, None if problem.g is problem.h else problem.g,
+        channel_error=problem.channel_error, generator=generator, draws=_DRAWS,
+    )  # fmt: skip
+    rows = torch.arange(len(problem), device=h.device).repeat(_DRAWS)
+    h = h.flatten(0, 1)
+    drawn = replace(
+        problem[rows],
+        h=h,
+        g=h if g is None else g.flatten(0, 1),
+        tau=tau[rows],
+        beams=beams[rows],
+        precision=torch.float64,
+    )
+    found = run(
+        Balancing("sample-average", min(h.shape[1:])),
+        drawn,
+        torch.Size([_DRAWS, len(problem)]),
+        DEFAULT_SYSTEM,
+    )
+    return found.rate.mean(0)
+
+
+@dataclass
+class SampleAverage(Method):
+    """Starts from the optimum of the estimate, which is the answer if there is no error."""
+
+    generator: torch.Generator
+    max_iterations: int = 100
+    name = "sample-average"
+    tol = Optimal.tol
+
+    def chunk_size(self, problem: Problem) -> int:
+        return max(1, super().chunk_size(problem) // _DRAWS)
+
+    def _ascend(self, problem: Problem, tau: Tensor, beams: Tensor) -> tuple[Tensor, Tensor]:
+        assert problem.channel_error is not None
+        reach = problem.channel_error.sqrt().clamp(max=1)
+        own = unit_columns(problem.g)[0] * _SPREAD / math.sqrt(problem.g.shape[-1])
+        start = torch.nn.functional.pad(unit_power(beams), (0, own.shape[-1] - beams.shape[-1]))
+        # Both moves are in units of the error's size, so that one pace suits every network.
+        move, shift = own.clone().requires_grad_(), torch.zeros_like(tau).requires_grad_()
+        optimiser = torch.optim.Adam(
+            [{"params": [move], "lr": _PACE / math.sqrt(own.shape[-2])}, {"params": [shift]}], _PACE
+        )
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.max_iterations)
+
+        def decision() -> tuple[Tensor, Tensor]:
+            moved = round_tau((tau.logit() + reach * shift).sigmoid(), problem.precision)
+            return moved if problem.tau is None else tau, start + reach[:, None, None] * move
+
+        for _ in range(self.max_iterations):
+            rate = _mean_rate(problem, *decision(), self.generator)
+            optimiser.zero_grad()
+            (-rate[rate > 0].log().sum()).backward()
+            optimiser.step()
+            schedule.step()
+        tau, beams = (value.detach() for value in decision())
+        # A compact form of the same covariance.
+        left, strengths, _ = torch.linalg.svd(beams.nan_to_num(), full_matrices=False)
+        return tau, left * strengths[:, None]
+
+    def solve(self, problem: Problem) -> Outcome:
+        exact = Optimal().solve(problem)
+        if problem.channel_error is None:
+            return exact
+        tau, beams = exact.allocation.tau.nan_to_num(0.5), exact.allocation.beams.nan_to_num()
+        with torch.inference_mode(False), torch.enable_grad():
+            tau, beams = self._ascend(problem.map(torch.clone), tau.clone(), beams.clone())
+        return Balancing(self.name, self.beam_columns(problem)).solve(
+            replace(problem, tau=tau, beams=beams)
+        )
+
+    def differentiable(self, problem: Problem) -> tuple[str, ...]:
+        return ALLOCATION_FIELDS if problem.channel_error is None else ()
+
+    def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        return Optimal().linearise(problem, outcome, wanted)
