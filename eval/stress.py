@@ -7,6 +7,7 @@ anything is wrong, or if over 1 in 10,000 servable networks (1 in 1,000 with tho
 """
 
 import argparse
+import itertools
 import math
 import sys
 import time
@@ -164,9 +165,9 @@ def faults(h, g, system, tau, solution):
     return Counter({name: int(mask.sum()) for name, mask in checks.items()})
 
 
-def settings(generator):
-    """A random size, log-uniform up to 64×32, and a random kind of trouble."""
-    antennas, users = (int((most + 1) ** float(uniform(generator, 0, 1))) for most in (64, 32))
+def settings(generator, largest=(64, 32)):
+    """A random size, log-uniform up to the `largest`, and a random kind of trouble."""
+    antennas, users = (int((most + 1) ** float(uniform(generator, 0, 1))) for most in largest)
     kind, circuit, link, tau = torch.randint(4, (4,), generator=generator).tolist()
     return antennas, users, KINDS[kind], CIRCUITS[circuit], link > 0, tau == 0
 
@@ -175,16 +176,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=100_000)
     parser.add_argument("--batch", type=int, default=500, help="networks of one kind and size")
+    parser.add_argument("--largest", type=int, nargs=2, default=(64, 32), metavar=("M", "K"))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--harvesters", action="store_true")
     args = parser.parse_args()
     generator = torch.Generator().manual_seed(args.seed)
-    corners = [
-        (m, k, kind, "none", True, False) for m in (1, 64) for k in (1, 32) for kind in KINDS
-    ]
+    sizes = itertools.product(*((1, most) for most in args.largest))
+    corners = [(*size, kind, "none", True, False) for size in sizes for kind in KINDS]
+    if args.harvesters:  # the first few batches would tie each corner to one harvester
+        corners = []
     statuses, broken, start = Counter(), Counter(), time.perf_counter()
     for first in tqdm(range(0, args.samples, args.batch), unit=" batches"):
-        case = corners.pop(0) if corners else settings(generator)
+        case = corners.pop(0) if corners else settings(generator, args.largest)
         h, g, system, tau = hard_networks(generator, min(args.batch, args.samples - first), *case)
         if args.harvesters:
             kind = HARVESTERS[first // args.batch % len(HARVESTERS)]

@@ -132,7 +132,7 @@ class Piecewise(Batch):
             along = (_pick(self.outputs, corner) - outputs[0]) / (outputs[1] - outputs[0])
             under = inputs[0] + rise * along - _pick(self.inputs, corner)
             sag = torch.where(first + step < end, torch.maximum(sag, under), sag)
-        return torch.where(end - first > _CORNERS_PER_RANGE, rise.abs(), sag)
+        return torch.where(end - first > _CORNERS_PER_RANGE, torch.inf, sag)
 
     def to_corner(self, output: Tensor) -> Tensor:
         """The distance from `output` to the nearest corner of the curve."""

@@ -18,6 +18,8 @@ _MOST_STEPS = 60
 _QUICK_STEPS = 6  # after these, every other step halves the bracket
 _PRECISION = 1e-13
 _JUST_UNDER = 1 - 2e-15  # keeps a bound at a flat part on the near side of ψ's jump
+_ACROSS = 1e-14  # a relative step in e that surely crosses one
+_ROUNDING = 5e-16  # of the cost
 _BLOCKED = 1e-11  # a Newton step longer than this that cannot be taken has met a flat part
 
 
@@ -77,53 +79,111 @@ class Rectifier(Batch):
         start: Tensor | None = None,
         limit: int = _MOST_STEPS,
     ) -> Reach:
-        """The greatest z with λ·ψ(base + z direction) ≤ 1, where λ = `price_of(d)`.
-
-        Each step shares out the gap to 1 as Newton would, but follows the users' own curves back
-        to z, which is exact for one user and lands on a flat part at once.
-        """
-
-        def lengths(received: Tensor) -> Tensor:
-            return (self.energy(received.clamp(0, 1)) * _JUST_UNDER - base) / direction
-
-        high = ((self.top * _JUST_UNDER - base) / direction).amin(-1, keepdim=True).clamp(min=0)
-        least = self.demand(base + 0 * direction)
-        high = high * (dot(price_of(least), least) < 1)
-        low, length = (
-            torch.zeros_like(high),
-            high if start is None else torch.where(start > 0, start.clamp(max=high), high),
-        )
-        tried = done = was_short = torch.zeros_like(high, dtype=torch.bool)
-        for step in range(limit):
-            energy = base.addcmul(length, direction)
-            demand = self.demand(energy)
-            price, (slope, bend) = price_of(demand), self.slopes(energy)
-            gap, pull = 1 - dot(price, demand), slope * direction
-            stiffness = dot(price, pull)
-            aim = dot(price * pull, lengths(demand.addcmul(pull, gap / stiffness))) / stiffness
-            # No user can take up more than the whole gap.
-            bounds = lengths(demand + gap.abs() / price.clamp(min=1e-300))
-            bound, over = bounds.amin(-1, keepdim=True), gap < 0
-            tried = over | (tried & (bound >= high))
-            low, high = (
-                torch.where(over, low, length),
-                torch.where(over, length, torch.minimum(high, bound)),
-            )
-            close = _PRECISION * length
-            short = ~((aim - length).abs() > close)
-            done = done | ~(high - low > close) | (short & (was_short | (gap > -_PRECISION)))
-            if step + 1 == limit or done.all():
+        """The greatest z with λ·ψ(base + z direction) ≤ 1, where λ = `price_of(d)`."""
+        search = _Search(self, base, direction, price_of, start)
+        for step in range(1, limit + 1):
+            search.evaluate()
+            if step == limit or search.done.all():
                 break
-            stray = (
-                ~(aim > low) | (tried & (aim >= high)) | (step >= _QUICK_STEPS and step % 2 == 1)
-            )
-            middle = (low.clamp(min=high / 256) * high).sqrt()
-            length = torch.where(
-                done, length, torch.where(stray & ~short, middle, aim.clamp(max=high))
-            )
-            was_short = short
-        stopped = (
-            (bounds <= length + close) & (bounds == bound) & (gap > _BLOCKED * stiffness * length)
+            search.move(halve=step > _QUICK_STEPS and step % 2 == 1)
+        return search.result()
+
+
+class _Search:
+    """A bracket on z. Each step shares out the gap to 1 as Newton would, but follows the users' own
+    curves back to z, which is exact for one user and lands on a flat part at once.
+    """
+
+    def __init__(
+        self,
+        rectifier: Rectifier,
+        base: Tensor,
+        direction: Tensor,
+        price_of: Callable[[Tensor], Tensor],
+        start: Tensor | None,
+    ) -> None:
+        self.rectifier, self.base, self.direction, self.price_of = (
+            rectifier,
+            base,
+            direction,
+            price_of,
         )
-        most = torch.where(done, length, high)
-        return Reach(length, most, energy, demand, slope, bend, price, stopped)
+        self.low_demand = self.high_demand = least = rectifier.demand(base + 0 * direction)
+        self.high_price = price_of(least)
+        high = (
+            ((rectifier.top * _JUST_UNDER - base) / direction).amin(-1, keepdim=True).clamp(min=0)
+        )
+        self.high = high = high * (dot(self.high_price, least) < 1)
+        self.low = self.crossing = torch.zeros_like(high)  # the width of a step across a jump
+        self.length = high if start is None else torch.where(start > 0, start.clamp(max=high), high)
+        # `tried` says that `high` has been evaluated, and is no mere bound.
+        self.tried = self.short = self.done = torch.zeros_like(high, dtype=torch.bool)
+
+    def _lengths(self, received: Tensor) -> Tensor:
+        """The z up to which each user does with so much."""
+        return (
+            self.rectifier.energy(received.clamp(0, 1)) * _JUST_UNDER - self.base
+        ) / self.direction
+
+    def evaluate(self) -> None:
+        length = self.length
+        self.energy = self.base.addcmul(length, self.direction)
+        self.demand = demand = self.rectifier.demand(self.energy)
+        self.price, (self.slope, self.bend) = (
+            self.price_of(demand),
+            self.rectifier.slopes(self.energy),
+        )
+        self.gap, pull = 1 - dot(self.price, demand), self.slope * self.direction
+        self.stiffness, over = dot(self.price, pull), self.gap < 0
+        aims = self._lengths(demand.addcmul(pull, self.gap / self.stiffness))
+        self.aim = dot(self.price * pull, aims) / self.stiffness
+        # No user can take up more than the whole gap.
+        self.bounds = self._lengths(demand + self.gap.abs() / self.price.clamp(min=1e-300))
+        bound = self.bounds.amin(-1, keepdim=True)
+        self.tried = over | (self.tried & (bound >= self.high))
+        self.low = torch.where(over, self.low, length)
+        self.high = torch.where(over, length, torch.minimum(self.high, bound))
+        self.low_demand = torch.where(over, self.low_demand, demand)
+        self.high_demand = torch.where(over, demand, self.high_demand)
+        self.high_price = torch.where(over, self.price, self.high_price)
+        close, was_short = _PRECISION * length, self.short
+        self.closed = ~(self.high - self.low > close.clamp(min=self.crossing))
+        self.short = ~((self.aim - length).abs() > close) | (self.gap.abs() < _ROUNDING)
+        level = self.gap > -_PRECISION
+        self.done = (
+            self.done
+            | (self.closed & (level | (self.low == 0)))
+            | (self.short & (was_short | level))
+        )
+
+    def _leader(self) -> Tensor:
+        """The user whose cost differs most across the bracket."""
+        return (self.high_price * (self.high_demand - self.low_demand)).argmax(-1, keepdim=True)
+
+    def move(self, halve: bool) -> None:
+        low, high = self.low, self.high
+        stray = (~(self.aim > low) | (self.tried & (self.aim >= high)) | halve) & ~self.short
+        length = self.aim.clamp(max=high)
+        if (stray & ~self.done).any():
+            # Halving the leader's demand, and not z, finds the foot of its jump in one step.
+            leader = self._leader()
+            middle = self._lengths((self.low_demand + self.high_demand) / 2).gather(-1, leader)
+            beyond = low + _ACROSS * (low + (self.base / self.direction).gather(-1, leader))
+            at_foot = stray & self.tried & (middle < beyond) & (low > 0) & ~self.closed
+            self.crossing = torch.where(at_foot, 2 * (beyond - low), self.crossing)
+            usable = self.tried & (middle > low) & (middle < high)
+            middle = torch.where(usable, middle, (low.clamp(min=high / 256) * high).sqrt())
+            length = torch.where(
+                stray, torch.where(at_foot, beyond.clamp(max=high), middle), length
+            )
+        self.length = torch.where(self.done, self.length, torch.where(self.closed, low, length))
+
+    def result(self) -> Reach:
+        stopped = self.closed & (self.gap > _BLOCKED * self.stiffness * self.length)
+        user = torch.where(self.tried, self._leader(), self.bounds.argmin(-1, keepdim=True))
+        blocker = stopped & (user == torch.arange(self.price.shape[-1], device=user.device))
+        price = torch.where(stopped & self.tried, self.high_price, self.price)
+        most = torch.where(self.done & ~self.closed, self.length, self.high)
+        return Reach(
+            self.length, most, self.energy, self.demand, self.slope, self.bend, price, blocker
+        )

@@ -36,7 +36,7 @@ class Cells:
     """Intervals of γ, or of u, that run outward from a point, each with a ceiling on the rate."""
 
     edges: Tensor  # (B, J + 1) from the point to 0 or to infinity
-    distances: Tensor  # (J,) roughly how far each begins from the point, in ln q
+    distances: Tensor  # (B, J + 1) roughly how far each edge is from the point, in ln q
     ceiling: Tensor  # (B, J) in bit/s/Hz
 
 
@@ -104,7 +104,8 @@ def _side(
     ceiling[:, :-1].clamp_(max=between)
     ceiling *= headroom(network, price) / math.log(2)
     edges = torch.nn.functional.pad(nodes.T, (0, 0, 0, 1), value=math.inf if upward else 0).T
-    return Cells(edges, ladder, ceiling.nan_to_num(math.inf, math.inf))
+    distances = torch.nn.functional.pad(ladder, (0, 1), value=math.inf).expand_as(edges)
+    return Cells(edges, distances, ceiling.nan_to_num(math.inf, math.inf))
 
 
 def cover(

@@ -92,10 +92,16 @@ def _ceilings(floor: _Floor, low: Tensor, high: Tensor, depth: int = _DEPTH) -> 
     energy = demand = under = circuit.addcmul(goal / (ends - goal), floor.line(ends) + circuit)
     if rectifier is not None:
         demand, sag = rectifier.line_under(energy)
-        # A line that dips under 0 has no chord under ψ; monotonicity alone then has to do.
-        under = torch.where(energy.amin(0) > 0, demand - sag, demand.amin(0))
+        # Where the chord says little, or the energy's floor dips under 0, ψ's least value will do.
+        least = demand.amin(0)
+        under = torch.where(
+            (energy.amin(0) > 0) & (sag < demand.mean(0) - least), demand - sag, least
+        )
     out_of_reach = (energy.amin(0) - floor.top).amax(-1, keepdim=True) > 0
-    closed = (crude <= goal) | out_of_reach | (dot(floor.price, under).amin(0) > 1)
+    cost = dot(floor.price, under).amin(0)
+    if rectifier is not None:
+        cost = cost.clamp(min=dot(floor.price, least))
+    closed = (crude <= goal) | out_of_reach | (cost > 1)
     ceiling = torch.where(closed, torch.minimum(crude, goal), crude)
     cell, row = (~closed & ends.isfinite().all(0) & (goal > 0))[..., 0].nonzero().unbind(-1)
     if depth and len(row):
@@ -123,10 +129,34 @@ def _tail(floor: _Floor, start: Tensor) -> Tensor:
     )
 
 
+def _rungs(
+    floor: _Floor, ladder: Tensor, pace: Tensor, span: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """`(J + 1, B, 1)` Levels from 0 to infinity, and their distances once held within `span`.
+
+    They are steps in the SINR of the user who asks for most, which moves at `pace` with ln q.
+    """
+    heavy = floor.weights.amax(-1, keepdim=True)
+    scale = -(-heavy * floor.level).expm1() * pace
+    offsets = torch.cat([-ladder.flip(0), ladder[1:]]).expm1()[:, None, None]
+    edges = floor.level + (offsets * scale).log1p() / heavy
+    edges = torch.cat([torch.zeros_like(edges[:1]), edges, torch.full_like(edges[:1], math.inf)])
+    offsets = (heavy * (edges.clamp(*span) - floor.level)).expm1() / scale
+    return edges, offsets.clamp(min=-1).log1p().abs()
+
+
 def exclude(
-    network: Network, reception: Reception, price: Tensor, goal: Tensor, tol: float
+    network: Network,
+    reception: Reception,
+    price: Tensor,
+    goal: Tensor,
+    tol: float,
+    span: tuple[Tensor, Tensor],
 ) -> tuple[Cells, Cells, Tensor]:
-    """As `cover`, with the ceiling `goal` `(B,)` on every cell where that rate is ruled out."""
+    """As `cover`, with the ceiling `goal` `(B,)` on every cell where that rate is ruled out.
+
+    The ceilings hold only within the `span` of levels, `(B, 1)` each.
+    """
     uplink, ladder = network.uplink, make_ladder(tol, price, _RUNG_RATIO, _FAR)
     level = uplink.levels(reception.sinr).amax(-1, keepdim=True)
     weights = uplink.nats(torch.ones_like(level))
@@ -139,17 +169,22 @@ def exclude(
         network.bare(), price, goal[:, None] * math.log(2), level, weights,
         reception.snr / nats.expm1(), apply(coupling, slope), steepest, top,
     )  # fmt: skip
-    # The rungs are steps in the SINR of the user who asks for most.
-    heavy, most_nats = weights.amax(-1, keepdim=True), nats.amax(-1, keepdim=True)
-    offsets = torch.cat([-ladder.flip(0), ladder[1:]]).expm1()[:, None, None]
-    offsets = offsets * (elasticity.amax(-1, keepdim=True) / steepest)
-    edges = level + (offsets * -(-most_nats).expm1()).log1p() / heavy
-    edges = torch.cat([torch.zeros_like(edges[:1]), edges])
-    ceiling = torch.cat([_ceilings(floor, edges[:-1], edges[1:]), _tail(floor, edges[-1:])])
+    edges, distances = _rungs(floor, ladder, (elasticity.amax(-1, keepdim=True) / steepest), span)
+    within = edges.clamp(*span)
+    ceiling = torch.cat([_ceilings(floor, within[:-2], within[1:-1]), _tail(floor, within[-2:-1])])
     # Rounding must not lift a closed cell over the goal.
     ceiling = torch.where(ceiling <= floor.goal, goal[:, None], ceiling / math.log(2))
     ceiling = ceiling.nan_to_num(math.inf, math.inf).masked_fill(headroom(network, price) <= 0, 0)
-    edges = torch.nn.functional.pad(edges[..., 0].T, (0, 1), value=math.inf)
-    rungs, ceiling = len(ladder), ceiling[..., 0].T
-    below = Cells(edges[:, : rungs + 1].flip(-1), ladder, ceiling[:, :rungs].flip(-1))
-    return below, Cells(edges[:, rungs:], ladder, ceiling[:, rungs:]), slope / steepest
+    edges, distances, ceiling = (value[..., 0].T for value in (edges, distances, ceiling))
+    point = len(ladder)
+    below = Cells(
+        *(
+            value.flip(-1)
+            for value in (edges[:, : point + 1], distances[:, : point + 1], ceiling[:, :point])
+        )
+    )
+    return (
+        below,
+        Cells(edges[:, point:], distances[:, point:], ceiling[:, point:]),
+        slope / steepest,
+    )

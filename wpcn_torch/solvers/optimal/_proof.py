@@ -64,13 +64,17 @@ def _remainder(
     closed[rows] = ceiling.masked_fill(is_open, 0).amax(-1)
     part.low = torch.where(is_open, low[rows], math.inf).amin(-1, keepdim=True).clamp(min=part.low)
     part.high = torch.where(is_open, high[rows], 0).amax(-1, keepdim=True).clamp(max=part.high)
-    ends = torch.nn.functional.pad(cells.distances[1:], (0, 1), value=math.inf)
+    distances = cells.distances[rows]
     begin = (
-        torch.where(is_open, cells.distances, math.inf)
+        torch.where(is_open, distances[:, :-1], abs(stride))
         .amin(-1, keepdim=True)
         .clamp(max=abs(stride))
     )
-    end = torch.where(is_open, ends, 0).amax(-1, keepdim=True).clamp(max=begin + abs(stride))
+    end = (
+        torch.where(is_open, distances[:, 1:], 0)
+        .amax(-1, keepdim=True)
+        .clamp(max=begin + abs(stride))
+    )
     span = (begin, end) if upward else (-end, -begin)
     part.first, part.last = (point[rows].log() + heading[rows] * distance for distance in span)
     return part, closed
@@ -83,7 +87,9 @@ def _split(
     if _is_the_papers(network):
         below, above, heading = cover(network, reception, gaps.price, tol)
     else:
-        below, above, heading = exclude(network, reception, gaps.price, goal, tol)
+        below, above, heading = exclude(
+            network, reception, gaps.price, goal, tol, (gaps.low, gaps.high)
+        )
     lower, closed_below = _remainder(gaps, below, reception.snr, heading, goal, -stride)
     upper, closed_above = _remainder(gaps, above, reception.snr, heading, goal, stride)
     return lower.join(upper), torch.maximum(closed_below, closed_above)
