@@ -7,11 +7,11 @@ from ..channels._scenario import Scenario
 from ..evaluation._plan import Plan
 from ..files._io import refuse_used_folder
 from ..learning.data._generate import generate_dataset
-from ..learning.data._source import Source
 from ..learning.training._recipe import Recipe
-from ._shared import fresh_folder, quiet_lightning, tensorboard_command
+from ._shared import fresh_folder, quiet_lightning, say, tensorboard_command
 
-_LABELS, _STEPS, _FRESH = 50_000, 1000, 4096
+_LABELS, _STEPS, _FRESH = 20_000, 500, 4096
+_ERROR = "-10dB"
 
 
 def run(arguments: Namespace) -> None:
@@ -21,19 +21,25 @@ def run(arguments: Namespace) -> None:
     print(f"1/3 Labelling {_LABELS:,} networks of 6 antennas and 4 users", file=sys.stderr)
     generate_dataset(out / "data", Scenario(), _LABELS, progress=True)
 
-    print("2/3 Training a predictor", file=sys.stderr)
+    print("2/3 Training a predictor for exact and for estimated channels", file=sys.stderr)
     from ..learning.training._train import train
 
     quiet_lightning()
-    train(
-        Recipe(steps=_STEPS, sources=(Source(dataset=str(out / "data")),)),
-        out / "run",
-        progress=True,
-    )
+    exact = {"dataset": str(out / "data")}
+    settings = {"network": "steering", "steps": _STEPS, "batch_size": 96, "gradient_clip": 0.01}
+    sources = [exact, exact | {"channel_error": _ERROR}]
+    train(Recipe.model_validate(settings | {"sources": sources}), out / "run", progress=True)
 
     print("3/3 Comparing on fresh channels", file=sys.stderr)
-    methods = ("zf-joint", "zf-separate", "zf-random")
-    plan = Plan(samples=_FRESH, methods=methods, checkpoints={"demo predictor": str(out / "run")})
-    print(plan.run(out / "eval", progress=True)[""])
-    print(f"\nThe plots are in {out / 'eval'}; start with gap.png. For the training curves, run:")
-    print(f"  {tensorboard_command(out)}")
+    shared = {"samples": _FRESH, "checkpoints": {"demo predictor": str(out / "run")}}
+    for title, folder, plan in (
+        ("With exact channels", "eval", {"methods": ["zf-joint", "zf-separate", "zf-random"]}),
+        (
+            "Deciding on estimates",
+            "eval-estimated",
+            {"methods": ["zf-joint"], "channel_error": _ERROR},
+        ),
+    ):
+        say(f"{title}. {Plan.model_validate(shared | plan).run(out / folder, progress=True)['']}\n")
+    print(f"The plots are in {out / 'eval'} and {out / 'eval-estimated'}; start with gap.png.")
+    print(f"For the training curves, run:\n  {tensorboard_command(out / 'run' / 'tensorboard')}")

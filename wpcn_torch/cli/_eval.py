@@ -3,17 +3,17 @@
 import json
 import sys
 from argparse import Namespace
-from pathlib import Path
 
 from ..evaluation._plan import Plan
+from ..files._io import as_path
 from ..files._settings import load_settings
-from ._shared import fresh_folder, recipe_changes, source_of
+from ._shared import fresh_folder, recipe_changes, say, source_of
 
 
 def _named(checkpoints: list[str]) -> dict[str, str]:
     named = {}
     for text in checkpoints:
-        name, _, path = ("", "", text) if Path(text).exists() else text.rpartition("=")
+        name, _, path = ("", "", text) if as_path(text).exists() else text.rpartition("=")
         named[name or path] = path
     if len(named) < len(checkpoints):
         raise ValueError("two checkpoints have the same name; give each its own with NAME=PATH")
@@ -27,13 +27,19 @@ def run(arguments: Namespace) -> None:
         changes["source"] = source
     if arguments.checkpoint:
         changes["checkpoints"] = _named(arguments.checkpoint)
+    if errors := arguments.channel_error:
+        changes |= (
+            {"channel_error": errors[0]}
+            if len(errors) == 1
+            else {"sweep": {"parameter": "channel_error", "values": errors}}
+        )
     plan = load_settings(Plan, arguments.recipe, changes, arguments.set)
     out = arguments.out or fresh_folder("eval")
     results = plan.run(out, progress=True)
     if arguments.json:
         print(json.dumps(plan.summary(results), allow_nan=False))
     else:
-        print(
+        say(
             "\n\n".join(
                 f"{name}: {comparison}".removeprefix(": ") for name, comparison in results.items()
             )

@@ -12,13 +12,13 @@ from .._system import System
 from ..channels._load import load_links
 from ..channels._scenario import Scenario
 from ..learning.data._generate import generate_dataset
-from ._parser import FILE_FLAGS, SYSTEM_FLAGS
-from ._shared import given, source_of
+from ._parser import FILE_FLAGS
+from ._shared import given, source_of, system_fields
 
 
 def run(arguments: Namespace) -> None:
     """Label channels, on every rank if started by `torchrun`."""
-    system, described = System(**given(arguments, SYSTEM_FLAGS)), source_of(arguments)
+    system, described = System(**system_fields(arguments)), source_of(arguments)
     source: Any
     if arguments.channels is not None:
         source = load_links(arguments.channels, **given(arguments, FILE_FLAGS))
@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> None:
     if shared := int(os.environ.get("WORLD_SIZE", 1)) > 1:
         distributed.init_process_group("gloo")
     try:
-        options = given(arguments, ("seed", "shard_size"))
+        options = given(arguments, ("method", "seed", "shard_size"))
         dataset = generate_dataset(
             arguments.out, source, arguments.samples, system, progress=True, **options
         )

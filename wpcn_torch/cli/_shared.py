@@ -4,19 +4,58 @@ import itertools
 import logging
 import os
 import shlex
+import subprocess
 import sys
+import threading
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ._parser import FILE_FLAGS, SCENARIO_FLAGS, SYSTEM_FLAGS
+from ._parser import FILE_FLAGS, SCENARIO_FLAGS, SYSTEM_FLAGS, TABLE_FLAGS
 
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Those of the flags that were set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def system_fields(arguments: Namespace) -> dict[str, Any]:
+    """The arguments of `System` that the flags set."""
+    fields, table = given(arguments, SYSTEM_FLAGS), given(arguments, TABLE_FLAGS)
+    if not table:
+        return fields
+    if "harvester" not in fields:
+        raise ValueError(
+            f"--{next(iter(table)).replace('_', '-')} applies only with --harvester FILE"
+        )
+    if not all("=" in pair for pair in table.get("harvester_where", ())):
+        raise ValueError("write --harvester-where like frequency_mhz=912.5")
+
+    def column(text: str) -> str | int:
+        return int(text) if text.isdigit() else text
+
+    pairs = (pair.rsplit("=", 1) for pair in table.get("harvester_where", ()))
+    described = {
+        "file": fields["harvester"],
+        "columns": arguments.harvester_columns and [*map(column, arguments.harvester_columns)],
+        "units": arguments.harvester_units,
+        "where": {column(name): value for name, value in pairs},
+    }
+    return fields | {"harvester": described}
+
+
+def find_own_code() -> None:
+    """As for `python -m`, a network or a loss of the user's own may live in the working folder."""
+    sys.path.append(str(Path.cwd()))
+
+
+def say(text: str) -> None:
+    """Print a table, even where stdout is ASCII."""
+    print(
+        text if "±".encode(sys.stdout.encoding or "utf-8", "ignore") else text.replace(" ± ", "+/-")
+    )
 
 
 def source_of(arguments: Namespace) -> dict[str, Any]:
@@ -44,10 +83,9 @@ def recipe_changes(arguments: Namespace, keys: Iterable[str]) -> dict[str, Any]:
             f"{arguments.recipe} is not a YAML recipe; name it with --channels, --dataset or "
             "--checkpoint"
         )
-    # As for `python -m`, a network of the user's own may live in the working folder.
-    sys.path.append(str(Path.cwd()))
+    find_own_code()
     return given(arguments, keys) | {
-        f"system.{name}": value for name, value in given(arguments, SYSTEM_FLAGS).items()
+        f"system.{name}": value for name, value in system_fields(arguments).items()
     }
 
 
@@ -66,20 +104,27 @@ def tensorboard_command(folder: Path) -> str:
     """The command that shows the logs under `folder`, even if the venv is not active."""
     beside = Path(sys.executable).with_name("tensorboard")
     program = str(beside) if beside.exists() else "tensorboard"
-    return shlex.join([program, "--logdir", str(folder)])
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return join([program, "--logdir", str(folder)])
 
 
 def quiet_lightning() -> None:
     """Hide its tips, and warnings that a user of the command can do nothing about."""
     import lightning  # noqa: F401  (importing it sets the level)
 
+    # TensorBoard's thread prints a full disk, and then hands it to the main thread all the same.
+    report = threading.excepthook
+    threading.excepthook = lambda fault: (
+        None if isinstance(fault.exc_value, OSError) else report(fault)
+    )
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
     for message in (
         ".*LeafSpec",
-        ".*could not find the monitored key",
         ".*does not have many workers",
-        ".*exists and is not empty",
+        ".*srun",
+        ".*resuming from a checkpoint that ended",
+        ".*callbacks used to create the checkpoint",
         ".*DistributedSampler",
     ):
         warnings.filterwarnings("ignore", message)

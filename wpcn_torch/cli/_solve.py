@@ -4,18 +4,24 @@ import json
 import math
 import sys
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 
 import torch
 
 from .._solution import Solution
-from .._system import System
-from ..api._solve import solve
+from .._system import System, format_version
+from .._values import plain
+from ..api._solve import checked_options, solve
 from ..channels._load import load_links
 from ..evaluation._text_table import aligned
-from ..files._io import format_tag
+from ..files._io import format_tag, refuse_existing
 from ..files._storage import check_destination, save_solution
-from ._parser import FILE_FLAGS, SYSTEM_FLAGS
-from ._shared import given
+from ..learning.networks._predictor import Predictor
+from ..learning.networks._weights import network_class
+from ..solvers._registry import OPTIONS
+from ._parser import FILE_FLAGS
+from ._shared import find_own_code, given, system_fields
 
 
 def _as_json(solution: Solution) -> str:
@@ -28,7 +34,7 @@ def _as_json(solution: Solution) -> str:
         "ok": solution.ok.tolist(),
         "status": solution.status_names(),
     }
-    header = format_tag("summary", 1) | {
+    header = format_tag("summary", format_version(solution.system)) | {
         "method": solution.method,
         "system": solution.system.to_dict(),
     }
@@ -68,36 +74,65 @@ def _many_networks(solution: Solution) -> str:
     return f"status: {counts}\n\n{aligned(rows)}"
 
 
-def run(arguments: Namespace) -> None:
-    """Solve a file, and print and perhaps save the solution."""
-    system = System(**given(arguments, SYSTEM_FLAGS))
-    if arguments.out is not None:
-        check_destination(arguments.out, arguments.overwrite)
-    if arguments.seed is not None and arguments.method != "zf-random":
-        raise ValueError("--seed applies only to --method zf-random")
-    h, g = load_links(arguments.file, **given(arguments, FILE_FLAGS))
+def _described(system: System) -> str:
+    harvesting = (
+        f"efficiency {system.efficiency:g}"
+        if system.harvester is None
+        else f"{system.harvester._kind} harvester"
+    )
+    weights = "" if system.rate_weights is None else f", rate weights {plain(system.rate_weights)}"
+    return f"power {system.power:g} W, {harvesting}, noise {system.noise:g} W, circuit energy {system.circuit_energy:g} J{weights}"
+
+
+def _solver(arguments: Namespace) -> Callable[..., Solution]:
+    """What the flags ask for, as a function of h, g and the system."""
+    method = arguments.method or ("learned" if arguments.checkpoint else "optimal")
+    if arguments.seed is not None and "generator" not in OPTIONS[method]:
+        raise ValueError("--seed applies only to --method zf-random and sample-average")
     generator = (
         None if arguments.seed is None else torch.Generator().manual_seed(arguments.seed % 2**63)
     )
-    solution = solve(
-        h,
-        g,
-        system,
-        arguments.method,
-        arguments.tau,
-        tol=arguments.tol,
-        generator=generator,
-        progress=True,
+    options = checked_options(
+        method, tol=arguments.tol, generator=generator, channel_error=arguments.channel_error
     )
+    options |= {"tau": arguments.tau, "progress": True}
+    if arguments.checkpoint is None:
+        if arguments.network is not None:
+            raise ValueError("--network applies only with --checkpoint")
+        return partial(solve, method=method, **options)
+    if method != "learned":
+        raise ValueError(f"--checkpoint is a predictor, and does not apply to --method {method}")
+    find_own_code()
+    own = None if arguments.network is None else network_class(arguments.network)
+    return partial(Predictor.load(arguments.checkpoint, own).solve, **options)
+
+
+def run(arguments: Namespace) -> None:
+    """Solve a file, and print and perhaps save and draw the solution."""
+    system, solver = System(**system_fields(arguments)), _solver(arguments)
+    if arguments.out is not None:
+        check_destination(arguments.out, arguments.overwrite)
+    if arguments.plot is not None:
+        from ..plots._figures import figure_format, save_figure
+        from ..plots._patterns import plot_solution
+
+        figure_format(arguments.plot)
+        refuse_existing(arguments.plot, arguments.overwrite)
+    elif arguments.angles is not None:
+        raise ValueError("--angles applies only with --plot")
+    solution = solver(*load_links(arguments.file, **given(arguments, FILE_FLAGS)), system)
+    if arguments.plot is not None:
+        save_figure(
+            plot_solution(solution[0], arguments.angles),
+            arguments.plot,
+            overwrite=arguments.overwrite,
+        )
+        print(f"drew the first network in {arguments.plot}", file=sys.stderr)
     if arguments.out is not None:
         save_solution(solution, arguments.out, overwrite=arguments.overwrite)
         print(f"wrote {arguments.out}", file=sys.stderr)
     if arguments.json:
         print(_as_json(solution))
         return
-    print(
-        f"method: {solution.method}\nsystem: power {system.power:g} W, efficiency "
-        f"{system.efficiency:g}, "
-        f"noise {system.noise:g} W, circuit energy {system.circuit_energy:g} J"
-    )
-    print(_one_network(solution) if len(h) == 1 else _many_networks(solution))
+    print(f"method: {solution.method}\nsystem: {_described(system)}")
+    print(_one_network(solution) if len(solution) == 1 else _many_networks(solution))

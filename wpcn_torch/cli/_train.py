@@ -6,12 +6,21 @@ from argparse import Namespace
 
 from ..files._settings import load_settings
 from ..learning.training._recipe import Recipe
-from ._shared import fresh_folder, quiet_lightning, recipe_changes, source_of, tensorboard_command
+from ._shared import (
+    fresh_folder,
+    quiet_lightning,
+    recipe_changes,
+    source_of,
+    tensorboard_command,
+)
 
 
 def run(arguments: Namespace) -> None:
     """Train, and say how the predictor did on the test channels."""
-    changes, path = recipe_changes(arguments, ("seed", "steps")), arguments.recipe
+    changes, path = (
+        recipe_changes(arguments, ("seed", "steps", "initial_weights", "channel_error")),
+        arguments.recipe,
+    )
     if source := source_of(arguments):
         changes["sources"] = [source]
     if arguments.resume:
@@ -22,7 +31,7 @@ def run(arguments: Namespace) -> None:
     recipe = load_settings(Recipe, path, changes, arguments.set)
     out = arguments.out or fresh_folder("train")
     # Only now, so that a slip in the recipe is reported without waiting for Lightning.
-    from ..learning.training._train import METRICS_FILE, train
+    from ..learning.training._train import LOG_FOLDER, METRICS_FILE, train
 
     quiet_lightning()
     train(recipe, out, resume=arguments.resume, progress=True)
@@ -31,5 +40,5 @@ def run(arguments: Namespace) -> None:
         print(
             f"On the test channels: {metrics['test/share_mean']:.2%} of the optimum on average, "
             f"{metrics['test/share_p1']:.2%} at the 1st percentile.\n"
-            f"The predictor is in {out}. For the curves, run:\n  {tensorboard_command(out)}"
+            f"The predictor is in {out}. For the curves, run:\n  {tensorboard_command(out / LOG_FOLDER)}"
         )

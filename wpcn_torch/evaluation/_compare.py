@@ -1,118 +1,97 @@
-"""`wpcn.compare`: runs and times each method on the same channels."""
+"""`wpcn.compare`: every entrant on the same channels, against the optimum."""
 
-import statistics
-import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._batch import Batch
 from .._names import METHODS
-from .._physics import verify
-from .._problem import Array, Problem, make_problem
+from .._problem import Array, make_problem
 from .._solution import Solution
-from .._system import DEFAULT_SYSTEM, System
+from .._system import DEFAULT_SYSTEM, System, index_system
 from ..api._solve import checked_options, solve
+from ..channels._estimation import draw_true_channels
 from ..channels._scenario import seeded_generator
+from ..learning.data._source import as_error
 from ..learning.networks._predictor import Predictor
-from ..plots._style import method_style
+from ..plots._style import ON_TRUTH, method_style
+from ..solvers._registry import OPTIONS
 from ._comparison import Comparison
+from ._measure import Entrant, Measurement, Networks, measure, refusal
 from ._report import Curve, Report, confidence_half_width, share_statistics
 
-DEFAULT_METHODS = tuple(name for name in METHODS if name != "alternating")
-_PATTERNS = 3
-_TIMING_SECONDS = 1.0  # repeats stop once they have taken this long
-
-_Solver = Callable[..., Solution]
+DEFAULT_METHODS = tuple(name for name in METHODS if name not in ("alternating", "sample-average"))
 
 
-@dataclass
-class _Scores(Batch):
-    rate: Tensor
-    tau: Tensor
-    ok: Tensor
-    upper_bound: Tensor
-    violation: Tensor
+def _method(name: str, seed: int, error: float | None, progress: bool) -> Entrant:
+    checked_options(name)
+
+    def entrant(h: Tensor, g: Tensor | None, system: System) -> Solution:
+        # Seeded afresh, so that repeats for timing do not change what is scored.
+        offered: dict[str, Any] = {
+            "generator": seeded_generator(seed, "beams"),
+            "channel_error": error,
+        }
+        options = {key: value for key, value in offered.items() if key in OPTIONS[name]}
+        return solve(h, g, system, name, progress=progress and len(h) > 1, **options)
+
+    return entrant
 
 
-def _links(problem: Problem) -> tuple[Tensor, Tensor | None, System]:
-    system = System(problem.power, problem.efficiency, problem.noise, problem.circuit_energy)
-    return problem.h, None if problem.g is problem.h else problem.g, system
-
-
-def _timed(solver: _Solver, problem: Problem, progress: bool = False) -> tuple[Solution, float]:
-    arguments, start = _links(problem), time.perf_counter()
-    solution = solver(*arguments, progress=progress)
-    solution.rate.cpu()  # waits for a GPU
-    return solution, time.perf_counter() - start
-
-
-def _repeat(solver: _Solver, problems: Sequence[Problem], times: list[float]) -> list[float]:
-    for problem in problems:
-        if sum(times) < _TIMING_SECONDS:
-            times.append(_timed(solver, problem)[1])
-    return times
-
-
-def _measure(solver: _Solver, problem: Problem, bar: tqdm) -> tuple[_Scores, Tensor, float, float]:
-    """The scores, the first few networks' beams, and the seconds per sample, batched and alone."""
-    alone = _repeat(solver, [problem[row : row + 1] for row in range(min(15, len(problem)))], [])
-    size = max(1, min(8192, 2**22 // problem.h[0].numel()))
-    parts, beams, seconds = [], [], 0.0
-    for start in range(0, len(problem), size):
-        chunk = problem[start : start + size]
-        solution, elapsed = _timed(solver, chunk, progress=not bar.disable)
-        # A short pass is at the mercy of whatever else the machine does.
-        seconds += min(_repeat(solver, [chunk] * 4 * (len(problem) <= size), [elapsed]))
-        violation = verify(solution, *_links(chunk)[:2]).violation
-        rate = torch.where(solution.ok, solution.rate, 0)
-        parts.append(_Scores(rate, solution.tau, solution.ok, solution.upper_bound, violation))
-        beams.append(solution.beams[:_PATTERNS].clone())
-        bar.update(len(chunk))
-    scores = _Scores(
-        *(
-            torch.cat(column).cpu()
-            for column in zip(*(vars(part).values() for part in parts), strict=True)
+def _own(name: str, given: Any, error: float | None) -> Entrant:
+    if name in (*METHODS, ON_TRUTH) or not name.strip() or not name.isprintable():
+        raise ValueError(
+            f"{name!r} cannot name a predictor: it must be printable, and not a method's name"
         )
-    )
-    return (
-        scores,
-        torch.cat(beams)[:_PATTERNS].cpu(),
-        seconds / len(problem),
-        statistics.median(alone),
-    )
-
-
-def _with_random_beams(
-    seed: int, h: Tensor, g: Tensor | None, system: System, progress: bool = False
-) -> Solution:
-    # Seeded afresh, so that repeats for timing do not change the beams that are scored.
-    return solve(
-        h, g, system, "zf-random", generator=seeded_generator(seed, "beams"), progress=progress
-    )
-
-
-def _solvers(
-    methods: Sequence[str], predictors: Mapping[str, Predictor], seed: int
-) -> dict[str, _Solver]:
-    named: dict[str, _Solver] = {}
-    for method in ("optimal", *([methods] if isinstance(methods, str) else methods)):
-        checked_options(method)
-        named[method] = (
-            partial(_with_random_beams, seed)
-            if method == "zf-random"
-            else partial(solve, method=method)
+    if hasattr(given, "solve"):
+        told = {} if error is None else {"channel_error": error}
+        return lambda h, g, system: given.solve(h, g, system, progress=False, **told)
+    if not callable(given):
+        raise ValueError(
+            f"{name!r} must be a Predictor or a function f(h, g, system), got {type(given).__name__}"
         )
-    for name in predictors:
-        if name in METHODS or not name.strip() or not name.isprintable():
-            raise ValueError(
-                f"{name!r} cannot name a predictor: it must be printable, and not a method's name"
-            )
-    return named | {name: predictor.solve for name, predictor in predictors.items()}
+    # It may run an optimiser of its own, and must not spoil the channels for the others.
+    return torch.enable_grad()(
+        lambda h, g, system: given(h.clone(), None if g is None else g.clone(), system)
+    )
+
+
+def _networks(
+    h: Array, g: Array | None, system: System, error: float | None, seed: int
+) -> Networks:
+    problem, batch = make_problem(h, g, system, None)
+    problem = problem.map(Tensor.detach).in_double()
+    if not len(problem):
+        raise ValueError("there are no channels to compare on")
+    seen = problem.h, None if problem.g is problem.h else problem.g
+    flat = index_system(
+        system, batch, lambda value: value.reshape(len(problem), *value.shape[len(batch) :])
+    )
+    if error is None:
+        return Networks(seen, flat)
+    generator = seeded_generator(seed, "evaluation", 1)
+    return Networks(seen, flat, draw_true_channels(*seen, channel_error=error, generator=generator))
+
+
+def _report(name: str, found: Measurement, best: Measurement) -> tuple[Report, Tensor]:
+    """The entrant's line, and its shares of the optimum over the networks that can be served."""
+    servable = best.upper_bound > 0
+    # Where the gap is open, the ceiling stands in, so that no share is flattered.
+    share = (found.rate / torch.where(best.ok, best.rate, best.upper_bound))[servable]
+    report = Report(
+        name=name,
+        rate_mean=float(found.rate.mean()),
+        rate_ci95=confidence_half_width(found.rate),
+        tau_error=float((found.tau - best.tau)[servable].abs().mean()) if len(share) else None,
+        violation=float(found.violation.max()),
+        failures=int((~found.ok).sum()),
+        seconds_batched=found.seconds_batched,
+        seconds_alone=found.seconds_alone,
+        **share_statistics(share),
+    )
+    return report, share
 
 
 @torch.no_grad()
@@ -121,68 +100,58 @@ def compare(
     g: Array | None = None,
     system: System = DEFAULT_SYSTEM,
     methods: Sequence[str] = DEFAULT_METHODS,
-    predictors: Mapping[str, Predictor] | None = None,
+    predictors: Mapping[str, Predictor | Entrant] | None = None,
     *,
+    channel_error: float | str | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Comparison:
-    """Score and time methods and predictors against the optimum, in double precision.
+    """Score and time methods, predictors and your own baselines against the optimum.
+
+    Every allocation is rescored by `verify`, and one that breaks a constraint is a failure.
 
     Args:
-        h: Uplink channels `(..., M, K)`.
+        h: Uplink channels `(..., M, K)`. The work is in double precision.
         g: Downlink channels; `None` means `g = h`.
         system: As for `solve`.
-        methods: Names from `METHODS`; `optimal` always comes first. The default leaves out only
-            the slow `alternating`. One that does not apply is reported as skipped.
-        predictors: More entrants, by name.
-        seed: For the beams of `zf-random`.
+        methods: Names from `METHODS`; `optimal` always comes first. The default leaves out the
+            slow `alternating` and `sample-average`. One that does not apply is reported as skipped.
+        predictors: More entrants, by name: each a `Predictor`, or any `f(h, g, system)` that
+            returns a `Solution` for a batch `(B, M, K)`.
+        channel_error: Take the channels for estimates with this error, like 0.1 or "-10 dB".
+            Entrants decide τ and the beams from them, and are scored on the same draw of the true
+            channels. Shares are then of "optimal-on-truth", the optimum that knows that draw.
+        seed: For the true channels, `zf-random` and `sample-average`.
         progress: Show bars on stderr.
     """
-    solvers = _solvers(methods, predictors or {}, seed)
-    problem = make_problem(h, g, system, None)[0].in_double()
-    if not len(problem):
-        raise ValueError("there are no channels to compare on")
-    reports, curves = [], {}
-    for name, solver in solvers.items():
-        try:
-            solver(*_links(problem[:1]))  # also warms up
-        except ValueError as error:
-            reports.append(Report(name=name, skipped=str(error)))
-            continue
+    error = None if channel_error is None else as_error(channel_error)
+    own = {name: _own(name, given, error) for name, given in (predictors or {}).items()}
+    names = ("optimal", *([methods] if isinstance(methods, str) else methods))
+    entrants = {name: _method(name, seed, error, progress) for name in names} | own
+    networks = _networks(h, g, system, error, seed)
+    runs = {name: (entrant, networks) for name, entrant in entrants.items()}
+    if networks.truth is not None:
+        runs[ON_TRUTH] = entrants["optimal"], Networks(networks.truth, networks.system)
+    found, skipped = {}, {name: refusal(*run) for name, run in runs.items()}
+    for name in (name for name, reason in skipped.items() if reason is None):
         with tqdm(
-            total=len(problem), desc=name, unit=" networks", disable=not progress, leave=False
+            total=len(networks), desc=name, unit=" networks", disable=not progress, leave=False
         ) as bar:
-            scores, beams, batched, alone = _measure(solver, problem, bar)
-        if name == "optimal":
-            best = scores
-            servable = best.upper_bound > 0
-            # Where the gap is open, the ceiling stands in, so that no share is flattered.
-            reference = torch.where(best.ok, best.rate, best.upper_bound)
-        share = (scores.rate / reference)[servable]
-        style = method_style(name if name in METHODS else list(predictors or {}).index(name))
-        curves[name] = Curve(share, beams, style)
-        reports.append(
-            Report(
-                name=name,
-                rate_mean=float(scores.rate.mean()),
-                rate_ci95=confidence_half_width(scores.rate),
-                tau_error=float((scores.tau - best.tau)[servable].abs().mean())
-                if len(share)
-                else None,
-                violation=float(scores.violation.max()),
-                failures=int((~scores.ok).sum()),
-                seconds_batched=batched,
-                seconds_alone=alone,
-                **share_statistics(share),
-            )
-        )
-    count, antennas, users = problem.h.shape
+            found[name] = measure(*runs[name], bar)
+    best = found.get(ON_TRUTH, found["optimal"])
+    reports, curves = {name: Report(name=name, skipped=skipped[name]) for name in runs}, {}
+    for name, measurement in found.items():
+        reports[name], share = _report(name, measurement, best)
+        style = method_style([*own].index(name) if name in own else name)
+        curves[name] = Curve(share, measurement.first_beams, style)
+    count, antennas, users = networks.seen[0].shape
     return Comparison(
-        reports={report.name: report for report in reports},
+        reports=reports,
         samples=count,
         antennas=antennas,
         users=users,
-        unservable=int((~servable).sum()),
+        unservable=int((best.upper_bound == 0).sum()),
         system=system,
+        channel_error=error,
         _curves=curves,
     )

@@ -1,17 +1,18 @@
 """The result of `compare`, and the files that it becomes."""
 
 import json
+import math
 import os
 import platform
 import re
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from .._system import System
-from ..files._io import PathLike, format_tag, refuse_used_folder, write_text
+from .._system import System, format_version
+from ..files._io import PathLike, as_path, format_tag, refuse_used_folder, write_text
 from . import _tables
 from ._report import Curve, Report
 
@@ -27,6 +28,7 @@ class Comparison:
         users: K.
         unservable: How many of them no allocation can serve.
         system: The system that they were solved for.
+        channel_error: ν, if the entrants saw only estimates.
     """
 
     reports: dict[str, Report]
@@ -35,10 +37,14 @@ class Comparison:
     users: int
     unservable: int
     system: System
+    channel_error: float | None = None
     _curves: dict[str, Curve] = field(repr=False)
+    _angles: Tensor | None = field(default=None, repr=False)  # (K,) of the first network's users
 
     def _caption(self) -> str:
         text = f"Networks: {self.samples}. Antennas: {self.antennas}. Users: {self.users}."
+        if self.channel_error:
+            text += f" Channel error: {10 * math.log10(self.channel_error):.3g} dB."
         if self.unservable:
             text += (
                 f" No method can serve {self.unservable}: they count as rate 0, and have no share."
@@ -63,13 +69,15 @@ class Comparison:
         sizes = {
             name: getattr(self, name) for name in ("samples", "antennas", "users", "unservable")
         }
+        error = {} if self.channel_error is None else {"channel_error": self.channel_error}
         machine = {
             "platform": platform.machine(),
             "cores": os.cpu_count(),
             "torch": str(torch.__version__),
         }
         return {
-            **format_tag("comparison", 1),
+            **format_tag("comparison", 2 if error else format_version(self.system)),
+            **error,
             **sizes,
             "system": self.system.to_dict(),
             "machine": machine,
@@ -82,7 +90,7 @@ class Comparison:
 
         from . import _plots
 
-        folder = Path(folder)
+        folder = as_path(folder)
         refuse_used_folder(folder)
         write_text(
             folder / "results.json", json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
@@ -91,8 +99,10 @@ class Comparison:
         write_text(folder / "table.tex", self.to_latex())
         with SummaryWriter(str(folder / "tensorboard")) as writer:
             writer.add_text("eval/table", self.to_markdown())
-            for name, figure in _plots.comparison_figures(self.reports, self._curves).items():
-                _plots.save_figure(figure, folder / name)
+            for name, figure in _plots.comparison_figures(
+                self.reports, self._curves, self._angles
+            ).items():
+                _plots.save_both(figure, folder / name)
                 writer.add_figure(f"eval/{name}", figure, close=False)
         for index, (name, curve) in enumerate(self._curves.items()):
             slug = re.sub("[^A-Za-z0-9-]+", "_", name)[:60]

@@ -2,60 +2,100 @@
 
 import json
 import math
-from dataclasses import replace
+import sys
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
-from torch import Tensor
+from pydantic import BeforeValidator, Field, model_validator
 
 from .._system import DEFAULT_SYSTEM, System
-from ..channels._scenario import Scenario, seeded_generator
-from ..files._io import format_tag, refuse_used_folder, write_text
+from ..channels._scenario import Scenario, seeded_generator, user_angles
+from ..files._io import as_path, format_tag, refuse_used_folder, write_text
 from ..files._settings import NO_CHANGE, Settings, SystemSettings
 from ..learning.data._dataset import LabelledDataset
-from ..learning.data._source import Source
+from ..learning.data._source import VARIED_KEYS, Source, as_error
 from ..learning.data._sources import gather, read_file
 from ..learning.networks._predictor import Predictor
-from ..learning.networks._weights import network_class
+from ..learning.networks._weights import network_class, read_weights
+from ..learning.training._recipe import RECIPE_FILE, Recipe
+from . import _tables
 from ._compare import DEFAULT_METHODS, compare
 from ._comparison import Comparison
+from ._measure import Links
 
 _DRAWS = 2000
-_LABELS = {
-    "antennas": "Antennas M",
-    "users": "Users K",
-    "power": "Transmit power (dBm)",
-    "distance": "Distance of every user (m)",
+# For each parameter that can be swept: its axis in a plot, and its unit in a folder's name.
+_AXES = {
+    "antennas": ("Antennas M", ""),
+    "users": ("Users K", ""),
+    "power": ("Transmit power (dBm)", "dBm"),
+    "distance": ("Distance of every user (m)", ""),
+    "channel_error": ("Channel error (dB)", "dB"),
 }
+
+
+@dataclass
+class _Point:
+    """What one comparison is made for."""
+
+    scenario: Scenario
+    system: System
+    channel_error: float | None
+    place: float = 0.0  # on the axis of a sweep
 
 
 class Sweep(Settings):
     """One comparison for each of the `values`."""
 
-    parameter: Literal["antennas", "users", "power", "distance"]
+    parameter: Literal["antennas", "users", "power", "distance", "channel_error"]
     values: tuple[int | float | str, ...] = Field(min_length=1)
 
-    def apply(
-        self, value: Any, scenario: Scenario, system: System
-    ) -> tuple[Scenario, System, float]:
-        """The scenario and the system at `value`, and its place on the axis of the plot."""
+    def _at(self, value: Any, point: _Point) -> _Point:
         if self.parameter == "power":
-            system = replace(system, power=value)
-            return scenario, system, 10 * math.log10(system.power) + 30
+            system = replace(point.system, power=value)
+            return replace(point, system=system, place=10 * math.log10(system.power) + 30)
+        if self.parameter == "channel_error":
+            if not (error := as_error(value)):
+                raise ValueError(
+                    "a sweep of channel_error is in decibels; for no error use a value like -40dB"
+                )
+            return replace(point, channel_error=error, place=10 * math.log10(error))
         key = "distances" if self.parameter == "distance" else self.parameter
-        return replace(scenario, **{key: value}), system, float(value)
+        return replace(point, scenario=replace(point.scenario, **{key: value}), place=float(value))
+
+    def points(self, base: _Point) -> dict[str, _Point]:
+        """In rising order, each under the name of its folder."""
+        found = sorted(
+            (self._at(value, base) for value in self.values), key=lambda point: point.place
+        )
+        return {
+            f"{self.parameter}_{point.place:g}{_AXES[self.parameter][1]}": point for point in found
+        }
+
+
+def _sizes_of_run(path: Path) -> list[list[int]]:
+    """The (M, K) that the weights at `path` were trained on, as far as that is known."""
+    if sizes := read_weights(path)[0].get("sizes"):
+        return sizes
+    # The first release recorded them only in the run's recipe.
+    for folder in (path, *path.parents[:2]):
+        if (folder / RECIPE_FILE).is_file() and (folder / "checkpoints").is_dir():
+            scenarios = [source.scenario for source in Recipe.load(folder / RECIPE_FILE).sources]
+            return [[s.antennas, s.users] for s in scenarios if s] if all(scenarios) else []
+    return []
 
 
 class Plan(Settings):
     """An evaluation recipe; docs/benchmarks.md explains each key."""
 
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 1
     seed: int = Field(default=0, ge=0)
     samples: int | None = Field(default=None, ge=1)
     source: Source = Source(scenario=Scenario())
     split: Literal["train", "validation", "test"] | None = None
     system: SystemSettings = NO_CHANGE
+    channel_error: Annotated[float, BeforeValidator(as_error)] | None = None
     methods: tuple[str, ...] = DEFAULT_METHODS
     checkpoints: dict[str, str] = Field(default_factory=dict)
     network: str | None = None
@@ -68,15 +108,22 @@ class Plan(Settings):
             raise ValueError(
                 "split applies to a data set or a file; drawn channels are always fresh"
             )
-        if self.sweep and self.sweep.parameter != "power" and not drawn:
+        if self.sweep and self.sweep.parameter not in ("power", "channel_error") and not drawn:
             raise ValueError(
                 f"a sweep of {self.sweep.parameter} needs a scenario, not stored channels"
             )
-        if self.source.noise_spread_db:
-            raise ValueError("noise_spread_db applies only to training")
+        for key in (*VARIED_KEYS, "samples_per_batch", "channel_error"):
+            if getattr(self.source, key):
+                raise ValueError(f"a source's {key} applies only to training")
+        if (
+            self.channel_error is not None
+            and self.sweep
+            and self.sweep.parameter == "channel_error"
+        ):
+            raise ValueError("give channel_error or sweep it, not both")
         return self
 
-    def _stored(self) -> tuple[tuple[Tensor, Tensor | None] | None, System]:
+    def _stored(self) -> tuple[Links | None, System]:
         """The channels, unless they are to be drawn, and the system to solve them for."""
         source, base = self.source, DEFAULT_SYSTEM
         if source.scenario is not None:
@@ -91,6 +138,37 @@ class Plan(Settings):
             links = gather(lambda _: read_file(source), 1, self.split, self.samples)
         return (links["h"], links.get("g")), source.system.over(self.system.over(base))
 
+    def _compare(
+        self, point: _Point, stored: Links | None, predictors: dict[str, Predictor], progress: bool
+    ) -> Comparison:
+        count = self.samples or _DRAWS
+        h, g = stored or point.scenario.draw(count, seeded_generator(self.seed, "evaluation"))
+        for name, path in self.checkpoints.items():
+            if (sizes := _sizes_of_run(as_path(path))) and list(h.shape[1:]) not in sizes:
+                trained = ", ".join(f"{antennas}x{users}" for antennas, users in sizes)
+                print(
+                    f"note: {name} was trained on {trained}, and these channels are {h.shape[1]}x{h.shape[2]}",
+                    file=sys.stderr,
+                )
+        found = compare(
+            h,
+            g,
+            point.system,
+            self.methods,
+            predictors,
+            channel_error=point.channel_error,
+            seed=self.seed,
+            progress=progress,
+        )
+        if stored:
+            return found
+        return replace(
+            found,
+            _angles=user_angles(point.scenario, count, seeded_generator(self.seed, "evaluation"))[
+                0
+            ],
+        )
+
     def run(self, out: Path | None, progress: bool) -> dict[str, Comparison]:
         """The comparisons, each under its swept value (or under "" if there is no sweep)."""
         if out is not None:
@@ -98,58 +176,52 @@ class Plan(Settings):
         own = None if self.network is None else network_class(self.network)
         predictors = {name: Predictor.load(path, own) for name, path in self.checkpoints.items()}
         stored, system = self._stored()
-        scenario = self.source.scenario or Scenario()
-        points = {"": (scenario, system, 0.0)}
-        if (sweep := self.sweep) is not None:
-            settings = sorted(
-                (sweep.apply(value, scenario, system) for value in sweep.values),
-                key=lambda point: point[2],
-            )
-            points = {
-                f"{sweep.parameter}_{point[2]:g}" + "dBm" * (sweep.parameter == "power"): point
-                for point in settings
-            }
-        results = {}
-        for name, (scenario, system, _) in points.items():
-            h, g = stored or scenario.draw(
-                self.samples or _DRAWS, seeded_generator(self.seed, "evaluation")
-            )
-            results[name] = compare(
-                h, g, system, self.methods, predictors, seed=self.seed, progress=progress
-            )
+        base = _Point(self.source.scenario or Scenario(), system, self.channel_error)
+        points = {"": base} if self.sweep is None else self.sweep.points(base)
+        results = {
+            name: self._compare(point, stored, predictors, progress)
+            for name, point in points.items()
+        }
         if out is not None:
-            self._save(out, results, [place for _, _, place in points.values()])
+            for name, comparison in results.items():
+                comparison.save(out / name)
+            write_text(out / RECIPE_FILE, self.to_yaml())
+            if self.sweep is not None:
+                self._save_sweep(
+                    out, self.sweep.parameter, results, [point.place for point in points.values()]
+                )
         return results
 
     def summary(self, results: dict[str, Comparison]) -> dict[str, Any]:
         """What `results.json` holds."""
+        found = {name: comparison.to_dict() for name, comparison in results.items()}
         if self.sweep is None:
-            return results[""].to_dict()
-        return format_tag("sweep", 1) | {
-            "comparisons": {name: found.to_dict() for name, found in results.items()}
+            return found[""]
+        return format_tag("sweep", max(one["version"] for one in found.values())) | {
+            "comparisons": found
         }
 
-    def _save(self, out: Path, results: dict[str, Comparison], places: list[float]) -> None:
-        from ._plots import save_figure, sweep_figure
+    def _save_sweep(
+        self, out: Path, parameter: str, results: dict[str, Comparison], places: list[float]
+    ) -> None:
+        from ._plots import save_both, sweep_figures
 
-        for name, comparison in results.items():
-            comparison.save(out / name)
-        write_text(out / "recipe.yaml", self.to_yaml())
-        if self.sweep is not None:
-            write_text(
-                out / "results.json",
-                json.dumps(self.summary(results), indent=2, allow_nan=False) + "\n",
-            )
-            save_figure(
-                sweep_figure(
-                    _LABELS[self.sweep.parameter],
-                    places,
-                    [found.reports for found in results.values()],
-                    {
-                        name: curve
-                        for found in results.values()
-                        for name, curve in found._curves.items()
-                    },
-                ),
-                out / "sweep",
-            )
+        (label, unit), points = _AXES[parameter], [found.reports for found in results.values()]
+        column, places = (
+            f"{parameter}_{unit.lower()}".rstrip("_"),
+            [round(place, 10) for place in places],
+        )
+        write_text(
+            out / "results.json",
+            json.dumps(self.summary(results), indent=2, allow_nan=False) + "\n",
+        )
+        write_text(
+            out / "sweep.csv",
+            _tables.sweep_csv(column, places, points, format_tag("sweep-table", 1)),
+        )
+        write_text(out / "sweep.tex", _tables.sweep_latex(label, places, points))
+        curves = {
+            name: curve for found in results.values() for name, curve in found._curves.items()
+        }
+        for name, figure in sweep_figures(label, places, points, curves).items():
+            save_both(figure, out / name)

@@ -1,55 +1,65 @@
-"""The figures of a comparison and of a sweep. They never touch pyplot's global state."""
+"""The figures of a comparison and of a sweep."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from torch import Tensor
 
-from ..files._io import atomic_write
-from ..plots._patterns import beam_pattern_figure, plain
+from ..plots._figures import THIN, column_figure, finish, plain, save_figure
+from ..plots._patterns import beam_pattern_figure
+from ..plots._style import ON_TRUTH
 from ._report import Curve, Report
 
 _LEAST_GAP = 1e-5
 
 
-def save_figure(figure: Figure, stem: Path) -> None:
+def save_both(figure: Figure, stem: Path) -> None:
     """Write `stem.png` and `stem.pdf`."""
     for kind in ("png", "pdf"):
-        with atomic_write(stem.with_suffix(f".{kind}")) as stream:
-            figure.savefig(stream, format=kind, dpi=130)
+        save_figure(figure, stem.with_suffix(f".{kind}"))
 
 
-def _finish(figure: Figure, *panels: Axes) -> Figure:
-    for panel in panels:
-        panel.grid(alpha=0.3)
-    handles, labels = panels[0].get_legend_handles_labels()
-    if handles:
-        figure.legend(handles, labels, loc="outside right center", handlelength=3.5)
-    return figure
+def _plain_numbers(axis: Axis) -> None:
+    """Label a logarithmic axis with decimals, and also between the decades if it spans few."""
+    axis.set_major_formatter("{x:g}")
+    low, high = axis.get_view_interval()
+    between = "235" if high < 30 * low else ""
+    axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in between else "")
+
+
+def _rivals(curves: dict[str, Curve]) -> dict[str, Curve]:
+    """All but the optimum that the shares are of, which has no gap."""
+    reference = ON_TRUTH if ON_TRUTH in curves else "optimal"
+    return {name: curve for name, curve in curves.items() if name != reference}
 
 
 def _gap_distribution(curves: dict[str, Curve]) -> Figure:
-    figure = Figure(figsize=(8, 4), layout="constrained")
-    panel = figure.subplots()
+    figure, (panel,) = column_figure("Distribution of the gap")
     gaps = torch.logspace(-5, 0, 201, dtype=torch.float64)
-    for name, curve in curves.items():
-        if name != "optimal" and len(curve.share):
+    for place, (name, curve) in enumerate(_rivals(curves).items()):
+        if len(curve.share):
             within = torch.searchsorted((1 - curve.share).sort().values, gaps, right=True) / len(
                 curve.share
             )
-            panel.plot(100 * gaps, 100 * within, label=plain(name), markevery=20, **curve.style)
-    panel.set(
-        xscale="log", xlim=(100 * _LEAST_GAP, 100), ylim=(-2, 102), title="Distribution of the gap"
-    )
+            panel.plot(
+                100 * gaps,
+                100 * within,
+                label=plain(name),
+                markevery=(4 * place, 25),
+                **curve.style,
+                **THIN,
+            )
+    panel.set(xscale="log", xlim=(100 * _LEAST_GAP, 100), ylim=(-2, 102))
+    _plain_numbers(panel.xaxis)
     panel.set(xlabel="Gap to the optimal rate (%)", ylabel="Networks within that gap (%)")
-    return _finish(figure, panel)
+    return finish(figure)
 
 
 def _quality_against_time(reports: dict[str, Report], curves: dict[str, Curve]) -> Figure:
-    figure = Figure(figsize=(8, 4), layout="constrained")
-    panel = figure.subplots()
+    figure, (panel,) = column_figure("Quality against time")
     for name, curve in curves.items():
         mean, tail, seconds = (
             reports[name].share_mean,
@@ -61,61 +71,62 @@ def _quality_against_time(reports: dict[str, Report], curves: dict[str, Curve]) 
                 [1e6 * seconds] * 2,
                 [100 * tail, 100 * mean],
                 markevery=[1],
-                markersize=8,
                 label=plain(name),
                 **curve.style,
+                **THIN | {"markersize": 5},
             )
-    panel.set(xscale="log", title="Quality against time")
+    panel.set_xscale("log")
     panel.set_ylim(-3, max(105, panel.get_ylim()[1]))
-    panel.xaxis.set_major_formatter("{x:g}")
-    low, high = panel.get_xlim()
-    if high < 30 * low:
-        panel.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "235" else "")
+    _plain_numbers(panel.xaxis)
     panel.set(
         xlabel="Time per network in a batch (µs)",
-        ylabel="Share of the optimal rate (%):\nmean, and a line to the 1st percentile",
+        ylabel="Share of the optimal rate (%):\nmean, down to the 1st percentile",
     )
-    return _finish(figure, panel)
+    return finish(figure)
 
 
-def comparison_figures(reports: dict[str, Report], curves: dict[str, Curve]) -> dict[str, Figure]:
+def comparison_figures(
+    reports: dict[str, Report], curves: dict[str, Curve], angles: Tensor | None
+) -> dict[str, Figure]:
     """The figures, by file name."""
     aimed = {
-        name: (curve.beams, curve.style) for name, curve in curves.items() if name != "zf-random"
+        name: (curve.beams[0], curve.style) for name, curve in curves.items() if name != "zf-random"
     }
     return {
         "gap": _gap_distribution(curves),
         "quality_against_time": _quality_against_time(reports, curves),
-        "beam_patterns": beam_pattern_figure(aimed),
+        "beam_patterns": beam_pattern_figure(aimed, angles),
     }
 
 
-def sweep_figure(
+def sweep_figures(
     label: str,
     values: Sequence[float],
     points: Sequence[dict[str, Report]],
     curves: dict[str, Curve],
-) -> Figure:
-    """The mean rate with its confidence band, and the mean share, against the swept `values`."""
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    rates, shares = figure.subplots(1, 2)
+) -> dict[str, Figure]:
+    """The mean rate, and the mean gap to the optimum, against the swept `values`."""
+
+    def column(name: str, key: str) -> Tensor:
+        found = (getattr(point[name], key) for point in points)
+        return torch.tensor(
+            [torch.nan if value is None else value for value in found], dtype=torch.float64
+        )
+
+    rate_figure, (rates,) = column_figure("Mean rate, with 95% confidence intervals")
     for name, curve in curves.items():
-        style = curve.style
-        reports = [point[name] for point in points]
-        mean, margin, share = (
-            torch.tensor(
-                [
-                    torch.nan if (value := getattr(report, key)) is None else value
-                    for report in reports
-                ]
-            )
-            for key in ("rate_mean", "rate_ci95", "share_mean")
+        mean, margin = column(name, "rate_mean"), column(name, "rate_ci95")
+        rates.plot(values, mean, label=plain(name), **curve.style, **THIN)
+        rates.vlines(
+            values, mean - margin, mean + margin, color=curve.style["color"], linewidth=0.6
         )
-        rates.plot(values, mean, label=plain(name), **style)
-        rates.fill_between(
-            values, mean - margin, mean + margin, color=style["color"], alpha=0.2, linewidth=0
-        )
-        shares.plot(values, 100 * share, **style)
-    rates.set(xlabel=label, ylabel="Mean rate (bit/s/Hz), with 95% band")
-    shares.set(xlabel=label, ylabel="Mean share of the optimal rate (%)")
-    return _finish(figure, rates, shares)
+    rates.set(xlabel=label, ylabel="Mean rate (bit/s/Hz)")
+    gap_figure, (gaps,) = column_figure(
+        f"Mean gap to the optimum, drawn at {100 * _LEAST_GAP:g}% if less"
+    )
+    for name, curve in _rivals(curves).items():
+        gap = (1 - column(name, "share_mean")).clamp(min=_LEAST_GAP)
+        gaps.plot(values, 100 * gap, label=plain(name), **curve.style, **THIN)
+    gaps.set(xlabel=label, ylabel="Gap to the optimal rate (%)", yscale="log")
+    _plain_numbers(gaps.yaxis)
+    return {"sweep": finish(rate_figure), "sweep_gap": finish(gap_figure)}

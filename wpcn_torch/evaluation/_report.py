@@ -10,7 +10,7 @@ from torch import Tensor
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """How one method did. A sample that is not `ok` is a failure, and counts as rate 0.
+    """How one method did. A sample that is not `ok`, or breaks a constraint, fails with rate 0.
 
     The shares and the error in τ leave out only the networks that no allocation can serve.
     A figure that is undefined is `None`, as all are if the method was `skipped`.
@@ -23,7 +23,7 @@ class Report:
         share_mean: Of rate / optimal rate; so are `share_p5`, `share_p1` and `share_worst`.
         tau_error: The mean absolute difference from the optimal τ.
         violation: The worst relative excess over a constraint, by `verify`.
-        failures: How many samples were not `ok`.
+        failures: How many samples failed.
         seconds_batched: Per sample, in a batch.
         seconds_alone: For one sample by itself; a median.
     """
@@ -48,7 +48,7 @@ class Curve:
     """What the plots show of one method."""
 
     share: Tensor  # (N,)
-    beams: Tensor  # (3, M, L) of the first networks
+    beams: Tensor  # (1, M, L) of the first network
     style: dict[str, Any]
 
 

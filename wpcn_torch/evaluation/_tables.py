@@ -1,8 +1,12 @@
 """Reports as tables. Names and reasons come from users, so each format escapes every cell."""
 
+import csv
 import html
+import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from typing import Any
 
 from ._report import Report
 from ._text_table import aligned
@@ -78,25 +82,48 @@ def markdown_table(reports: Iterable[Report]) -> str:
     return "\n".join([line(_HEADER), rule, *(line(_cells(report)) for report in reports)])
 
 
-def latex_table(reports: Iterable[Report]) -> str:
-    """A `tabular`."""
-    rest = len(_HEADER) - 1
+def _tabular(header: list[str], rows: Iterable[list[str]]) -> str:
+    rest = len(header) - 1
 
     def line(cells: list[str]) -> str:
         escaped = [cell.translate(str.maketrans(_LATEX)) for cell in cells]
-        if len(cells) < len(_HEADER):
+        if len(cells) < len(header):
             escaped[1] = rf"\multicolumn{{{rest}}}{{l}}{{{escaped[1]}}}"
         return " & ".join(escaped) + r" \\"
 
-    body = [line(_cells(report)) for report in reports]
-    return "\n".join(
+    top = [rf"\begin{{tabular}}{{l{'r' * rest}}}", r"\hline", line(header), r"\hline"]
+    return "\n".join([*top, *map(line, rows), r"\hline", r"\end{tabular}"])
+
+
+def latex_table(reports: Iterable[Report]) -> str:
+    """A `tabular`."""
+    return _tabular(_HEADER, map(_cells, reports))
+
+
+def sweep_latex(label: str, values: Sequence[float], points: Sequence[dict[str, Report]]) -> str:
+    """A `tabular` of mean rates, with a row for each swept value and a column for each method."""
+    names = [name for name in points[0] if any(point[name].skipped is None for point in points)]
+    rows = [
         [
-            rf"\begin{{tabular}}{{l{'r' * rest}}}",
-            r"\hline",
-            line(_HEADER),
-            r"\hline",
-            *body,
-            r"\hline",
-            r"\end{tabular}",
+            f"{value:g}",
+            *("n/a" if point[name].skipped else _cells(point[name])[1] for name in names),
         ]
-    )
+        for value, point in zip(values, points, strict=True)
+    ]
+    return f"% Mean rate in bit/s/Hz, with its 95% confidence interval.\n{_tabular([label, *names], rows)}\n"
+
+
+def sweep_csv(
+    column: str, values: Sequence[float], points: Sequence[dict[str, Report]], tag: dict[str, Any]
+) -> str:
+    """Every figure of every report, with a row for each swept value and method."""
+    rows = [
+        {column: value} | asdict(report) | tag
+        for value, point in zip(values, points, strict=True)
+        for report in point.values()
+    ]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, rows[0], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()

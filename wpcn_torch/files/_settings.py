@@ -171,6 +171,12 @@ def load_settings(
         if (top := key.split(".")[0]) in defaults:
             settings.setdefault(top, defaults[top])
         _assign(settings, key, value)
+        for name in _HARVESTING:  # a flag for one replaces the file's setting of the other
+            if (
+                key.removeprefix("system.") in _HARVESTING - {name}
+                and f"system.{name}" not in changes
+            ):
+                settings.get("system", {}).pop(name, None)
     try:
         return kind.model_validate(settings)
     except pydantic.ValidationError as error:

@@ -1,6 +1,7 @@
 """Figures for one column of a journal. None goes through pyplot, or changes a global setting."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -50,6 +51,14 @@ def finish(figure: Figure) -> Figure:
     return figure
 
 
+def figure_format(path: Path) -> str:
+    """The format that the name of a figure's file asks for."""
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in ("pdf", "png", "svg"):
+        raise ValueError(f"{path}: the name of a figure must end in .pdf, .png or .svg")
+    return kind
+
+
 def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
     """Save a Matplotlib figure as `.pdf`, `.png` or `.svg`, atomically.
 
@@ -57,9 +66,7 @@ def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> N
     belongs in the caption.
     """
     path = as_path(path)
-    kind = path.suffix.lower().removeprefix(".")
-    if kind not in ("pdf", "png", "svg"):
-        raise ValueError(f"{path}: the name of a figure must end in .pdf, .png or .svg")
+    kind = figure_format(path)
     titles = [
         text
         for text in figure.texts

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+ON_TRUTH = "optimal-on-truth"  # the optimum that knows the channels behind the estimates
+
 # Okabe and Ito's colours, which colour-blind readers can separate.
 _STYLES = {
     "optimal": ("#000000", "-", "o"),
@@ -12,6 +14,7 @@ _STYLES = {
     "tdma": ("#E69F00", (0, (1, 3)), "*"),
     "learned": ("#D55E00", (0, (6, 2)), "D"),
     "sample-average": ("#AA4499", (0, (4, 1, 4, 3)), "H"),
+    ON_TRUTH: ("#808080", (0, (9, 2)), "d"),
 }
 _OTHER_COLOURS = ("#882255", "#999933", "#332288", "#777777", "#44AA99")
 _OTHER_LINES = ((0, (2, 1)), (0, (8, 1, 2, 1)), (0, (3, 3)), (0, (1, 1, 4, 1)))

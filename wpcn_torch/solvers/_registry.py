@@ -27,13 +27,13 @@ SOLVERS: dict[str, tuple[type[Method], tuple[str, ...]]] = {
     "tdma": (Tdma, ()),
     "sample-average": (SampleAverage, ("max_iterations", "generator", "channel_error")),
 }
-_OPTIONS = {name: taken for name, (_, taken) in SOLVERS.items()} | {"learned": ("channel_error",)}
+OPTIONS = {name: taken for name, (_, taken) in SOLVERS.items()} | {"learned": ("channel_error",)}
 
 
 def check_options(method: str, options: dict[str, Any]) -> None:
     """Refuse options that `method` would ignore, and values that make no sense."""
-    for option in options.keys() - _OPTIONS[method]:
-        takers = [name for name, taken in _OPTIONS.items() if option in taken]
+    for option in options.keys() - OPTIONS[method]:
+        takers = [name for name, taken in OPTIONS.items() if option in taken]
         raise ValueError(f"{option} does not apply to {method!r}, only to {', '.join(takers)}")
     tol, limit = options.get("tol", 0.1), options.get("max_iterations", 1)
     if not (isinstance(tol, float | int) and math.isfinite(tol) and 1e-9 <= tol <= 0.1):
@@ -57,7 +57,7 @@ def solve_by_name(
 ) -> Solution:
     """`wpcn.solve` for the methods in `SOLVERS`, with options that have been checked."""
     problem, batch = make_problem(h, g, system, tau, options.pop("channel_error", None))
-    if "generator" in _OPTIONS[method]:
+    if "generator" in OPTIONS[method]:
         options.setdefault("generator", torch.Generator().manual_seed(0))
     if method == "zf-random":
         generator = options.pop("generator")

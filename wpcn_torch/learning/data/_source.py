@@ -27,6 +27,8 @@ VARIED_KEYS = ("noise_spread_db", "power_spread_db", "weight_spread_db", "tau")
 def _as_span(given: Any, read: Any) -> Any:
     if not isinstance(given, list | tuple):
         return read(given)
+    if len(given) == 1:
+        return read(given[0])
     if len(span := [read(end) for end in given]) != 2 or span[0] > span[1]:
         raise ValueError(f"a range must be [lowest, highest], got {list(given)}")
     return span

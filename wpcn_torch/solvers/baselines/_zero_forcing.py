@@ -13,6 +13,7 @@ from ..core._numerics import (
     change,
     find_root,
     log_excess,
+    orthogonal_beams,
     round_tau,
     standard_beams,
     strongest_beam,
@@ -135,7 +136,7 @@ class _FixedBeams(_ZeroForcing):
             )
         budgets = power_budgets(problem, tau, received, shared_airtime(problem, tau))
         status = status_of((budgets > 0).all(-1)).masked_fill(~separable, Status.DEPENDENT_USERS)
-        beams = standard_beams(beam, self.beam_columns(problem))
+        beams = standard_beams(orthogonal_beams(beam), self.beam_columns(problem))
         return Outcome(Allocation(tau, beams, None, receivers), status)
 
 
@@ -158,6 +159,10 @@ class GivenBeams(_FixedBeams):
     """The beams in `Problem.beams`, which for `zf-random` is one drawn at random."""
 
     name: str = "zf-random"
+
+    def beam_columns(self, problem: Problem) -> int:
+        assert problem.beams is not None
+        return max(problem.beams.shape[-1], super().beam_columns(problem))
 
     def beam(self, problem: Problem, gain: Tensor) -> Tensor:
         assert problem.beams is not None

@@ -1,0 +1,129 @@
+"""Runs one entrant of a comparison: times it, and rescores what it returns."""
+
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .._physics import verify
+from .._solution import Solution
+from .._system import System, index_system
+from ..solvers._truth import on_the_truth
+
+Links = tuple[Tensor, Tensor | None]
+Entrant = Callable[[Tensor, Tensor | None, System], Solution]
+
+_TIMING_SECONDS = 1.0  # repeats stop once they have taken this long
+_TIMED_ALONE, _TIMED_BATCHES = 15, 4
+_MOST_SAMPLES, _MOST_ENTRIES = 8192, 2**22  # in one call
+# More than this over a constraint is a failure; single precision cannot do better than its figure.
+_MOST_VIOLATION = {torch.float64: 1e-6, torch.float32: 1e-4}
+
+
+@dataclass
+class Networks:
+    """A flat batch as entrants see it, and the true channels if those are only estimates."""
+
+    seen: Links
+    system: System
+    truth: Links | None = None
+
+    def __len__(self) -> int:
+        return len(self.seen[0])
+
+    def __getitem__(self, rows: slice) -> Self:
+        def part(links: Links) -> Links:
+            return links[0][rows], None if links[1] is None else links[1][rows]
+
+        system = index_system(self.system, (len(self),), lambda value: value[rows])
+        return type(self)(part(self.seen), system, self.truth and part(self.truth))
+
+
+@dataclass
+class Measurement:
+    """One entrant's results. The tensors are `(N,)`."""
+
+    rate: Tensor  # 0 for a failure
+    tau: Tensor
+    ok: Tensor
+    upper_bound: Tensor
+    violation: Tensor
+    first_beams: Tensor  # (1, M, L)
+    seconds_batched: float  # per sample
+    seconds_alone: float
+
+
+def _timed(entrant: Entrant, networks: Networks) -> tuple[Solution, float]:
+    start = time.perf_counter()
+    solution = entrant(*networks.seen, networks.system)
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"an entrant must return a Solution, as wpcn.score does; got {type(solution).__name__}"
+        )
+    solution.rate.cpu()  # waits for a GPU
+    return solution, time.perf_counter() - start
+
+
+def _repeat(entrant: Entrant, batches: Sequence[Networks], times: list[float]) -> list[float]:
+    for networks in batches:
+        if sum(times) < _TIMING_SECONDS:
+            times.append(_timed(entrant, networks)[1])
+    return times
+
+
+def _rescore(solution: Solution, networks: Networks) -> tuple[Tensor, ...]:
+    """The tensors of a `Measurement`. Nothing that the entrant claims of its rate is believed."""
+    solution = solution._map(Tensor.detach, networks.system)
+    verdict = verify(solution, *networks.seen)
+    rate, violation = verdict.rate, verdict.violation.nan_to_num(1, 1)
+    ok = solution.ok & (violation <= _MOST_VIOLATION.get(solution.rate.dtype, 0)) & rate.isfinite()
+    if networks.truth is not None:
+        achieved = on_the_truth(solution, *networks.truth, networks.system)
+        rate, ok = achieved.rate, ok & achieved.ok
+    return (
+        torch.where(ok, rate, 0),
+        solution.tau.nan_to_num(0, 1, 0),
+        ok,
+        solution.upper_bound,
+        violation,
+    )
+
+
+def refusal(entrant: Entrant, networks: Networks) -> str | None:
+    """Why the entrant does not apply, if it does not. Also warms it up."""
+    try:
+        _timed(entrant, networks[:1])
+    except ValueError as error:
+        return str(error)
+    return None
+
+
+def measure(entrant: Entrant, networks: Networks, bar: tqdm) -> Measurement:
+    """Run the entrant on all the networks, chunk by chunk, and on a few alone."""
+    alone = _repeat(
+        entrant, [networks[row : row + 1] for row in range(min(_TIMED_ALONE, len(networks)))], []
+    )
+    size = max(1, min(_MOST_SAMPLES, _MOST_ENTRIES // networks.seen[0][0].numel()))
+    parts, seconds = [], 0.0
+    for start in range(0, len(networks), size):
+        chunk = networks[start : start + size]
+        solution, elapsed = _timed(entrant, chunk)
+        parts.append(_rescore(solution, chunk))
+        if not start:
+            beams = solution.beams[:1].detach().cpu().clone()
+        # A short pass is at the mercy of whatever else the machine does.
+        seconds += min(
+            _repeat(entrant, [chunk] * _TIMED_BATCHES * (len(networks) <= size), [elapsed])
+        )
+        bar.update(len(chunk))
+    rate, tau, ok, bound, violation = (
+        torch.cat(column).cpu() for column in zip(*parts, strict=True)
+    )
+    return Measurement(
+        rate, tau, ok, bound, violation, beams, seconds / len(networks), statistics.median(alone)
+    )
