@@ -5,6 +5,7 @@ for harvesters and weights.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -36,7 +37,8 @@ class Cells:
     """Intervals of γ, or of u, that run outward from a point, each with a ceiling on the rate."""
 
     edges: Tensor  # (B, J + 1) from the point to 0 or to infinity
-    distances: Tensor  # (B, J + 1) roughly how far each edge is from the point, in ln q
+    # For some rows and a place in each: about the relative change of q that leads there.
+    offset: Callable[[Tensor, Tensor], Tensor]
     ceiling: Tensor  # (B, J) in bit/s/Hz
 
 
@@ -65,6 +67,10 @@ class _LoadFloor:
             (second / slope).amax(-1, keepdim=True),
         )
         self.direction = slope / self.steepest  # (B, K)
+
+    def offset_to(self, rows: Tensor, sinr: Tensor) -> Tensor:
+        """About the relative change of the steepest user's q that leads to `sinr`."""
+        return (sinr / self.sinr[rows] - 1) * self.steepest[rows]
 
     def bend(self, offset: Tensor, upward: bool) -> Tensor:
         """The μ that holds from the point out to e = `offset`."""
@@ -104,8 +110,7 @@ def _side(
     ceiling[:, :-1].clamp_(max=between)
     ceiling *= headroom(network, price) / math.log(2)
     edges = torch.nn.functional.pad(nodes.T, (0, 0, 0, 1), value=math.inf if upward else 0).T
-    distances = torch.nn.functional.pad(ladder, (0, 1), value=math.inf).expand_as(edges)
-    return Cells(edges, distances, ceiling.nan_to_num(math.inf, math.inf))
+    return Cells(edges, floor.offset_to, ceiling.nan_to_num(math.inf, math.inf))
 
 
 def cover(

@@ -129,22 +129,6 @@ def _tail(floor: _Floor, start: Tensor) -> Tensor:
     )
 
 
-def _rungs(
-    floor: _Floor, ladder: Tensor, pace: Tensor, span: tuple[Tensor, Tensor]
-) -> tuple[Tensor, Tensor]:
-    """`(J + 1, B, 1)` Levels from 0 to infinity, and their distances once held within `span`.
-
-    They are steps in the SINR of the user who asks for most, which moves at `pace` with ln q.
-    """
-    heavy = floor.weights.amax(-1, keepdim=True)
-    scale = -(-heavy * floor.level).expm1() * pace
-    offsets = torch.cat([-ladder.flip(0), ladder[1:]]).expm1()[:, None, None]
-    edges = floor.level + (offsets * scale).log1p() / heavy
-    edges = torch.cat([torch.zeros_like(edges[:1]), edges, torch.full_like(edges[:1], math.inf)])
-    offsets = (heavy * (edges.clamp(*span) - floor.level)).expm1() / scale
-    return edges, offsets.clamp(min=-1).log1p().abs()
-
-
 def exclude(
     network: Network,
     reception: Reception,
@@ -169,22 +153,23 @@ def exclude(
         network.bare(), price, goal[:, None] * math.log(2), level, weights,
         reception.snr / nats.expm1(), apply(coupling, slope), steepest, top,
     )  # fmt: skip
-    edges, distances = _rungs(floor, ladder, (elasticity.amax(-1, keepdim=True) / steepest), span)
+    # The rungs are steps in the SINR of the user who asks for most.
+    heavy = weights.amax(-1, keepdim=True)
+    scale = -(-heavy * level).expm1() * elasticity.amax(-1, keepdim=True) / steepest
+    edges = (
+        level
+        + (torch.cat([-ladder.flip(0), ladder[1:]]).expm1()[:, None, None] * scale).log1p() / heavy
+    )
+    edges = torch.cat([torch.zeros_like(edges[:1]), edges, torch.full_like(edges[:1], math.inf)])
+
+    def offset(rows: Tensor, place: Tensor) -> Tensor:
+        return (heavy[rows] * (place - level[rows])).expm1() / scale[rows]
+
     within = edges.clamp(*span)
     ceiling = torch.cat([_ceilings(floor, within[:-2], within[1:-1]), _tail(floor, within[-2:-1])])
     # Rounding must not lift a closed cell over the goal.
     ceiling = torch.where(ceiling <= floor.goal, goal[:, None], ceiling / math.log(2))
     ceiling = ceiling.nan_to_num(math.inf, math.inf).masked_fill(headroom(network, price) <= 0, 0)
-    edges, distances, ceiling = (value[..., 0].T for value in (edges, distances, ceiling))
-    point = len(ladder)
-    below = Cells(
-        *(
-            value.flip(-1)
-            for value in (edges[:, : point + 1], distances[:, : point + 1], ceiling[:, :point])
-        )
-    )
-    return (
-        below,
-        Cells(edges[:, point:], distances[:, point:], ceiling[:, point:]),
-        slope / steepest,
-    )
+    edges, ceiling, point = edges[..., 0].T, ceiling[..., 0].T, len(ladder)
+    below = Cells(edges[:, : point + 1].flip(-1), offset, ceiling[:, :point].flip(-1))
+    return below, Cells(edges[:, point:], offset, ceiling[:, point:]), slope / steepest

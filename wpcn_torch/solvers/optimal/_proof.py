@@ -64,17 +64,10 @@ def _remainder(
     closed[rows] = ceiling.masked_fill(is_open, 0).amax(-1)
     part.low = torch.where(is_open, low[rows], math.inf).amin(-1, keepdim=True).clamp(min=part.low)
     part.high = torch.where(is_open, high[rows], 0).amax(-1, keepdim=True).clamp(max=part.high)
-    distances = cells.distances[rows]
-    begin = (
-        torch.where(is_open, distances[:, :-1], abs(stride))
-        .amin(-1, keepdim=True)
-        .clamp(max=abs(stride))
-    )
-    end = (
-        torch.where(is_open, distances[:, 1:], 0)
-        .amax(-1, keepdim=True)
-        .clamp(max=begin + abs(stride))
-    )
+    ends = (part.low, part.high) if upward else (part.high, part.low)
+    begin, end = (cells.offset(rows, place).clamp(min=-1).log1p().abs() for place in ends)
+    begin = begin.clamp(max=abs(stride))
+    end = end.clamp(max=begin + abs(stride))
     span = (begin, end) if upward else (-end, -begin)
     part.first, part.last = (point[rows].log() + heading[rows] * distance for distance in span)
     return part, closed

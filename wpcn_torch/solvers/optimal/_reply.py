@@ -32,6 +32,7 @@ from ..core._uplink import (
 
 _LEAST_GROWTH = 0.02  # of the mean slope
 _REACH_STEPS = 8  # what they leave undone shows in the certificate, and a surer route takes over
+_MOST_LEAD = 100.0
 _ROUGH_HARVEST = 0.7  # of a full beam: about what the neediest user gets
 
 
@@ -177,16 +178,18 @@ def rough_demand(network: Network, log_snr: Tensor) -> Tensor:
 
 def _rough_snr(network: Network) -> Tensor:
     """About the best received SNRs if there were no interference."""
-    uplink = network.uplink
-    snr = (
-        network.cost.sum(-1, keepdim=True) if uplink.weights is None else network.cost
-    ).reciprocal()
-    best = (2 * snr).sqrt() + snr / (3 + snr).log() if network.odds is None else snr / network.odds
-    return (
-        best
-        if uplink.weights is None
-        else uplink.nats(uplink.levels(best).amin(-1, keepdim=True)).expm1()
-    )
+
+    def best(snr: Tensor) -> Tensor:
+        return (
+            (2 * snr).sqrt() + snr / (3 + snr).log() if network.odds is None else snr / network.odds
+        )
+
+    uplink, pooled = network.uplink, best(network.cost.sum(-1, keepdim=True).reciprocal())
+    if uplink.weights is None:
+        return pooled
+    # A strong user's interference falls on the weak ones, so it may not lead them by much.
+    own = best(network.cost.reciprocal()).clamp(max=_MOST_LEAD * pooled)
+    return uplink.nats(uplink.levels(own).amin(-1, keepdim=True)).expm1()
 
 
 def starting_point(network: Network) -> Tensor:
