@@ -14,7 +14,9 @@ from wpcn_torch.cli._parser import parse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A folder imports only from earlier rows.
+BELOW_THE_MODEL = ("files._io", "files._cells", "files._lab_curve")
 LAYERS = [
+    ["plain files"],
     [""],
     ["files"],
     ["channels", "solvers.core", "solvers.engine"],
@@ -86,6 +88,7 @@ def imports_by_module():
 
 def layer_of(module):
     folder = ".".join(module.split(".")[1:-1])
+    folder = "plain files" if module.endswith(BELOW_THE_MODEL) else folder
     return folder, next(rank for rank, row in enumerate(LAYERS) if folder in row)
 
 

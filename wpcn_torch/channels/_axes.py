@@ -5,17 +5,23 @@ import re
 from collections.abc import Sequence
 from itertools import combinations
 
-_ROLES = ("sample", "antenna", "user")
+_ROLES = ("sample", "antenna", "user", "complex")
+LIKE_SAMPLES = ("subcarrier", "symbol", "time")
+
+
+def axis_names(axes: str | Sequence[str]) -> list[str]:
+    """The names in lower case and in the singular."""
+    words = re.split(r"[,;\s]+", axes.strip()) if isinstance(axes, str) else list(axes)
+    return [word.lower().removesuffix("s") for word in words]
 
 
 def _parse(axes: str | Sequence[str]) -> list[str]:
-    words = re.split(r"[,;\s]+", axes.strip()) if isinstance(axes, str) else list(axes)
-    roles = [word.lower().removesuffix("s") for word in words]
+    roles = ["sample" if name in LIKE_SAMPLES else name for name in axis_names(axes)]
     if not roles or set(roles) - set(_ROLES) or any(roles.count(role) > 1 for role in _ROLES[1:]):
         raise ValueError(
             f"cannot read the axes {axes!r}: list sample, antenna and user in the file's order, "
-            "like "
-            "antenna,user,sample (only sample may repeat)"
+            "like antenna,user,sample; complex is an axis of real and imaginary parts, and "
+            "subcarrier, symbol and time count as sample (only sample may repeat)"
         )
     return roles
 
@@ -29,15 +35,18 @@ def _usual(shape: tuple[int, ...], matlab: bool) -> list[str]:
         raise ValueError(
             "a MAT array of over two axes has no usual order; add --axes in the order that MATLAB "
             "shows, like --axes antenna,user,sample or --axes sample,user,antenna"
+            + ", with complex for an axis of real and imaginary parts"
+            * (2 in shape)
         )
-    return list(_ROLES)
+    return list(_ROLES[:3])
 
 
 def arrange(
     shape: tuple[int, ...], axes: str | Sequence[str] | None, matlab: bool
 ) -> tuple[list[int], tuple[int, ...]]:
-    """The permutation of the file's axes, and the (samples, M, K) to reshape the result to."""
+    """The permutation of the file's axes, and the (samples, M, K, parts) to reshape the result to."""
     roles = _usual(shape, matlab) if axes is None else _parse(axes)
+    has_parts = "complex" in roles
     if matlab:
         # MATLAB drops trailing axes of length 1.
         roles = roles[: len(shape)]
@@ -58,9 +67,14 @@ def arrange(
         )
     if len(readings) != 1:
         fault = "could be matched in several ways" if readings else "do not fit"
+        hint = "; if the one of length 2 holds real and imaginary parts, name it complex" * (
+            2 in shape
+        )
         raise ValueError(
             f"the axes {','.join(roles)} {fault}; give --axes one name for each of its "
-            f"{len(shape)} "
-            "axes (sample may repeat)"
+            f"{len(shape)} axes (sample may repeat){hint}"
         )
-    return next(iter(readings.values()))
+    order, sizes = next(iter(readings.values()))
+    if has_parts and sizes[-1] != 2:
+        raise ValueError(f"the axis complex must have length 2, got {sizes[-1]}")
+    return order, sizes

@@ -1,17 +1,24 @@
 """What a file holds, known from its headers, and the choice of one array among it."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import torch
 
-from .._problem import Array
+from .._problem import Array, as_tensor
 
 MAX_ENTRIES = 2**28  # 4 GiB as complex128
 MAX_DEPTH = 8  # of cells, structs and dictionaries; also ends a cycle of references
 _MOST_LISTED = 12
+_INDEX = r"[\d,]+"
+_LAST_INDEX = re.compile(r"(.*[{(\[])\d+([})\]][^{(\[]*)")
+_LIKE_A_CHANNEL = re.compile(
+    r"(?i)[hg](?:\d*|_.*|[ud]l|mat|est|hat|true|r|i|re|im|real|imag)|.*(?:chan|csi).*|ch"
+)
 
 
 @dataclass
@@ -23,6 +30,10 @@ class Entry:
     read: Callable[[], Array]
     is_complex: bool = False
     unusable: str = ""  # what it is instead, if it is not numbers
+    is_faulty: bool = False  # whether it may have been meant as numbers all the same
+    matlab: bool = False  # whether MATLAB's habits with axes apply
+    axes: list[str] | None = None  # if the file itself names them
+    stacks: int = 0  # how many leading axes run over cells or blocks
 
     @staticmethod
     def of(
@@ -38,6 +49,28 @@ class Entry:
         unusable = "" if dtype.kind in "iufc" else kinds.get(dtype.kind, f"of type {dtype}")
         return Entry(names, tuple(shape), read, dtype.kind == "c", unusable)
 
+    @staticmethod
+    def holding(names: list[str], array: np.ndarray, axes: list[str] | None = None) -> "Entry":
+        """An entry for a table that has been read already."""
+        return Entry(names, array.shape, lambda: array, bool(array.imag.any()), axes=axes)
+
+    @staticmethod
+    def stacked(names: list[str], parts: list["Entry"]) -> "Entry":
+        """Arrays of one shape along a new first axis, which is one of samples."""
+
+        def read() -> torch.Tensor:
+            return torch.stack([as_tensor(part.read(), part.names[0]) for part in parts])
+
+        first, is_complex = parts[0], any(part.is_complex for part in parts)
+        return replace(
+            first,
+            names=names,
+            shape=(len(parts), *first.shape),
+            read=read,
+            is_complex=is_complex,
+            stacks=first.stacks + 1,
+        )
+
     def __str__(self) -> str:
         return f"{self.names[0]} ({'x'.join(map(str, self.shape)) or 'scalar'})"
 
@@ -51,35 +84,70 @@ def _listing(entries: list[Entry]) -> str:
 
 
 def _plausible(entries: list[Entry]) -> list[Entry]:
-    """Scalars and real vectors beside a matrix are settings, not channels."""
+    """Scalars and real vectors beside a matrix are settings, unless their names say otherwise."""
+
+    def is_named_so(entry: Entry) -> bool:
+        return _LIKE_A_CHANNEL.fullmatch(re.split(r"[./]", entry.names[0])[-1]) is not None
+
     likely = [e for e in entries if e.is_complex or sum(size > 1 for size in e.shape) > 1]
+    if len(likely) == 1 and not likely[0].is_complex and not is_named_so(likely[0]):
+        return [e for e in entries if e is likely[0] or (is_named_so(e) and math.prod(e.shape) > 1)]
     return likely or entries
+
+
+def _stack(entries: list[Entry], wanted: str, path: Path) -> list[Entry]:
+    """The one entry for a name like H{:} or user{:}.channel, if anything matches it."""
+    pattern = re.compile(re.escape(wanted).replace(":", _INDEX))
+    parts = [entry for entry in entries if any(map(pattern.fullmatch, entry.names))]
+    for part in parts:
+        if part.unusable or part.shape != parts[0].shape:
+            raise ValueError(
+                f"{path}: {wanted} cannot be one batch, since {part} is {part.unusable or f'unlike {parts[0]}'}; choose one with --variable"
+            )
+    return [Entry.stacked([wanted], parts)] if parts else []
+
+
+def _as_batch(entries: list[Entry]) -> str | None:
+    """The name with a colon that takes in all these entries, if they are alike and there is one."""
+    names = {
+        match.expand(r"\1:\2") if (match := _LAST_INDEX.fullmatch(entry.names[0])) else None
+        for entry in entries
+    }
+    return names.pop() if len(names) == 1 and len({entry.shape for entry in entries}) == 1 else None
+
+
+def _named(entries: list[Entry], usable: list[Entry], variable: str, path: Path) -> Entry:
+    wanted = "".join(variable.split())
+    found = [
+        entry
+        for entry in entries
+        if {variable, wanted, wanted.strip("/").replace("/", ".")} & set(entry.names)
+    ]
+    if found := found or (_stack(entries, wanted, path) if ":" in wanted else []):
+        return found[0]
+    inside = [e for e in usable if e.names[0].startswith(tuple(wanted + c for c in "{(.["))]
+    batch = _as_batch(inside)
+    problem = f"{variable!r} holds several things" if inside else f"there is no {variable!r}"
+    choices = f"{batch} for all of " * bool(batch) + (_listing(inside or usable) or "nothing")
+    raise ValueError(f"{path}: {problem}; choose --variable from {choices}")
 
 
 def choose(entries: list[Entry], variable: str | None, path: Path) -> Entry:
     """The entry named `variable`, or else the only one that could be channels."""
     usable = [entry for entry in entries if not entry.unusable and all(entry.shape)]
     if variable is not None:
-        wanted = "".join(variable.split())
-        found = [entry for entry in entries if {variable, wanted} & set(entry.names)]
-        if not found:
-            inside = [e for e in usable if e.names[0].startswith(tuple(wanted + c for c in "{(.["))]
-            problem = (
-                f"{variable!r} holds several things" if inside else f"there is no {variable!r}"
-            )
-            raise ValueError(
-                f"{path}: {problem}; choose --variable from "
-                f"{_listing(inside or usable) or 'nothing'}"
-            )
+        entry = _named(entries, usable, variable, path)
     else:
-        found = _plausible(usable) or entries[:1]
+        found = _plausible(usable) + [entry for entry in entries if entry.is_faulty] or entries[:1]
         if not found:
             raise ValueError(f"{path} holds no array")
         if len(found) > 1:
+            batch = _as_batch(found)
+            hint = f"; or all as a batch, with {batch}" * bool(batch)
             raise ValueError(
-                f"{path} holds several arrays; choose one with --variable: {_listing(found)}"
+                f"{path} holds several arrays; choose one with --variable: {_listing(found)}{hint}"
             )
-    entry = found[0]
+        entry = found[0]
     if entry.unusable or not all(entry.shape):
         raise ValueError(
             f"{path}: {entry} is {entry.unusable or 'empty'}; channels must be numbers"

@@ -1,6 +1,7 @@
 """`wpcn.load_channels`."""
 
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,15 +10,19 @@ import torch
 from torch import Tensor
 
 from .._problem import as_channels, as_tensor, check_size
-from ..files._io import PathLike, require_file
+from ..files._io import PathLike, as_path, require_file
 from ._arrays import read_npy, read_npz, read_pt
-from ._axes import arrange
-from ._catalogue import Reader, choose
+from ._axes import LIKE_SAMPLES, arrange, axis_names
+from ._catalogue import Entry, Reader, choose
+from ._hdf5 import read_hdf5
 from ._matlab import read_mat
-from ._text import read_table
+from ._text import read_table, read_workbook
 
 _READERS: dict[str, Reader] = {
     ".mat": read_mat,
+    ".h5": read_hdf5,
+    ".hdf5": read_hdf5,
+    ".xlsx": read_workbook,
     ".npy": read_npy,
     ".npz": read_npz,
     ".pt": read_pt,
@@ -38,53 +43,111 @@ def _naming(path: Path, fault: str) -> Iterator[None]:
         raise ValueError(f"{path}{fault}: {error}") from error
 
 
+def _read(
+    path: Path, variable: str | None, axes: str | Sequence[str] | None
+) -> tuple[Entry, Tensor]:
+    """The array that is meant, and its values as `(samples, M, K, parts)`."""
+    reader = _READERS.get(path.suffix.lower())
+    if reader is None:
+        raise ValueError(f"{path}: unknown kind of file; save it as one of {', '.join(_READERS)}")
+    damaged = "" if reader is read_table else f" is cut short, damaged or not a {path.suffix} file"
+    with _naming(path, damaged):
+        entry = choose(list(reader(path, variable)), variable, path)
+    with _naming(path, f", {entry}"):
+        order, sizes = _arranged(entry, axes)
+        check_size(*sizes[1:3])
+    with _naming(path, damaged):
+        return entry, as_tensor(entry.read(), "it").permute(order).reshape(sizes)
+
+
+def _arranged(entry: Entry, axes: str | Sequence[str] | None) -> tuple[list[int], tuple[int, ...]]:
+    """As `arrange`. The axes of stacked cells may be named with or without the stack's own."""
+    inner = entry.shape[entry.stacks :]
+    if entry.axes is not None:
+        if axes is not None:
+            raise ValueError(
+                f"its header names its axes as {','.join(entry.axes)}; leave --axes out"
+            )
+        axes = entry.axes
+    if not entry.stacks or (axes is not None and len(axis_names(axes)) > len(inner)):
+        return arrange(entry.shape, axes, entry.matlab)
+    order, (samples, *sizes) = arrange(inner, axes, entry.matlab)
+    return [0, *(axis + 1 for axis in order)], (entry.shape[0] * samples, *sizes)
+
+
+def _joined(parts: Tensor, name: str) -> Tensor:
+    """`(samples, M, K)` from one part, or from the real and the imaginary ones."""
+    if parts.shape[-1] == 1:
+        return parts[..., 0]
+    if parts.is_complex() and parts.imag.any():
+        raise ValueError(
+            f"{name} is complex already, so it cannot hold real and imaginary parts apart"
+        )
+    single = parts.real.is_floating_point() and parts.real.element_size() < 8
+    return torch.complex(*parts.real.to(torch.float32 if single else torch.float64).unbind(-1))
+
+
 def load_channels(
     path: PathLike,
     variable: str | None = None,
     axes: str | Sequence[str] | None = None,
     *,
     conjugate: bool = False,
+    imaginary: str | None = None,
     quiet: bool = False,
 ) -> Tensor:
-    """Read channels from a MAT (any version), `.npy`, `.npz`, `.pt` or text file.
+    """Read channels from a MAT, HDF5, Octave, `.npy`, `.npz`, `.pt`, `.xlsx` or text file.
 
     Args:
-        path: The file. Nothing in it is ever unpickled.
-        variable: The array's name, like `H`, `H_total{2}` or `data.H`. Needed only if the file
-            holds several that could be channels.
+        path: The file. No code in it is ever run.
+        variable: The array's name, like `H`, `H_total{2}` or `data.H`; `H{:}` stacks all cells as
+            samples. Needed only if the file holds several that could be channels.
         axes: The array's axes in order, like "antenna,user,sample"; for a MAT file, the order
             that MATLAB shows. Axes of length 1 may be left out. By default a matrix is antennas
-            by users, and a 3-D NumPy or torch array is sample, antenna, user.
+            by users, and a 3-D NumPy or torch array is sample, antenna, user. An axis of real and
+            imaginary parts is named complex; subcarrier, symbol and time count as sample.
         conjugate: Conjugate the values, for channels that were saved as hᴴ.
+        imaginary: The array or sheet of the imaginary parts, if `variable` has only the real ones.
         quiet: Do not say on stderr how the file was read.
 
     Returns:
         `(samples, M, K)`; complex64 if the file is in single precision, else complex128.
     """
-    path = Path(path)
+    path = as_path(path)
     require_file(path)
-    reader = _READERS.get(path.suffix.lower())
-    if reader is None:
-        raise ValueError(
-            f"{path}: unknown kind of file; the name must end in {', '.join(_READERS)}"
-        )
-    damaged = "" if reader is read_table else f" is cut short, damaged or not a {path.suffix} file"
-    with _naming(path, damaged):
-        entry = choose(list(reader(path, variable)), variable, path)
-    with _naming(path, f", {entry}"):
-        order, (samples, antennas, users) = arrange(entry.shape, axes, matlab=reader is read_mat)
-        check_size(antennas, users)
-    with _naming(path, damaged):
-        stored = as_tensor(entry.read(), "it")
-    channels = as_channels(
-        stored.permute(order).reshape(samples, antennas, users), f"{path}, {entry},"
-    )
+    if imaginary is not None and variable in (None, imaginary):
+        raise ValueError("along with imaginary, name the real parts' array as the variable")
+    entry, parts = _read(path, variable, axes)
+    described = str(entry)
+    if imaginary is not None:
+        other, more = _read(path, imaginary, axes)
+        if other.shape != entry.shape or parts.shape[-1] > 1:
+            raise ValueError(
+                f"{path}: {entry} and {other} must have one shape, and no complex axis"
+            )
+        parts, described = torch.cat([parts, more], -1), f"{entry} + i {other}"
+    channels = as_channels(_joined(parts, f"{path}, {described},"), f"{path}, {described},")
     channels = channels.to(torch.promote_types(channels.dtype, torch.complex64))
+    inner = entry.shape[entry.stacks :]
+    if (
+        parts.shape[-1] == 1
+        and not entry.is_complex
+        and not entry.axes
+        and len(entry.shape) > 2
+        and 2 in inner
+    ):
+        warnings.warn(
+            f"{path}: {entry} is real, and is read as such. If its axis of length 2 holds real and imaginary parts, name it "
+            "complex in --axes (axes=), like --axes sample,complex,antenna,user",
+            stacklevel=2,
+        )
     if not quiet:
-        counts = zip((samples, antennas, users), ("sample", "antenna", "user"), strict=True)
+        counts = zip(channels.shape, ("sample", "antenna", "user"), strict=True)
         notes = [f"{count} {noun}{'s' * (count != 1)}" for count, noun in counts]
         notes += ["real-valued"] * (not channels.imag.any()) + ["conjugated"] * conjugate
-        print(f"{path}: read {entry} as {', '.join(notes)}", file=sys.stderr)
+        apart = [name for name in dict.fromkeys(axis_names(axes or ())) if name in LIKE_SAMPLES]
+        tail = f"; each {' and '.join(apart)} is solved as its own network" * bool(apart)
+        print(f"{path}: read {described} as {', '.join(notes)}{tail}", file=sys.stderr)
     return (channels.conj() if conjugate else channels).resolve_conj().contiguous()
 
 
@@ -95,12 +158,28 @@ def load_links(
     conjugate: bool = False,
     downlink_file: PathLike | None = None,
     downlink_variable: str | None = None,
+    imaginary: str | None = None,
+    downlink_imaginary: str | None = None,
 ) -> tuple[Tensor, Tensor | None]:
     """h and g in double precision, as a command or a recipe names them; g is `None` if unnamed."""
-    h = load_channels(path, variable, axes, conjugate=conjugate).to(torch.complex128)
+    h = load_channels(path, variable, axes, conjugate=conjugate, imaginary=imaginary).to(
+        torch.complex128
+    )
     if downlink_file is None and downlink_variable is None:
+        if downlink_imaginary is not None:
+            raise ValueError("downlink_imaginary needs the real parts as downlink_variable")
         return h, None
-    g = load_channels(downlink_file or path, downlink_variable, axes, conjugate=conjugate)
+    if imaginary is not None and downlink_imaginary is None:
+        raise ValueError(
+            "h has its imaginary parts apart; name those of g too, with --downlink-imaginary"
+        )
+    g = load_channels(
+        downlink_file or path,
+        downlink_variable,
+        axes,
+        conjugate=conjugate,
+        imaginary=downlink_imaginary,
+    )
     if g.shape != h.shape:
         raise ValueError(
             f"the uplink h and the downlink g do not match: (samples, antennas, users) are "

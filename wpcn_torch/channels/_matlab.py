@@ -1,8 +1,12 @@
 """MAT files. Names and shapes are those that MATLAB shows."""
 
+import io
 import math
 import re
+import struct
+import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,24 +15,13 @@ import h5py
 import numpy as np
 
 from ._catalogue import MAX_DEPTH, MAX_ENTRIES, Entry
+from ._hdf5 import read_hdf5
+from ._names import elements, top_name, within
+from ._text import read_table
 
-_NUMERIC = re.compile(r"double|single|u?int\d+")
-
-
-def _elements(
-    names: list[str], array: np.ndarray, brackets: str
-) -> Iterator[tuple[list[str], Any]]:
-    """Each element of a cell or struct array, named by its linear index and by its subscripts."""
-    for position, element in enumerate(array.ravel("F")):
-        subscripts = ",".join(str(i + 1) for i in np.unravel_index(position, array.shape, "F"))
-        indices = [brackets[0] + index + brackets[1] for index in (str(position + 1), subscripts)]
-        if array.size == 1 and brackets == "()":
-            indices.insert(0, "")
-        yield [name + index for name in names for index in indices], element
-
-
-def _within(names: list[str], field: str) -> list[str]:
-    return [f"{name}.{field}" for name in names]
+_HEADER_BYTES, _TAG_BYTES, _PEEK_BYTES = 128, 8, 4096
+_COMPRESSED, _OPAQUE = 15, 17  # the codes of a zipped variable, and of the class of objects
+_OBJECT = "a MATLAB object, such as a string or a table"
 
 
 def _walk_v5(names: list[str], value: Any, depth: int = 0) -> Iterator[Entry]:
@@ -40,92 +33,73 @@ def _walk_v5(names: list[str], value: Any, depth: int = 0) -> Iterator[Entry]:
             unusable="not a full numeric array",
         )
     elif value.dtype.names:
-        for inner, record in _elements(names, value, "()"):
+        for inner, record in elements(names, value, "()"):
             for field in value.dtype.names:
-                yield from _walk_v5(_within(inner, field), record[field], depth + 1)
+                yield from _walk_v5(within(inner, field), record[field], depth + 1)
     elif value.dtype.kind == "O":
-        for inner, element in _elements(names, value, "{}"):
+        for inner, element in elements(names, value, "{}"):
             yield from _walk_v5(inner, element, depth + 1)
     else:
         yield Entry.of(names, value.shape, value.dtype, lambda: value)
 
 
+def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """As `whosmat`, which gives up on a whole file if it holds one string, table or datetime."""
+    from scipy.io import whosmat
+    from scipy.io.matlab import matfile_version
+
+    with path.open("rb") as stream:
+        if matfile_version(stream)[0] == 0:
+            yield from whosmat(stream)
+            return
+        stream.seek(0)
+        header, end = stream.read(_HEADER_BYTES), path.stat().st_size
+        order = "<" if header.endswith(b"IM") else ">"
+        while tag := stream.read(_TAG_BYTES):
+            kind, size = struct.unpack(f"{order}II", tag)
+            following, body = stream.tell() + size, stream.read(min(size, _PEEK_BYTES))
+            if following > end:
+                raise ValueError("a variable runs past the end of the file")
+            start = (
+                zlib.decompressobj().decompress(body, _PEEK_BYTES)
+                if kind == _COMPRESSED
+                else tag + body
+            )
+            if struct.unpack_from(f"{order}I", start, 2 * _TAG_BYTES)[0] & 0xFF == _OPAQUE:
+                name = re.search(rb"[A-Za-z]\w*", start[3 * _TAG_BYTES + 4 :])
+                yield name[0].decode() if name else "__", (), _OBJECT
+            else:
+                yield from whosmat(io.BytesIO(header + start))[:1]
+            stream.seek(following)
+
+
 def _read_v5(path: Path, variable: str | None) -> Iterator[Entry]:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     def load(name: str) -> np.ndarray:
         return loadmat(path, variable_names=[name], appendmat=False)[name]
 
-    for name, shape, kind in whosmat(path, appendmat=False):
-        unwanted = variable is not None and re.split(r"[.({\s]", variable.strip())[0] != name
-        if kind in ("logical", "char", "sparse") or name.startswith("__"):
+    for name, shape, kind in _variables(path):
+        if kind in ("logical", "char", "sparse", _OBJECT) or name.startswith("__"):
             yield Entry([name], shape, partial(load, name), unusable=kind)
-        elif unwanted or math.prod(shape) > MAX_ENTRIES:
+        elif (variable is not None and top_name(variable) != name) or math.prod(
+            shape
+        ) > MAX_ENTRIES:
             yield Entry([name], shape, partial(load, name))
         else:
             yield from _walk_v5([name], load(name))
 
 
-def _read_dataset(path: Path, location: str) -> np.ndarray:
-    with h5py.File(path, "r") as file:
-        stored = np.asarray(file[location])
-    if stored.dtype.names:
-        parts = stored
-        stored = np.empty(parts.shape, np.result_type(parts.dtype["real"], np.complex64))
-        stored.real, stored.imag = parts["real"], parts["imag"]
-    # MATLAB writes column by column, so HDF5 shows its axes reversed.
-    return stored.T
-
-
-def _members(group: h5py.Group) -> Iterator[tuple[str, Any]]:
-    for name in group:
-        # Other links lead into other files.
-        if not name.startswith("#") and isinstance(group.get(name, getlink=True), h5py.HardLink):
-            yield name, group[name]
-
-
-def _walk_v73(path: Path, names: list[str], node: Any, depth: int = 0) -> Iterator[Entry]:
-    kind = node.attrs.get("MATLAB_class", "")
-    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-    read = partial(_read_dataset, path, node.name)
-    if depth > MAX_DEPTH or "MATLAB_sparse" in node.attrs:
-        yield Entry(names, (), read, unusable="not a full numeric array")
-    elif isinstance(node, h5py.Group):
-        for field, member in _members(node):
-            # A struct array keeps each field as references with no class of their own.
-            if _holds_references(member) and "MATLAB_class" not in member.attrs:
-                for inner, reference in _elements(names, member[()].T, "()"):
-                    yield from _walk_v73(
-                        path, _within(inner, field), node.file[reference], depth + 1
-                    )
-            else:
-                yield from _walk_v73(path, _within(names, field), member, depth + 1)
-    elif node.attrs.get("MATLAB_empty"):
-        yield Entry(names, (0,), read)
-    elif _holds_references(node):
-        for inner, reference in _elements(names, node[()].T, "{}"):
-            yield from _walk_v73(path, inner, node.file[reference], depth + 1)
-    elif node.external or node.is_virtual:
-        yield Entry(names, node.shape[::-1], read, unusable="stored in another file")
-    elif kind and not _NUMERIC.fullmatch(kind):
-        yield Entry(names, node.shape[::-1], read, unusable=kind)
-    else:
-        is_complex = set(node.dtype.names or ()) == {"real", "imag"}
-        yield Entry.of(
-            names, node.shape[::-1], np.dtype(complex) if is_complex else node.dtype, read
-        )
-
-
-def _holds_references(node: Any) -> bool:
-    is_dataset = isinstance(node, h5py.Dataset)
-    return is_dataset and h5py.check_ref_dtype(node.dtype) is not None and node.size <= 2**20
-
-
 def read_mat(path: Path, variable: str | None) -> Iterator[Entry]:
-    """The arrays of a MAT file of any version, also those in cells and structs."""
-    if not h5py.is_hdf5(path):
-        yield from _read_v5(path, variable)
-        return
-    with h5py.File(path, "r") as file:
-        for name, node in _members(file):
-            yield from _walk_v73(path, [name], node)
+    """The arrays of a MAT file of any version or of Octave's, also those in cells and structs."""
+    with path.open("rb") as stream:
+        start = stream.read(_HEADER_BYTES)
+    if h5py.is_hdf5(path):
+        return read_hdf5(path, variable)
+    if start.startswith((b"Octave-1-", b"\x1f\x8b")):
+        raise ValueError(
+            f"{path} is in Octave's -binary or -zip format, which is not read; save it with `save -v7`"
+        )
+    if start.isascii() and b"\0" not in start and not b"MATLAB".startswith(start[:6]):
+        return read_table(path, variable)  # Octave's default, or `save -ascii`
+    return (replace(entry, matlab=True) for entry in _read_v5(path, variable))

@@ -1,214 +1,191 @@
-"""One matrix as text. Whatever could be read in two ways is refused."""
+"""Text files and workbooks: finds their tables, and which are variables and which are samples."""
 
-import csv
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..files._io import read_text
-from ._catalogue import Entry
+from ..files._cells import UNSIGNED, Row, as_number, is_comment, read_lines, split_line, split_rows
+from ._catalogue import MAX_ENTRIES, Entry
+from ._octave import is_octave_text, read_octave_text
+from ._table import parse_table
 
-MAX_TEXT_BYTES = 2**26
-
-_UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)"
-_NUMBER = re.compile(
-    rf"(?P<real>[+-]?{_UNSIGNED})(?:\s*(?P<sign>\+\s*-|[+-])\s*(?P<imag>{_UNSIGNED})?\s*\*?[ij])?"
-    rf"|(?P<pure>[+-]?{_UNSIGNED}|[+-])\s*\*?[ij]",
-    re.ASCII,
+_UNNAMED = "the table"
+_COMMON_FACTOR = re.compile(rf"\s*({UNSIGNED})\s*\*\s*")  # MATLAB prints it above a small matrix
+_ASSIGNMENT = re.compile(
+    r"\s*(?P<name>[^\W\d][\w.]*)\s*(?:\([:,\s]*(?P<page>[\d,\s]+)\)|\{(?P<cell>\d+)\})?\s*=(?P<rest>.*)"
 )
-_INTEGER = re.compile(r"\d+")
-_COMMON_FACTOR = re.compile(rf"\s*({_UNSIGNED})\s*\*\s*")  # MATLAB prints it above a small matrix
-_PART_NAME = re.compile(r"(?<![a-z])(re|im|real|imag|imaginary|abs|magnitude|phase)(?![a-z])")
-_LOOKALIKES = str.maketrans(
-    dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
-    | dict.fromkeys("\u00a0\u202f\u2009", " ")
-    | dict.fromkeys("\u201c\u201d", '"')
-    | dict.fromkeys("\u200b\ufeff[]", "")
+_WRAP = re.compile(r"\s*Columns? (\d+)(?: (?:through|and) \d+)?:?\s*")
+_CLASS_LINE = re.compile(r"\s*\d+[×x]\d+ [\w ]+")  # such as "6×4 single matrix"
+_NUMBERED = re.compile(r"(.*?)(\d+)(?:\s*(?:of|/)\s*\d+)?\W*")
+_SAMPLE_WORDS = re.compile(
+    r"(?i)sample|reali[sz]ation|draw|trial|run|snapshot|subcarrier|symbol|time|slot|block|network|channel|matrix|page|slice"
 )
-
-
-def _number(cell: str) -> complex | None:
-    if cell.startswith("(") and cell.endswith(")"):
-        cell = cell[1:-1].strip()
-    match = _NUMBER.fullmatch(cell.lower().replace(",", "."))
-    if not match:
-        return None
-    if (pure := match["pure"]) is not None:
-        return complex(0, float(pure + "1" if pure in "+-" else pure))
-    imag = float(match["imag"] or 1) if match["sign"] else 0.0
-    return complex(float(match["real"]), -imag if "-" in (match["sign"] or "") else imag)
-
-
-def _is_complex(cell: str) -> bool:
-    return cell.lower().rstrip(") ").endswith(("i", "j"))
+_BRACKETS = str.maketrans("", "", "[]")
 
 
 @dataclass
-class _Row:
-    line: int
-    cells: list[str]
+class _Block:
+    name: str = _UNNAMED
+    number: str | None = None  # among the samples of that name
+    factor: float = 1.0
+    comment: str = ""  # the last one above its numbers
+    parts: list[list[tuple[int, str]]] = field(default_factory=lambda: [[]])  # side by side
+    columns: list[int] = field(default_factory=list)  # where each part says that it begins
+    has_numbers: bool = False
 
-    def is_heading(self) -> bool:
-        """Words with at most a whole number or two among them, not numbers with a slip in them."""
-        numbers = [cell for cell in self.cells if _number(cell) is not None]
-        words = [cell for cell in self.cells if cell and cell not in numbers]
-        mistyped = any(
-            re.match(r"[(\s+-]*\d*[.,]\d|[(\s+-]*\d+\s*[+-]\s*\d+[ij]", word) for word in words
-        )
-        return (
-            len(words) >= max(1, len(numbers))
-            and not mistyped
-            and all(map(_INTEGER.fullmatch, numbers))
-        )
-
-
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        joined = re.sub(r"(?<=[\d.fnFN])\s*([+-])\s+(?=\S*[ijIJ])", r"\1", line)
-        cells = [
-            cell.strip("\"'")
-            for cell in re.sub(r"\(\s+|\s+\)", lambda m: m[0].strip(), joined).split()
-        ]
-    else:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        cells = [cell.strip().strip("'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    def parse(self, ends_in_newline: bool) -> tuple[np.ndarray, list[str] | None]:
+        tables = []
+        for lines in filter(None, self.parts):
+            rows, delimiter = split_rows(lines)
+            comment = Row(0, split_line(self.comment, delimiter))
+            tables.append(parse_table(rows, delimiter, ends_in_newline, comment))
+        if not tables:
+            raise ValueError("there is no row of numbers")
+        arrays = [array for array, _ in tables]
+        starts = np.cumsum([1, *(array.shape[-1] for array in arrays[:-1])]).tolist()
+        if self.columns and (self.columns != starts or len({len(array) for array in arrays}) > 1):
+            raise ValueError(f"the parts headed 'Columns …' of {self.name} do not fit together")
+        array = np.concatenate(arrays, -1)
+        return array if self.factor == 1 else array * self.factor, tables[0][1]
 
 
-def _rows(lines: list[tuple[int, str]]) -> tuple[list[_Row], str | None]:
-    """Split by the delimiter under which the most cells are numbers, and the fewest are not."""
-
-    def fit(delimiter: str | None) -> float:
-        cells = [cell for _, line in lines[-20:] for cell in _split(line, delimiter) if cell]
-        return sum(_number(cell) is not None for cell in cells) / max(1, len(cells))
-
-    # Of equals the first wins, so a comma is a decimal mark wherever something else separates.
-    present = [d for d in (";", "\t", ",") if any(d in line.strip() for _, line in lines[-20:])]
-    delimiter = max([*present, None], key=fit)
-    rows = [_Row(number, _split(line, delimiter)) for number, line in lines]
-    return [row for row in rows if row.cells], delimiter
+def _is_data(line: str) -> bool:
+    cells = [cell for cell in re.split(r"[\s,;]+", line.strip()) if cell]
+    return bool(cells) and not Row(0, cells).is_heading()
 
 
-def _counts(cells: list[str]) -> bool:
-    """Whether `cells` are 0, 1, 2, … or 1, 2, 3, …, as labels of rows or columns are."""
-    counting = ([str(index + first) for index in range(len(cells))] for first in (0, 1))
-    return len(cells) > 1 and cells in counting
+def _titled(title: str) -> _Block:
+    """The block that a comment or a line of words announces."""
+    title = title.strip("#%-=*:,;\t ")
+    numbered = _NUMBERED.fullmatch(title)
+    if numbered and _SAMPLE_WORDS.search(numbered[1]):
+        return _Block(numbered[1].strip("#=:_ "), numbered[2])
+    return _Block(title or _UNNAMED)
 
 
-def _are_labels(cells: list[str], others: list[str], what: str) -> bool:
-    if not _counts(cells) or all(re.fullmatch(r"[+-]?\d+", cell) for cell in others):
-        return False
-    if all(map(_is_complex, others)):
-        return True
-    raise ValueError(
-        f"the first {what} counts {', '.join(cells[:3])}, …: delete it if it labels the others, or "
-        f"write {cells[0]}.0 if it is data"
+def _is_numbered_title(line: str) -> bool:
+    """Whether the line is like `Sample 2`, and no header of several columns."""
+    text = line.strip(" ,;\t")
+    return (
+        len(re.findall(r"\d+", text.split(" of ")[0])) == 1
+        and not re.search("[,;\t]", text)
+        and _titled(text).number is not None
     )
 
 
-def _strip_labels(rows: list[_Row]) -> list[_Row]:
-    """The rows without the title, the header, and columns of row names or of remarks."""
-
-    def is_word(cell: str) -> bool:
-        return bool(re.match(r"[^\W\d]|$", cell)) and _number(cell) is None
-
-    start = next((index for index, row in enumerate(rows) if not row.is_heading()), len(rows))
-    header, rows = rows[:start], rows[start:]
-    # pandas and spreadsheets leave the corner above a column of row names empty.
-    cornered = len(rows) > 1 and not rows[0].cells[0] and bool(rows[1].cells[0])
-    cornered = cornered and (_counts(rows[0].cells[1:]) or rows[0].cells[1:] == ["0"])
-    rows = rows[cornered:]
-    if not rows:
-        raise ValueError("there is no row of numbers")
-    while len(rows) > 1 and all(row.cells[1:] and is_word(row.cells[-1]) for row in rows):
-        rows = [_Row(row.line, row.cells[:-1]) for row in rows]
-    first, rest = [row.cells[0] for row in rows], [cell for row in rows for cell in row.cells[1:]]
-    if cornered or (rest and (all(map(is_word, first)) or _are_labels(first, rest, "column"))):
-        rows = [_Row(row.line, row.cells[1:]) for row in rows]
-    below = [cell for row in rows[1:] for cell in row.cells]
-    if below and _are_labels(rows[0].cells, below, "row"):
-        rows = rows[1:]
-    _check_header(header, rows)
-    return rows
-
-
-def _check_header(header: list[_Row], rows: list[_Row]) -> None:
-    """Refuse a header that describes other columns than we are about to read."""
-    words = " ".join(cell for row in header for cell in row.cells).lower()
-    real = not any(_is_complex(cell) for row in rows for cell in row.cells)
-    if real and len(set(_PART_NAME.findall(words))) > 1:
-        raise ValueError(
-            "the header names parts of complex numbers; write each as one cell, like 1+2i"
-        )
-    names = [re.fullmatch(r"\D+(\d+)", cell) for row in header[-1:] for cell in row.cells]
-    numbered = [name[1] for name in names if name]
-    if _counts(numbered) and len(numbered) > max(len(row.cells) for row in rows):
-        raise ValueError(f"the header numbers {len(numbered)} columns, but the last has no values")
-
-
-def _check_unambiguous(rows: list[_Row], delimiter: str | None, ends_in_newline: bool) -> None:
-    for row in rows:
-        for left, right in zip(row.cells, row.cells[1:], strict=False):
-            pure = re.fullmatch(rf"[+-]{_UNSIGNED}[ij]", right.lower())
-            if delimiter is None and pure and not _is_complex(left):
-                raise ValueError(
-                    f"line {row.line}: '{left} {right}' could be one number or two; separate "
-                    "numbers with commas"
-                )
-    pairs = [",".join(row.cells) for row in rows]
-    if delimiter == "," and all(
-        re.fullmatch(r"-?0,\d+[ij]?|-?\d+,(0\d+|\d+[eE]-\d+)[ij]?", pair) for pair in pairs
-    ):
-        raise ValueError(f"'{pairs[0]}' could be one number or two; use a decimal point")
-    cells = [cell for row in rows for cell in row.cells]
-    if (
-        not ends_in_newline
-        and len(cells) > 4
-        and all(map(_is_complex, cells[:-1]))
-        and not _is_complex(cells[-1])
-    ):
-        raise ValueError(
-            f"line {rows[-1].line} seems cut short at '{cells[-1]}'; if it is whole, add +0i"
-        )
-
-
-def parse_matrix(text: str) -> np.ndarray:
-    """The complex128 matrix written in `text`."""
-    factor, lines = 1.0, []
-    for number, line in enumerate(text.translate(_LOOKALIKES).split("\n"), 1):
+def _blocks(lines: list[tuple[int, str]]) -> list[_Block]:
+    """A block begins at `name =`, and at a comment or a title that follows numbers."""
+    blocks, title = [_Block()], None
+    for number, line in lines:
+        line, block = line.translate(_BRACKETS).rstrip(), blocks[-1]
+        if assigned := _ASSIGNMENT.fullmatch(line) if not line.lower().startswith("sep=") else None:
+            blocks.append(block := _Block(assigned["name"], assigned["page"] or assigned["cell"]))
+            line, title = assigned["rest"], None
+        if (
+            not line.strip(" ,;\t")
+            or _CLASS_LINE.fullmatch(line)
+            or line.lstrip().startswith("```")
+        ):
+            continue
         if common := _COMMON_FACTOR.fullmatch(line):
-            factor = float(common[1])
-        elif line.strip() and not line.lstrip().startswith(("#", "%", "```")):
-            lines.append((number, re.sub(r"^\s*\w+\s*=", "", line).rstrip().rstrip(";")))
-    rows, delimiter = _rows(lines)
-    rows = _strip_labels(rows)
-    matrix = []
-    for row in rows:
-        values = [_number(cell) for cell in row.cells]
-        if None in values:
-            column = values.index(None)
+            block.factor = float(common[1])
+        elif wrap := _WRAP.fullmatch(line):
+            block.parts.append([])
+            block.columns.append(int(wrap[1]))
+        elif is_comment(line) or _is_numbered_title(line):
+            text = line.strip().lstrip("#%")
+            title = title if title is not None and _titled(title).number else text
+            block.comment = text if not block.has_numbers else block.comment
+        else:
+            if title is not None and block.has_numbers:
+                blocks.append(block := _titled(title))
+            elif title is not None and block.name == _UNNAMED and not any(block.parts):
+                block.name, block.number = _titled(title).name, _titled(title).number
+            block.parts[-1].append((number, line.rstrip(";")))
+            block.has_numbers, title = block.has_numbers or _is_data(line), None
+    return [block for block in blocks if block.has_numbers] or blocks[-1:]
+
+
+def _entries(blocks: list[_Block], ends_in_newline: bool) -> Iterator[Entry]:
+    groups: dict[str, list[_Block]] = {}
+    for block in blocks:
+        groups.setdefault(block.name, []).append(block)
+    for name, group in groups.items():
+        names = [name] if len(groups) > 1 or name.isidentifier() else [_UNNAMED]
+        numbers = [block.number for block in group]
+        if len(group) > 1 and (None in numbers or len(set(numbers)) < len(numbers)):
             raise ValueError(
-                f"line {row.line}, column {column + 1}: {row.cells[column][:40]!r} is not a number"
+                f"{len(group)} blocks are all called {name!r}; name them, or number them like '# sample 2'"
             )
-        if len(values) != len(rows[0].cells):
-            raise ValueError(
-                f"the rows are ragged: line {row.line} has {len(values)} numbers, and line "
-                f"{rows[0].line} has {len(rows[0].cells)}"
+        try:
+            arrays, axes = zip(
+                *(block.parse(ends_in_newline or block is not blocks[-1]) for block in group),
+                strict=True,
             )
-        matrix.append(values)
-    _check_unambiguous(rows, delimiter, text.endswith("\n"))
-    array = np.array(matrix, dtype=complex)
-    return array if factor == 1 else array * factor
+        except ValueError as error:
+            if len(groups) == 1:
+                raise
+            yield Entry(
+                names, (), partial(np.empty, 0), unusable=f"not a table ({error})", is_faulty=True
+            )
+            continue
+        if len({array.shape for array in arrays}) > 1 or len({str(one) for one in axes}) > 1:
+            sizes = ", ".join(dict.fromkeys("x".join(map(str, array.shape)) for array in arrays))
+            raise ValueError(f"the numbered blocks of {name!r} differ in size: {sizes}")
+        if len(group) == 1:
+            yield Entry.holding(names, arrays[0], axes[0])
+        else:
+            yield Entry.stacked(names, [Entry.holding(names, array, axes[0]) for array in arrays])
 
 
 def read_table(path: Path, variable: str | None) -> Iterator[Entry]:
-    """The one matrix of a text file."""
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise ValueError(f"it is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for text")
-    matrix = parse_matrix(read_text(path))
-    yield Entry.of(["the table"], matrix.shape, matrix.dtype, lambda: matrix)
+    """The tables of a text file."""
+    lines = read_lines(path)
+    if is_octave_text(lines):
+        return read_octave_text(lines)
+    return _entries(_blocks(lines), ends_in_newline=not lines[-1][1])
+
+
+def read_workbook(path: Path, variable: str | None) -> Iterator[Entry]:
+    """Each sheet of an Excel workbook, read as a text table is."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise ValueError(
+            f"{path}: reading .xlsx needs openpyxl: pip install openpyxl, or the extra wpcn-torch[xlsx]"
+        ) from None
+    with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
+        for sheet in book.worksheets:
+            shape = (sheet.max_row or 1, sheet.max_column or 1)
+            if shape[0] * shape[1] > MAX_ENTRIES or variable not in (None, sheet.title):
+                yield Entry([sheet.title], shape, partial(np.empty, 0))
+                continue
+            lines = (
+                "\t".join("" if value is None else " ".join(str(value).split()) for value in row)
+                for row in sheet.values
+            )
+            rows = [
+                row
+                for number, line in enumerate(lines, 1)
+                if (row := Row(number, split_line(line, "\t"))).cells
+            ]
+            while rows and not any(
+                row.cells[0] for row in rows
+            ):  # a table need not start in column A
+                rows = [Row(row.line, row.cells[1:]) for row in rows]
+            if any(as_number(cell) is not None for row in rows for cell in row.cells):
+                try:
+                    yield Entry.holding([sheet.title], *parse_table(rows, "\t"))
+                except ValueError as error:
+                    yield Entry(
+                        [sheet.title],
+                        shape,
+                        partial(np.empty, 0),
+                        unusable=f"not a table ({error})",
+                        is_faulty=True,
+                    )

@@ -1,1 +1,226 @@
-def read_curve(*a): ...
+"""A harvester's measured curve, from a text table. Units are read or given, and never guessed."""
+
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from ._cells import Row, as_number, is_comment, read_lines, split_line, split_rows
+
+_WATTS = {"w": 1.0, "mw": 1e-3, "uw": 1e-6, "nw": 1e-9, "pw": 1e-12}
+_SHARES = {"%": 0.01, "percent": 0.01, "pct": 0.01, "fraction": 1.0}
+_UNITS = (*_WATTS, "dbm", *_SHARES)
+_MICRO = str.maketrans("µμ", "uu")
+_UNIT_IN_NAME = re.compile(r"(?:[(\[]|[\s_/]|^|(?=%))\s*([^\s()\[\]_/]+)\s*[)\]]?$")
+_SAME = 1e-9  # relatively, between numbers that are to count as equal
+
+
+def _real(cell: str) -> float | None:
+    number = as_number(cell.removesuffix("%").strip())
+    return None if number is None or number.imag else number.real
+
+
+def _table(path: Path) -> tuple[list[str], list[Row]]:
+    """The columns' names, perhaps empty, and the rows of data."""
+    lines = [(number, line) for number, line in read_lines(path) if line.strip()]
+    rows, delimiter = split_rows(
+        [(number, line.rstrip(";")) for number, line in lines if not is_comment(line)]
+    )
+
+    def has_numbers(row: Row) -> bool:
+        found = sum(_real(cell) is not None for cell in row.cells)
+        return found > 1 and (not row.is_heading() or len(row.cells) == len(rows[-1].cells))
+
+    start = next((index for index, row in enumerate(rows) if has_numbers(row)), None)
+    if start is None:
+        raise ValueError("no row has two numbers")
+    rows = rows[start:]
+    # NumPy writes its header as a comment. A space may stand between a name and its unit.
+    above = [line.lstrip("#% ") for number, line in lines if number < rows[0].line]
+    if delimiter is None:
+        above = [re.sub(r"(?<=\w) (?=[(\[])", "", line) for line in above]
+    headers = [
+        cells
+        for line in above
+        if len(cells := split_line(line, delimiter)) > 1
+        and any(_real(cell) is None for cell in cells)
+    ]
+    if len(headers) > 1 and all(
+        _unit_in(cell) == cell.strip("()[]") for cell in headers[-1] if cell
+    ):
+        # A row of units under the row of names.
+        units = headers.pop()
+        headers[-1] = [
+            f"{name} ({unit.strip('()[]')})" if unit else name
+            for name, unit in zip_longest(headers[-1], units, fillvalue="")
+        ]
+    return headers[-1] if headers else [], rows
+
+
+def _unit_in(name: str) -> str:
+    match = _UNIT_IN_NAME.search(name)
+    return match[1] if match else ""
+
+
+def _plain(name: str) -> str:
+    return "".join(name.translate(_MICRO).lower().split())
+
+
+def _position(column: str | int, names: list[str], width: int) -> int:
+    if isinstance(column, int):
+        if not -width <= column < width:
+            raise ValueError(f"there is no column {column}: the table has {width}, counted from 0")
+        return column % width
+    for short in (False, True):  # the whole name, or else the name without its unit
+        plain = [_plain(re.sub(r"\s*[(\[].*", "", name) if short else name) for name in names]
+        if plain.count(_plain(column)) == 1:
+            return plain.index(_plain(column))
+    raise ValueError(
+        f"no one column is named {column!r}; the header has {', '.join(names) or 'no names'}"
+    )
+
+
+def _cell(row: Row, position: int) -> str:
+    return row.cells[position] if position < len(row.cells) else ""
+
+
+def _matches(cell: str, wanted: float | str) -> bool:
+    found, number = _real(cell), _real(str(wanted))
+    if found is None or number is None:
+        return _plain(cell) == _plain(str(wanted))
+    return math.isclose(found, number, rel_tol=_SAME)
+
+
+def _unit(given: str | None, name: str, role: str) -> str:
+    written = _unit_in(name) if not given else given.strip()
+    unit, in_header = _plain(written), _plain(_unit_in(name))
+    if written.startswith("M") and unit == "mw":
+        raise ValueError(
+            f"the unit {written!r} of the {role} is ambiguous: write mW for milliwatts"
+        )
+    if unit not in _UNITS or (role == "input" and unit in _SHARES):
+        raise ValueError(
+            f"the unit of the {role} is {f'{written!r}, which is not known' if given else 'not in its header'}; "
+            'give units like ("dBm", "%"), from W, mW, uW, nW, pW and dBm, or % or fraction for an efficiency'
+        )
+    if in_header in _UNITS and (_WATTS | _SHARES).get(in_header) != (_WATTS | _SHARES).get(unit):
+        raise ValueError(f"units says that the {role} is in {written}, but its header is {name!r}")
+    return unit
+
+
+def _numbers(rows: list[Row], position: int, unit: str) -> np.ndarray:
+    """A column in watts, or as a share."""
+    for row in rows:
+        cell = _cell(row, position)
+        value = _real(cell)
+        nothing = value == -math.inf and unit == "dbm"
+        if (
+            value is None
+            or not (math.isfinite(value) or nothing)
+            or (cell.endswith("%") and _SHARES.get(unit) != _SHARES["%"])
+        ):
+            raise ValueError(
+                f"line {row.line}, column {position + 1}: {cell[:40]!r} is not a number in {unit}"
+            )
+    values = np.array([_real(_cell(row, position)) for row in rows], float)
+    return (
+        10 ** ((values.clip(max=3000) - 30) / 10)
+        if unit == "dbm"
+        else values * (_WATTS | _SHARES)[unit]
+    )
+
+
+def _points(
+    path: Path,
+    columns: Sequence[str | int] | None,
+    units: Sequence[str | None],
+    where: Mapping[str | int, float | str],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The inputs and outputs in watts, and the lines that they stand on."""
+    names, rows = _table(path)
+    width = max(len(names), *(len(row.cells) for row in rows))
+    names += [""] * (width - len(names))
+    chosen = {_position(column, names, width): wanted for column, wanted in where.items()}
+    for position, wanted in chosen.items():
+        found = dict.fromkeys(_cell(row, position) for row in rows)
+        if not (rows := [row for row in rows if _matches(_cell(row, position), wanted)]):
+            raise ValueError(
+                f"no row has {names[position] or position} = {wanted}; there are {', '.join([*found][:12])}"
+            )
+    if columns is None:
+        columns = [
+            position
+            for position in range(width)
+            if position not in chosen
+            and any(_real(_cell(row, position)) is not None for row in rows)
+        ]
+    if isinstance(columns, str) or len(columns) != 2:
+        raise ValueError(
+            f"give columns as the input's and the output's, from {', '.join(name or str(i) for i, name in enumerate(names))}"
+        )
+    source, target = (_position(column, names, width) for column in columns)
+    unit_in, unit_out = (
+        _unit(units[0], names[source], "input"),
+        _unit(units[1], names[target], "output"),
+    )
+    inputs, outputs = _numbers(rows, source, unit_in), _numbers(rows, target, unit_out)
+    return (
+        inputs,
+        outputs * inputs if unit_out in _SHARES else outputs,
+        np.array([row.line for row in rows]),
+    )
+
+
+def _refuse_the_impossible(inputs: np.ndarray, outputs: np.ndarray, lines: np.ndarray) -> None:
+    for row in np.flatnonzero(inputs < 0):
+        raise ValueError(f"line {lines[row]}: the input is negative; is it in dBm?")
+    for row in np.flatnonzero(outputs > inputs * (1 + _SAME)):
+        if inputs[row] > 0:
+            raise ValueError(
+                f"line {lines[row]}: the efficiency is {outputs[row] / inputs[row]:.1%}, over 100%; check the units and the order of the columns"
+            )
+    repeated = np.isclose(inputs[1:], inputs[:-1], _SAME, 0)
+    for row in np.flatnonzero(repeated & ~np.isclose(outputs[1:], outputs[:-1], _SAME, 0)):
+        raise ValueError(
+            f"lines {lines[row]} and {lines[row + 1]} give two outputs for one input; if the file holds several sweeps, choose one with `where`"
+        )
+
+
+def read_curve(
+    path: Path,
+    columns: Sequence[str | int] | None,
+    units: Sequence[str | None] | None,
+    where: Mapping[str | int, float | str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rising inputs, and the highest never-falling outputs under the data, in watts."""
+    if units is not None and (isinstance(units, str) or len(units) != 2):
+        raise ValueError(
+            f'units must be the input\'s and the output\'s, like ("dBm", "%"), got {units!r}'
+        )
+    try:
+        inputs, measured, lines = _points(path, columns, units or (None, None), where)
+        order = np.argsort(inputs, kind="stable")
+        inputs, measured, lines = inputs[order], measured[order], lines[order]
+        _refuse_the_impossible(inputs, measured, lines)
+    except ValueError as error:
+        raise ValueError(
+            str(error) if str(error).startswith(str(path)) else f"{path}: {error}"
+        ) from None
+    kept = np.r_[True, ~np.isclose(inputs[1:], inputs[:-1], _SAME, 0)]
+    inputs, measured, lines = inputs[kept], measured[kept], lines[kept]
+    outputs = np.minimum.accumulate(measured[::-1])[::-1].clip(min=0) * (inputs > 0)
+    if not outputs[-1]:
+        raise ValueError(
+            f"{path}: line {lines[-1]} has the highest input and no output, so the curve is 0"
+        )
+    if (moved := np.abs(outputs - measured)).any():
+        warnings.warn(
+            f"{path}: {np.count_nonzero(moved)} of {len(moved)} points were moved so that the curve never falls or goes negative; "
+            f"the furthest, on line {lines[moved.argmax()]}, by {moved.max():.3g} W ({moved.max() / measured.max():.2%} of the highest output)",
+            stacklevel=3,
+        )
+    return inputs, outputs

@@ -11,7 +11,7 @@ from ..._physics import abs2, received_power, throughput
 from ..._problem import Problem
 from ..._solution import ALLOCATION_FIELDS, Status
 from ..core._numerics import round_tau, strongest_beam, unit_power
-from ..core._uplink import balance, receive
+from ..core._uplink import balance, extra_elasticity, receive
 from ..engine._method import Outcome
 from ._downlink import (
     ConeMethod,
@@ -25,7 +25,7 @@ from ._downlink import (
     through_the_layer,
 )
 from ._perron import UplinkState, uplink_step
-from ._tau_search import maximise
+from ._tau_search import MOST_VISITS, maximise
 
 _SOLVER_NOISE = 1e-5  # a downlink step that loses more of the SINR than this has failed
 _STRADDLE = 5e-4  # in logit τ; about the error of the search
@@ -40,6 +40,7 @@ class _Run(Batch):
     history: Tensor  # (B, steps)
     steps: Tensor  # (B, 1)
     failed: Tensor  # (B,)
+    elasticity: Tensor  # (B, K) d ln γ / d ln budget, from the last cone program
 
 
 @dataclass
@@ -69,11 +70,20 @@ def _uplink_under(reduced: Reduced, beams: Tensor) -> UplinkState:
     return uplink_step(reduced.network.uplink, reduced.limits(received_power(reduced.g, beams)))
 
 
-def _rate_with_harvest(setting: _Setting, logit: Tensor, harvest: Tensor) -> Tensor:
-    tau = setting.tau_at(logit)
-    uplink = setting.reduced.network.uplink
-    snr, _ = balance(uplink, setting.at(tau).limits(harvest))
-    return throughput(receive(uplink, snr).sinr.amin(-1), 1 - tau)
+def _ceiling(setting: _Setting, logit: Tensor) -> Tensor:
+    """`(B,)` The rate if every user had the whole beam."""
+    tau, network = setting.tau_at(logit), setting.reduced.network
+    snr, _ = balance(network.uplink, setting.at(tau).limits(torch.ones_like(network.cost)))
+    return throughput(receive(network.uplink, snr).sinr.amin(-1), 1 - tau)
+
+
+def _slope(setting: _Setting, tau: Tensor, run: _Run) -> Tensor:
+    """`(B,)` d ln(rate) / d logit at the optimum for `tau`, from the cone program's multipliers."""
+    budgets = setting.at(tau).budgets()
+    circuits = budgets.floor * budgets.scale / run.uplink.limits  # over the energy that they leave
+    growth = 1 + ((1 - tau)[:, None] * circuits)  # d ln budget / d logit τ
+    by_sinr = (run.elasticity * growth).sum(-1) / (1 + extra_elasticity(run.uplink.sinr.log1p()))
+    return (by_sinr - tau) * (tau - setting.least_tau) / (tau * (1 - setting.least_tau))
 
 
 @dataclass
@@ -89,15 +99,16 @@ class Alternating(ConeMethod):
         self.history_steps = self.max_iterations + 1
 
     def _round(self, reduced: Reduced, run: _Run) -> tuple[_Run, Tensor]:
-        beams = eigenbeams(reduced.g, best_covariance(reduced, run.uplink))
+        covariance, elasticity = best_covariance(reduced, run.uplink)
+        beams = eigenbeams(reduced.g, covariance)
         state = _uplink_under(reduced, beams)
         gain = torch.where((state.limits > 0).all(-1), state.sinr / run.uplink.sinr - 1, -1)
         later = torch.arange(self.history_steps, device=gain.device) > run.steps
         history = torch.where(later, 1 / state.sinr[:, None], run.history)
-        new = _Run(beams, state, history, run.steps + 1, run.failed.clone())
+        new = _Run(beams, state, history, run.steps + 1, run.failed.clone(), elasticity.clone())
         no_better = where(~(gain > 0))
         new[no_better] = run[no_better]
-        new.failed = ~(gain > -_SOLVER_NOISE)
+        new.failed, new.elasticity = ~(gain > -_SOLVER_NOISE), elasticity
         return new, ~(gain > self.tol)
 
     def _algorithm_1(self, setting: _Setting, tau: Tensor) -> tuple[_Run, Tensor]:
@@ -109,29 +120,32 @@ class Alternating(ConeMethod):
         state = _uplink_under(reduced, beams)
         history = (1 / state.sinr)[:, None].repeat(1, self.history_steps)
         first = _Run(
-            beams, state, history, torch.zeros_like(history[:, :1]), torch.zeros_like(usable)
+            beams,
+            state,
+            history,
+            torch.zeros_like(history[:, :1]),
+            torch.zeros_like(usable),
+            state.limits,
         )
         run, stopped = iterate(self._round, reduced, first, self.max_iterations)
         return run, stopped & ~run.failed
 
     def _search(self, setting: _Setting) -> tuple[Tensor, Tensor]:
         """The best τ `(B,)`, and the most rate `(B,)` that an unconverged point may have hidden."""
-        harvest = received_power(setting.reduced.g, setting.safest)
-        visits = []
+        visits: list[tuple[Tensor, ...]] = []
+        known = setting.start.repeat(MOST_VISITS, 1, 1, 1)  # the beams of each visit
 
-        def floor(rows: Tensor, logit: Tensor) -> Tensor:
-            return _rate_with_harvest(setting[rows], logit, harvest[rows])
-
-        def ceiling(rows: Tensor, logit: Tensor) -> Tensor:
-            return _rate_with_harvest(setting[rows], logit, torch.ones_like(harvest[rows]))
-
-        def rate(rows: Tensor, logit: Tensor) -> Tensor:
-            tau = setting[rows].tau_at(logit)
-            run, converged = self._algorithm_1(setting[rows], tau)
+        def rate(rows: Tensor, logit: Tensor, nearest: Tensor) -> tuple[Tensor, Tensor]:
+            part = replace(setting[rows], start=known[nearest, rows])
+            tau = part.tau_at(logit)
+            run, converged = self._algorithm_1(part, tau)
+            known[len(visits), rows] = run.beams
             visits.append((rows, tau, run.uplink.sinr, converged))
-            return throughput(run.uplink.sinr, 1 - tau)
+            return throughput(run.uplink.sinr, 1 - tau).log(), _slope(part, tau, run).nan_to_num(0)
 
-        best = maximise(rate, floor, ceiling, setting.least_tau, self.tol)
+        best = maximise(
+            rate, lambda rows, logit: _ceiling(setting[rows], logit), setting.least_tau, self.tol
+        )
         rows, tau, sinr, converged = (torch.cat(column) for column in zip(*visits, strict=True))
         # The best SINR rises with τ, so every converged point caps those below it.
         caps = (rows == rows[:, None]) & (tau >= tau[:, None]) & converged
@@ -174,7 +188,9 @@ class Alternating(ConeMethod):
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         # MMSE receivers are stationary, so holding them constant loses nothing to first order.
         if problem.tau is not None:
-            return through_the_layer(problem, outcome.memo.uplink, wanted)
+            return through_the_layer(
+                problem, outcome.memo.uplink, outcome.memo.setting.start, wanted
+            )
         # The search leaves τ a little off, and the peak can be a corner. Either way the gradient
         # is the blend of those on its two sides in which the slope along τ cancels.
         setting: _Setting = outcome.memo.setting
@@ -185,7 +201,7 @@ class Alternating(ConeMethod):
                 tau = setting.tau_at(logit + side)
                 run, _ = self._algorithm_1(setting, tau)
             rate = through_the_layer(
-                replace(problem, tau=tau.requires_grad_()), run.uplink, wanted
+                replace(problem, tau=tau.requires_grad_()), run.uplink, run.beams, wanted
             )["rate"]
             rates.append(rate)
             slopes.append(torch.autograd.grad(rate.sum(), tau, retain_graph=True)[0])

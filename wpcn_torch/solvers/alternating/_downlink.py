@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._batch import Batch, where
+from ..._curves import Piecewise
 from ..._physics import (
     Allocation,
     abs2,
@@ -17,14 +18,16 @@ from ..._physics import (
     throughput,
 )
 from ..._problem import Problem
-from ..._solution import ALLOCATION_FIELDS, Status
+from ..._solution import ALLOCATION_FIELDS, Status, covariance_of
 from ..core._demand import Network, normalise
-from ..core._matrices import apply, real_product
+from ..core._matrices import apply
 from ..core._numerics import change, eigen, standard_beams, unit_columns, unit_power
 from ..core._uplink import linearise_balance
 from ..engine._method import Method, Outcome, status_of
-from ._cone import downlink_step
+from ._cone import Budgets, downlink_step
 from ._perron import UplinkState, crosstalk, fit_powers
+
+_SLACK, _SATURATED = 1e-4, 1e-6  # relative: a budget to spare, and the gain from twice the power
 
 
 @dataclass
@@ -34,16 +37,18 @@ class Reduced(Batch):
     network: Network
     g: Tensor  # (B, n, K)
 
-    def budget_terms(self) -> tuple[Tensor, Tensor]:
-        """(scale, floor) `(B, K)`: user k can reach the SNR scale_k (g_kᴴ S g_k − floor_k)."""
-        odds = self.network.odds
-        assert odds is not None
-        return 1 / (odds * self.network.cost), (1 + odds) * self.network.circuit
+    def budgets(self) -> Budgets:
+        """The SNRs that the users can reach, at the network's fixed τ."""
+        network = self.network
+        assert network.odds is not None
+        return Budgets(
+            self.g, 1 / (network.odds * network.cost), network.upkeep(), network.rectifier
+        )
 
     def limits(self, harvest: Tensor) -> Tensor:
         """`(B, K)` The budgets as SNRs."""
-        scale, floor = self.budget_terms()
-        return scale * (harvest - floor)
+        budgets = self.budgets()
+        return budgets.scale * budgets.spare(harvest)
 
 
 def reduce(problem: Problem) -> tuple[Reduced, Tensor, Tensor]:
@@ -64,25 +69,55 @@ def _scaled_crosstalk(reduced: Reduced, state: UplinkState) -> tuple[Tensor, Ten
     return x * row_scale[:, :, None] * state.snr[:, None, :], y * row_scale
 
 
-def best_covariance(reduced: Reduced, state: UplinkState) -> Tensor:
-    """`(B, n, n)` Proposition 1 for the receivers of `state`."""
-    scale, floor = reduced.budget_terms()
-    return downlink_step(reduced.g, *_scaled_crosstalk(reduced, state), scale / state.snr, floor)
+def best_covariance(reduced: Reduced, state: UplinkState) -> tuple[Tensor, Tensor]:
+    """Proposition 1 for the receivers of `state`, as from `downlink_step`."""
+    budgets = reduced.budgets()
+    return downlink_step(
+        replace(budgets, scale=budgets.scale / state.snr), *_scaled_crosstalk(reduced, state)
+    )
 
 
-def final_covariance(reduced: Reduced, state: UplinkState) -> Tensor:
-    """The same from a converged `state`: more exact, and with a gradient."""
+def final_covariance(reduced: Reduced, state: UplinkState, beams: Tensor) -> Tensor:
+    """`(B, n, n)` The same from a converged `state` and `beams`: more exact, and with a gradient."""
+    rectifier = reduced.network.rectifier
+    if rectifier is None:
+        return _solve_again(reduced, state)
+    # Where every tight user is saturated the beams do not matter, and SCS would never settle.
+    harvest = received_power(reduced.g, beams).detach()
+    saturated = rectifier.energy(2 * harvest) < rectifier.energy(harvest) * (1 + _SATURATED)
+    rows = where(~(saturated | _is_slack(state)).all(-1))
+    covariance = covariance_of(beams)
+    return (
+        covariance.index_put((rows,), _solve_again(reduced[rows], state[rows]))
+        if len(rows)
+        else covariance
+    )
+
+
+def _is_slack(state: UplinkState) -> Tensor:
+    return state.limits > state.snr * (1 + _SLACK)
+
+
+def _solve_again(reduced: Reduced, state: UplinkState) -> Tensor:
+    budgets, (x, y) = reduced.budgets(), _scaled_crosstalk(reduced, state)
     # SCS crawls unless each user's spare energy is near 1, and slack budgets are clearly slack.
-    scale, floor = reduced.budget_terms()
-    unit = (state.limits / scale).detach()
-    g, (x, y) = reduced.g * unit.rsqrt()[:, None, :], _scaled_crosstalk(reduced, state)
-    scale, floor = scale * unit / state.snr, floor / unit
-    slack = state.limits > state.snr * (1 + 1e-4)
-    covariance = downlink_step(g, x, y, scale * (1 + slack), floor, final=True)
+    unit = (
+        (state.limits / budgets.scale).detach() if budgets.rectifier is None else torch.ones_like(y)
+    )
+    budgets = Budgets(
+        budgets.g * unit.rsqrt()[:, None, :],
+        budgets.scale * unit / state.snr,
+        budgets.floor / unit,
+        budgets.rectifier,
+    )
+    slack = _is_slack(state)
+    covariance, _ = downlink_step(
+        replace(budgets, scale=budgets.scale * (1 + slack)), x, y, final=True
+    )
     # A user whose energy costs next to nothing can look slack and not be.
-    reached = scale * (real_product(g, covariance @ g).sum(-2) - floor)
+    reached = budgets.scale * budgets.spare(budgets.harvest(covariance))
     if len(rows := where((slack & (reached < 1 + 1e-6)).any(-1))):
-        again = downlink_step(g[rows], x[rows], y[rows], scale[rows], floor[rows], final=True)
+        again, _ = downlink_step(budgets[rows], x[rows], y[rows], final=True)
         covariance = covariance.index_put((rows,), again)
     return covariance
 
@@ -103,7 +138,7 @@ def polish(
 
     The earlier steps leave the rate exact but S good to only 1e-5, too rough to take differences.
     """
-    finer = eigenbeams(reduced.g, final_covariance(reduced, state))
+    finer = eigenbeams(reduced.g, final_covariance(reduced, state, beams))
     found = fit(finer)
     worse = where(~(found.sinr > state.sinr * (1 - 1e-7)) | ~(found.limits > 0).all(-1))
     found = found.map(torch.clone)
@@ -122,9 +157,12 @@ def safest_beams(reduced: Reduced) -> tuple[Tensor, Tensor]:
         # With no crosstalk, Proposition 1 maximises the least ratio of harvest to need.
         need = (circuit[rows] / circuit[rows].amax(-1, keepdim=True)).clamp(min=1e-6)
         none, g = torch.zeros_like(need), reduced.g[rows]
-        covariance = downlink_step(g, torch.diag_embed(none), none + 1, 1 / need, none)
+        budgets = Budgets(g, 1 / need, none, reduced.network[rows].rectifier)
+        covariance, _ = downlink_step(budgets, torch.diag_embed(none), none + 1)
         beams[rows] = eigenbeams(g, covariance)
-    return beams, (circuit / received_power(reduced.g, beams)).amax(-1, keepdim=True)
+    return beams, (circuit / reduced.network.energy(received_power(reduced.g, beams))).amax(
+        -1, keepdim=True
+    )
 
 
 def allocate(
@@ -138,13 +176,14 @@ def allocate(
     return Allocation(tau, beams, torch.minimum(state.snr * watts, budgets), state.receivers)
 
 
-def through_the_layer(problem: Problem, state: UplinkState, wanted: set[str]) -> dict[str, Tensor]:
+def through_the_layer(
+    problem: Problem, state: UplinkState, beams: Tensor, wanted: set[str]
+) -> dict[str, Tensor]:
     """Fields whose gradient flows through one more downlink step, from a converged `state`."""
     assert problem.tau is not None
     reduced, basis, watts = reduce(problem)
-    covariance = final_covariance(reduced, state)
-    harvest = real_product(reduced.g, covariance @ reduced.g).sum(-2)
-    limits = reduced.limits(harvest)
+    covariance = final_covariance(reduced, state, beams)
+    limits = reduced.limits(reduced.budgets().harvest(covariance))
     x, y = crosstalk(reduced.network.uplink.h, state.receivers)
     disturbance = apply(x, state.snr) + y
     coupling = x * state.snr[:, None, :] / disturbance[:, :, None]
@@ -170,11 +209,28 @@ def through_the_layer(problem: Problem, state: UplinkState, wanted: set[str]) ->
     return fields
 
 
+@dataclass
+class Converged(Batch):
+    """What the gradient starts from."""
+
+    uplink: UplinkState
+    beams: Tensor  # (B, n, n)
+
+
 class ConeMethod(Method):
     """A method that calls the cone solver sample by sample."""
 
+    def check(self, problem: Problem) -> None:
+        # Its uplink balances one common SINR, and a table's logarithm need not be concave.
+        for name, present in (
+            ("rate_weights", problem.weights is not None),
+            ("a PiecewiseHarvester", isinstance(problem.harvester, Piecewise)),
+        ):
+            if present:
+                raise ValueError(f"{self.name} does not support {name}; the method 'optimal' does")
+
     def chunk_size(self, problem: Problem) -> int:
-        return max(1, min(16, 2**16 // problem.h.shape[-1] ** 3, super().chunk_size(problem)))
+        return max(1, min(64, 2**16 // problem.h.shape[-1] ** 3, super().chunk_size(problem)))
 
 
 class Downlink(ConeMethod):
@@ -194,7 +250,7 @@ class Downlink(ConeMethod):
             return fit_powers(h, receivers, limits, limits if near is None else near)
 
         state = fit(beams)
-        beams = eigenbeams(reduced.g, best_covariance(reduced, state))
+        beams = eigenbeams(reduced.g, best_covariance(reduced, state)[0])
         rough = fit(beams, state.snr)
         beams, final = polish(reduced, beams, rough, lambda finer: fit(finer, rough.snr))
         short = least_tau[:, 0] >= problem.tau
@@ -202,13 +258,14 @@ class Downlink(ConeMethod):
             ~short & ~(final.sinr > state.sinr * (1 - 1e-6)), Status.SOLVER_FAILED
         )
         allocation = allocate(problem, problem.tau, basis @ beams, final, watts)
-        return Outcome(allocation, status.masked_fill(deaf, Status.ZERO_CHANNEL), memo=final)
+        return Outcome(
+            allocation, status.masked_fill(deaf, Status.ZERO_CHANNEL), memo=Converged(final, beams)
+        )
 
     def differentiable(self, problem: Problem) -> tuple[str, ...]:
         return tuple(name for name in ALLOCATION_FIELDS if name != "beams")
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         assert problem.receivers is not None
-        return through_the_layer(
-            problem, replace(outcome.memo, receivers=unit_columns(problem.receivers)[0]), wanted
-        )
+        state = replace(outcome.memo.uplink, receivers=unit_columns(problem.receivers)[0])
+        return through_the_layer(problem, state, outcome.memo.beams, wanted)

@@ -1,68 +1,87 @@
-"""A search over τ that does not assume one peak."""
+"""A search over τ that does not assume one peak, and spends few evaluations of a costly rate.
+
+It walks a grid outward for as long as a cheap ceiling allows a higher rate. Then it goes to the
+highest point of the cubics through the values and slopes that it has, until they promise no more.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._batch import where
+from ..._batch import Batch, where
 
-# The rate of the samples `rows` (N,) at the points (N,), on a logit scale.
-Objective = Callable[[Tensor, Tensor], Tensor]
+# For the samples `rows` (N,) at the points (N,), which are on a logit scale:
+Ceiling = Callable[[Tensor, Tensor], Tensor]  # a ceiling on the rate
+# and, given also the number (N,) of the nearest earlier visit, ln(rate) and its slope.
+Objective = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
-_COARSE_POINTS, _FINE_POINTS = 9, 17
-_CONTENDER = 0.95  # of the best value; a coarse point this high may stand next to the true peak
-_PEAKS = 2
-
-
-def _on_grid(objective: Objective, grid: Tensor) -> Tensor:
-    rows = torch.arange(len(grid), device=grid.device).repeat_interleave(grid.shape[-1])
-    return objective(rows, grid.flatten()).nan_to_num(0).reshape(grid.shape)
-
-
-def _zoom(grid: Tensor, keep: Tensor, points: int) -> Tensor:
-    """`(B, points)` An even grid over the points to `keep`, and one step more on each side."""
-    step = grid[:, 1:2] - grid[:, :1]
-    low = torch.where(keep, grid, grid[:, -1:]).amin(-1, keepdim=True) - step
-    high = torch.where(keep, grid, grid[:, :1]).amax(-1, keepdim=True) + step
-    return low + (high - low) * torch.linspace(0, 1, points, dtype=grid.dtype, device=grid.device)
+MOST_VISITS = 100
+_LOWEST, _HIGHEST, _SPACING = -24.0, 30.0, 0.75
+_MARGIN = 0.02  # of an interval: a new point keeps this far from its ends
+_NARROWEST = 1e-7
+_WORTHWHILE = 0.01  # of `tol`; at a corner a cubic promises less than there is
 
 
-def maximise(
-    objective: Objective, floor: Objective, ceiling: Objective, like: Tensor, tol: float
-) -> Tensor:
-    """`(B,)` The best point of a costly `objective` that lies between two cheap ones.
+@dataclass
+class _Visits(Batch):
+    """`(B, V)` in the order that they were made; NaN where a sample had finished."""
 
-    Scans two grids, then refines the two highest peaks. `like` `(B,)` gives the size and device.
-    """
-    from scipy.optimize.elementwise import find_minimum
+    place: Tensor
+    height: Tensor  # ln(rate)
+    slope: Tensor
 
-    grid = torch.arange(-24, 31).to(like).expand(len(like), -1)
-    assured = _on_grid(floor, grid).amax(-1, keepdim=True)
-    grid = _zoom(grid, _on_grid(ceiling, grid) >= assured * (1 - 1e-9), _COARSE_POINTS)
-    values = _on_grid(objective, grid)
-    grid = _zoom(grid, values >= _CONTENDER * values.amax(-1, keepdim=True), _FINE_POINTS)
-    values = _on_grid(objective, grid)
-    inner = values[:, 1:-1]
-    heights, index = (inner * ((inner >= values[:, :-2]) & (inner > values[:, 2:]))).topk(_PEAKS)
-    peaks = where(heights.flatten() > 0)
-    points = torch.zeros_like(heights)
-    if len(peaks):
-        rows, left = peaks // _PEAKS, index.flatten()[peaks]
 
-        def loss(at: np.ndarray, owners: np.ndarray) -> np.ndarray:
-            owner = torch.tensor(owners, device=like.device).long()
-            return -objective(owner, torch.tensor(at).to(like)).nan_to_num(0).cpu().numpy()
+def _best_of_the_cubics(visits: _Visits) -> tuple[Tensor, Tensor]:
+    """`(B, 1)` The highest peak between two neighbouring visits: its place and its height."""
+    place, order = visits.place.sort(-1)
+    height, slope = visits.height.gather(-1, order), visits.slope.gather(-1, order)
+    width, rise = place.diff(), height.diff()
+    start, end = slope[:, :-1] * width, slope[:, 1:] * width
+    square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
+    root = (square * square - 3 * cube * start).sqrt()
+    share = torch.where(square > 0, -(square + root) / (3 * cube), start / (root - square))
+    peak = height[:, :-1] + share * (start + share * (square + share * cube))
+    peak = torch.where((share > 0) & (share < 1) & (width > _NARROWEST), peak, -torch.inf)
+    highest, index = peak.nan_to_num(-torch.inf).max(-1, keepdim=True)
+    return (place[:, :-1] + width * share.clamp(_MARGIN, 1 - _MARGIN)).gather(-1, index), highest
 
-        found = find_minimum(
-            loss,
-            [grid[rows, left + offset].cpu().numpy() for offset in range(3)],
-            args=(rows.cpu().numpy(),),
-            tolerances={"xatol": tol * 10, "xrtol": 0, "fatol": 0, "frtol": tol / 100},
-            maxiter=60,
-        )
-        points.view(-1)[peaks] = torch.tensor(found.x).to(like)
-        heights.view(-1)[peaks] = -torch.tensor(found.f_x).to(like).nan_to_num(0)
-    best = torch.cat([values, heights], -1).argmax(-1, keepdim=True)
-    return torch.cat([grid, points], -1).gather(-1, best)[:, 0]
+
+def _next_place(visits: _Visits, grid: Tensor, ceiling: Tensor, tol: float) -> Tensor:
+    """`(B,)` Where to look next; NaN once there is nothing more to gain."""
+    best, index = visits.height.nan_to_num(-torch.inf).max(-1, keepdim=True)
+    offset = grid[:, None] - visits.place[:, None, :]  # (B, G, V)
+    # A peak needs a visit on each side, so an uphill neighbour counts whatever its ceiling.
+    uphill = ((offset.abs() <= _SPACING) & (offset * visits.slope[:, None, :] > 0)).any(-1)
+    wanted = ((ceiling > best) | uphill) & ~(offset == 0).any(-1)
+    distance = torch.where(wanted, (grid - visits.place.gather(-1, index)).abs(), torch.inf)
+    on_grid = grid[distance.argmin(-1)]
+    between = torch.full_like(best, torch.nan)
+    if visits.place.shape[-1] > 1:
+        place, promise = _best_of_the_cubics(visits)
+        between = torch.where(promise > best + _WORTHWHILE * tol, place, between)
+    return torch.where(wanted.any(-1), on_grid, between[:, 0])
+
+
+def maximise(objective: Objective, ceiling: Ceiling, like: Tensor, tol: float) -> Tensor:
+    """`(B,)` The best point of the `objective`. `like` `(B,)` gives the size and the device."""
+    grid = torch.arange(_LOWEST, _HIGHEST, _SPACING, dtype=like.dtype, device=like.device)
+    rows = torch.arange(len(like), device=like.device)
+    most = ceiling(rows.repeat_interleave(len(grid)), grid.repeat(len(like))).nan_to_num(0).log()
+    most = most.reshape(len(like), -1)
+    visits = _Visits(*(like.new_full((len(like), MOST_VISITS), torch.nan) for _ in range(3)))
+    place = grid[most.argmax(-1)]
+    for number in range(MOST_VISITS):
+        nearest = (visits.place[rows] - place[:, None]).abs().nan_to_num(torch.inf).argmin(-1)
+        visits.place[rows, number] = place
+        visits.height[rows, number], visits.slope[rows, number] = objective(rows, place, nearest)
+        so_far = visits[rows].map(lambda column, count=number + 1: column[:, :count])  # type: ignore[misc]
+        place = _next_place(so_far, grid, most[rows], tol)
+        going = where(place.isfinite() & so_far.height.isfinite().any(-1))
+        if not len(going):
+            break
+        rows, place = rows[going], place[going]
+    return visits.place.gather(-1, visits.height.nan_to_num(-torch.inf).argmax(-1, keepdim=True))[
+        :, 0
+    ]

@@ -1,0 +1,138 @@
+"""What a table's header says of its layout: pairs of real and imaginary columns, or indices."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..files._cells import Row, as_number
+
+# Longest first. A name of a real part has one of the first words where its partner has the second.
+_PARTS = (
+    ("real", "imaginary"),
+    ("real", "imag"),
+    ("inphase", "quadrature"),
+    ("re", "im"),
+    ("r", "i"),
+    ("i", "q"),
+)
+_INDICES = {
+    "antenna": ("antenna", "ant"),
+    "user": ("user", "ue"),
+    "sample": (
+        "sample",
+        "realization",
+        "realisation",
+        "draw",
+        "trial",
+        "snapshot",
+        "subcarrier",
+        "symbol",
+        "time",
+    ),
+}
+_VAGUE_INDICES = ("row", "col", "column", "rx", "tx", "m", "k", "n", "i", "j")
+
+
+def _pairs(names: list[str]) -> list[tuple[int, int]] | None:
+    """The positions of each real column and its imaginary one, if that accounts for all."""
+    names = [re.sub(r"[\s-]", "", name.lower()) for name in names]
+    for real, imaginary in _PARTS:
+        left = dict(enumerate(names))
+        pairs = []
+        for position, name in enumerate(names):
+            partners = {
+                name[: m.start()] + imaginary + name[m.end() :] for m in re.finditer(real, name)
+            }
+            found = next((other for other, text in left.items() if text in partners), None)
+            if position in left and found is not None:
+                pairs.append((position, found))
+                del left[position], left[found]
+        if pairs and not left:
+            return pairs
+    return None
+
+
+def join_pairs(names: list[str], columns: np.ndarray) -> np.ndarray | None:
+    """The complex matrix, if the `names` pair up all the real `columns`, like I1,Q1 or h0_r,h0_i."""
+    pairs = _pairs(names) if len(names) == columns.shape[1] else None
+    if pairs is None:
+        return None
+    real, imaginary = map(list, zip(*pairs, strict=True))
+    return columns[:, real] + 1j * columns[:, imaginary]
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[\s_]*(id|idx|index|no|number)$", "", name.strip().lower())
+
+
+def by_index_columns(
+    names: list[str], rows: list[Row], parse: Callable[[list[Row]], np.ndarray]
+) -> tuple[np.ndarray, list[str]] | None:
+    """The array of a table with columns like antenna,user,h, and its axes; else `None`."""
+    roles = {
+        position: role
+        for position, name in enumerate(names)
+        for role, words in _INDICES.items()
+        if _stem(name) in words or _stem(name).removesuffix("s") in words
+    }
+    vague = [position for position, name in enumerate(names) if _stem(name) in _VAGUE_INDICES]
+    if len(roles) < 2 and "user" not in roles.values() and "sample" not in roles.values():
+        if len(vague) + len(roles) > 1 and all(
+            len(row.cells) == len(names) and all(row.cells[p].isdigit() for p in vague)
+            for row in rows
+        ):
+            raise ValueError(
+                f"the columns {', '.join(names[p] for p in sorted([*vague, *roles]))} look like indices; name them antenna, user and sample"
+            )
+        return None  # a lone column of antennas only names the rows
+    if any(len(row.cells) != len(names) for row in rows):
+        if len(roles) < 2:
+            return None  # a title
+        odd = next(row for row in rows if len(row.cells) != len(names))
+        raise ValueError(
+            f"the rows are ragged: line {odd.line} has {len(odd.cells)} cells, and the header {len(names)}"
+        )
+    kept = [p for p, name in enumerate(names) if p not in roles and name]
+    values = parse([Row(row.line, [row.cells[p] for p in kept]) for row in rows])
+    joined = None if values.imag.any() else join_pairs([names[p] for p in kept], values.real)
+    values = values if joined is None else joined
+    missing = [role for role in ("antenna", "user") if role not in roles.values()]
+    if values.shape[1] != 1 and len(missing) != 1:
+        raise ValueError(
+            f"beside the index columns {', '.join(names[p] for p in roles)}, it is not clear what "
+            f"{', '.join(names[p] for p in kept) or 'the rest'} hold; keep the columns antenna, user and one of values"
+        )
+    array = _scatter([[row.cells[p] for row in rows] for p in roles], values, rows)
+    return (
+        (array[..., 0], [*roles.values()])
+        if values.shape[1] == 1
+        else (array, [*roles.values(), *missing])
+    )
+
+
+def _scatter(columns: list[list[str]], values: np.ndarray, rows: list[Row]) -> np.ndarray:
+    """`values` `(rows, N)` placed by their labels: numbers in rising order, and words as they come."""
+    places = []
+    for labels in columns:
+        numbers = [as_number(label) for label in labels]
+        keys: list[Any] = (
+            labels if None in numbers else [number.real for number in numbers if number is not None]
+        )
+        order = [*dict.fromkeys(keys)] if None in numbers else sorted(set(keys))
+        position = {key: index for index, key in enumerate(order)}
+        places.append([position[key] for key in keys])
+    seen: dict[tuple[int, ...], int] = {}
+    for row, place in zip(rows, zip(*places, strict=True), strict=True):
+        if seen.setdefault(place, row.line) != row.line:
+            raise ValueError(f"lines {seen[place]} and {row.line} have the same indices")
+    shape = [max(column) + 1 for column in places]
+    if len(seen) != math.prod(shape):
+        raise ValueError(
+            f"the index columns span {'x'.join(map(str, shape))} entries, but only {len(seen)} are given"
+        )
+    array = np.empty((*shape, values.shape[1]), complex)
+    array[tuple(places)] = values
+    return array

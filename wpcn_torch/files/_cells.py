@@ -1,0 +1,105 @@
+"""Lines of text as rows of cells, in the spellings that people and programs use."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ._io import read_text
+
+MAX_TEXT_BYTES = 2**26
+
+UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)"
+_NUMBER = re.compile(
+    rf"(?P<real>[+-]?{UNSIGNED})(?:\s*(?P<sign>\+\s*-|[+-])\s*(?P<imag>{UNSIGNED})?\s*\*?[ij])?"
+    rf"|(?P<pure>[+-]?{UNSIGNED}|[+-])\s*\*?[ij]",
+    re.ASCII,
+)
+_INTEGER = re.compile(r"\d+")
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009", " ")
+    | dict.fromkeys("\u201c\u201d", '"')
+    | dict.fromkeys("\u200b\ufeff", "")
+)
+
+
+def as_number(cell: str) -> complex | None:
+    """The real or complex number in `cell`, if it is one."""
+    if cell.startswith("(") and cell.endswith(")"):
+        cell = cell[1:-1].strip()
+    match = _NUMBER.fullmatch(cell.lower().replace(",", "."))
+    if not match:
+        return None
+    if (pure := match["pure"]) is not None:
+        return complex(0, float(pure + "1" if pure in "+-" else pure))
+    imag = float(match["imag"] or 1) if match["sign"] else 0.0
+    return complex(float(match["real"]), -imag if "-" in (match["sign"] or "") else imag)
+
+
+def is_complex(cell: str) -> bool:
+    """Whether a number is written with an imaginary part."""
+    return cell.lower().rstrip(") ").endswith(("i", "j"))
+
+
+@dataclass
+class Row:
+    """The cells of one line."""
+
+    line: int
+    cells: list[str]
+
+    def is_heading(self) -> bool:
+        """Words with at most a whole number or two among them, not numbers with a slip in them."""
+        numbers = [cell for cell in self.cells if as_number(cell) is not None]
+        words = [cell for cell in self.cells if cell and cell not in numbers]
+        mistyped = any(
+            re.match(r"[(\s+-]*\d*[.,]\d|[(\s+-]*\d+\s*[+-]\s*\d+[ij]", word) for word in words
+        )
+        return (
+            len(words) >= max(1, len(numbers))
+            and not mistyped
+            and all(map(_INTEGER.fullmatch, numbers))
+        )
+
+
+def split_line(line: str, delimiter: str | None) -> list[str]:
+    """The cells between `delimiter`s, or between spaces, without the empty ones at the end."""
+    if delimiter is None:
+        joined = re.sub(r"(?<=[\d.fnFN])\s*([+-])\s+(?=\S*[ijIJ])", r"\1", line)
+        cells = [
+            cell.strip("\"'")
+            for cell in re.sub(r"\(\s+|\s+\)", lambda m: m[0].strip(), joined).split()
+        ]
+    else:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        cells = [cell.strip().strip("'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def split_rows(lines: list[tuple[int, str]]) -> tuple[list[Row], str | None]:
+    """Split by the delimiter under which the most cells are numbers, and the fewest are not."""
+
+    def fit(delimiter: str | None) -> float:
+        cells = [cell for _, line in lines[-20:] for cell in split_line(line, delimiter) if cell]
+        return sum(as_number(cell) is not None for cell in cells) / max(1, len(cells))
+
+    # Of equals the first wins, so a comma is a decimal mark wherever something else separates.
+    present = [d for d in (";", "\t", ",") if any(d in line.strip() for _, line in lines[-20:])]
+    delimiter = max([*present, None], key=fit)
+    rows = [Row(number, split_line(line, delimiter)) for number, line in lines]
+    return [row for row in rows if row.cells], delimiter
+
+
+def read_lines(path: Path) -> list[tuple[int, str]]:
+    """The numbered lines of a text file, with look-alike characters made plain."""
+    if path.is_file() and path.stat().st_size > MAX_TEXT_BYTES:
+        raise ValueError(f"{path} is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for text")
+    return list(enumerate(read_text(path).translate(_LOOKALIKES).split("\n"), 1))
+
+
+def is_comment(line: str) -> bool:
+    """Whether Python, MATLAB or Markdown would pass over the line."""
+    return line.lstrip().startswith(("#", "%", "```"))
