@@ -1,61 +1,132 @@
-"""How near a predictor comes to the optimum, on fresh draws, where it was and was not trained.
+"""How near a predictor comes to the optimum on fresh draws, with exact and estimated channels.
 
-python eval/quality.py [CHECKPOINT] [--samples 5000]
+python eval/quality.py [CHECKPOINT] [--samples 5000] [--parts exact estimated]
 """
 
 import argparse
+import time
 
 import torch
 
 import wpcn_torch as wpcn
 
-# The name, the scenario, the system, and the least mean and 1st percentile that we accept.
-CASES = [
-    ("6x4", {}, {}, 0.997, 0.97),
-    ("4x2", {"antennas": 4, "users": 2}, {}, 0.99, 0.93),
-    ("8x6", {"antennas": 8, "users": 6}, {}, 0.99, 0.93),
-    ("16x8", {"antennas": 16, "users": 8}, {}, 0.99, 0.93),
-    ("4x6", {"antennas": 4, "users": 6}, {}, 0.99, 0.93),
-    ("32x12", {"antennas": 32, "users": 12}, {}, 0.97, 0),
-    ("6x4, Rayleigh", {"rician_factor": 0}, {}, 0.99, 0),
-    ("6x4, separate downlink", {"reciprocal": False}, {}, 0.99, 0),
-    ("6x4, noise -70 dBm", {}, {"noise": "-70dBm"}, 0.99, 0),
-    ("6x4, noise -30 dBm", {}, {"noise": "-30dBm"}, 0.99, 0),
-    ("64x32", {"antennas": 64, "users": 32}, {}, 0, 0),
-    ("64x32, all at 2 m", {"antennas": 64, "users": 32, "distances": 2}, {}, 0, 0),
-    ("2x16", {"antennas": 2, "users": 16}, {}, 0, 0),
-    ("6x4, circuit 10 uJ", {}, {"circuit_energy": "10uJ"}, 0, 0),
-    ("6x4, circuit 20 uJ", {}, {"circuit_energy": "20uJ"}, 0, 0),
-]
+LOGISTIC = {"power": 5, "harvester": wpcn.LogisticHarvester("3.9mW", 1500, "2.2mW")}
+# By name: the scenario, and the system with perhaps `tau`, or a range of weights.
+CASES = {
+    "6x4": ({}, {}),
+    "4x2": ({"antennas": 4, "users": 2}, {}),
+    "8x6": ({"antennas": 8, "users": 6}, {}),
+    "16x8": ({"antennas": 16, "users": 8}, {}),
+    "4x6": ({"antennas": 4, "users": 6}, {}),
+    "32x12": ({"antennas": 32, "users": 12}, {}),
+    "64x32": ({"antennas": 64, "users": 32}, {}),
+    "2x16": ({"antennas": 2, "users": 16}, {}),
+    "6x4, Rayleigh": ({"rician_factor": 0}, {}),
+    "6x4, separate downlink": ({"reciprocal": False}, {}),
+    "6x4, noise -70 dBm": ({}, {"noise": "-70dBm"}),
+    "6x4, noise -30 dBm": ({}, {"noise": "-30dBm"}),
+    "6x4, tau 0.2": ({}, {"tau": 0.2}),
+    "6x4, circuit 20 uJ": ({}, {"circuit_energy": "20uJ"}),
+    "6x4, 5 W, logistic": ({}, LOGISTIC),
+    "6x4, weights 0.5 to 2": ({}, {"weights": (0.5, 2)}),
+}
+ESTIMATED = [(6, 4, "-20dB"), (6, 4, "-10dB"), (6, 4, "-3dB"), (16, 8, "-10dB")]
+LARGE_USERS, SAMPLE_AVERAGED = 16, 200  # such networks get a fifth of the draws; it gets so many
 
 
-def shares(predictor, scenario, system, samples):
+def fresh():
+    """A stream that no training or validation uses."""
+    return torch.Generator().manual_seed(2**31 + 1)
+
+
+def shares(predictor, case, samples):
     """Rate over optimal rate, for the draws that can be served. A failure counts as 0."""
-    h, g = wpcn.Scenario(**scenario).draw(samples, torch.Generator().manual_seed(2**31 + 1))
+    scenario, system, generator = wpcn.Scenario(**CASES[case][0]), dict(CASES[case][1]), fresh()
+    samples = samples // 5 if scenario.users >= LARGE_USERS else samples
+    h, g = scenario.draw(samples, generator)
+    if span := system.pop("weights", None):
+        system["rate_weights"] = torch.empty(samples, scenario.users).uniform_(
+            *span, generator=generator
+        )
+    tau = system.pop("tau", None)
     system = wpcn.System(**system)
-    best, found = wpcn.solve(h, g, system), predictor.solve(h, g, system)
+    best, found = wpcn.solve(h, g, system, tau=tau), predictor.solve(h, g, system, tau)
     return (found.rate * found.ok / best.rate)[best.ok]
 
 
+def mean_rate(decision, truth):
+    """Over the networks and the draws of their true channels."""
+    return float(wpcn.UplinkLayer()(truth, beams=decision.beams, tau=decision.tau).rate.mean())
+
+
+def estimates(antennas, users, error, samples, draws):
+    generator = fresh()
+    h, _ = wpcn.Scenario(antennas=antennas, users=users).draw(samples, generator)
+    return h, wpcn.draw_true_channels(h, channel_error=error, generator=generator, draws=draws)[0]
+
+
+def gain(predictor, antennas, users, error, samples):
+    """In mean rate, over `optimal` run on the estimate."""
+    h, truth = estimates(antennas, users, error, samples, draws=4)
+    return (
+        mean_rate(predictor.solve(h, channel_error=error), truth) / mean_rate(wpcn.solve(h), truth)
+        - 1
+    )
+
+
+def against_sample_average(predictor, antennas, users, error):
+    """The predictor's share of its mean rate, and how many times faster it is."""
+    h, truth = estimates(antennas, users, error, SAMPLE_AVERAGED, draws=64)
+    predictor.solve(h, channel_error=error)
+    start = time.perf_counter()
+    ours = predictor.solve(h, channel_error=error)
+    middle = time.perf_counter()
+    theirs = wpcn.solve(h, method="sample-average", channel_error=error)
+    return mean_rate(ours, truth) / mean_rate(theirs, truth), (time.perf_counter() - middle) / (
+        middle - start
+    )
+
+
+def exact(predictor, samples):
+    print("| Networks | Mean | 1st percentile | Unpaid |\n|---|--:|--:|--:|")
+    untrained = wpcn.PredictorModule(wpcn.Recipe(network="steering")).predictor.requires_grad_(
+        False
+    )
+    rows = [(case, predictor, case) for case in CASES]
+    for name, entrant, case in rows + [
+        (f"{case}, untrained", untrained, case) for case in ("6x4", "16x8")
+    ]:
+        share = shares(entrant, case, samples)
+        print(
+            f"| {name} | {share.mean():.2%} | {share.quantile(0.01):.1%} | {(share == 0).double().mean():.2%} |",
+            flush=True,
+        )
+
+
+def estimated(predictor, samples):
+    print("| Networks | Error | Gain over `optimal` | Share of `sample-average` | Times faster |")
+    print("|---|--:|--:|--:|--:|")
+    for case in ESTIMATED:
+        share, faster = against_sample_average(predictor, *case)
+        print(
+            f"| {case[0]}x{case[1]} | {case[2]} | {gain(predictor, *case, samples):.1%} | {share:.1%} | {faster:.0f} |",
+            flush=True,
+        )
+
+
 def main():
+    parts = {"exact": exact, "estimated": estimated}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("checkpoint", nargs="?", help="default: the pretrained predictor")
     parser.add_argument("--samples", type=int, default=5000)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     predictor = (
         wpcn.Predictor.load(args.checkpoint) if args.checkpoint else wpcn.Predictor.pretrained()
     )
-    print("| Networks | Mean | 1st percentile | Worst | Target |\n|---|--:|--:|--:|---|")
-    for name, scenario, system, mean, tail in CASES:
-        share = shares(predictor, scenario, system, args.samples)
-        met = share.mean() >= mean and share.quantile(0.01) >= tail
-        target = " / ".join(f"{100 * least:g}%" for least in (mean, tail) if least)
-        verdict = f"{target} {'met' if met else 'MISSED'}" if target else ""
-        print(
-            f"| {name} | {share.mean():.2%} | {share.quantile(0.01):.1%} | {share.min():.1%} | "
-            f"{verdict} |",
-            flush=True,
-        )
+    for name in args.parts:
+        parts[name](predictor, args.samples)
+        print()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
-# wpcn eval eval/sweep_antennas.yaml [--checkpoint RUN]
+# Rate against the number of antennas.
+#   wpcn eval sweep_antennas.yaml [--checkpoint RUN]
 samples: 1000
 source:
   scenario: {users: 4}

@@ -1,4 +1,5 @@
-# wpcn eval eval/sweep_power.yaml [--checkpoint RUN]
+# Rate against the transmit power.
+#   wpcn eval sweep_power.yaml [--checkpoint RUN]
 samples: 1000
 source:
   scenario: {antennas: 6, users: 4}

@@ -1,4 +1,5 @@
-# wpcn eval eval/sweep_users.yaml [--checkpoint RUN]
+# Rate against the number of users.
+#   wpcn eval sweep_users.yaml [--checkpoint RUN]
 samples: 1000
 source:
   scenario: {antennas: 8}

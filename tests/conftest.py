@@ -7,6 +7,9 @@ from hypothesis import settings
 
 from wpcn_torch.cli._main import main
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
+    os.environ["OMP_NUM_THREADS"] = "1"
+
 pytest.register_assert_rewrite("helpers")
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

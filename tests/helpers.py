@@ -38,7 +38,7 @@ class Case:
         return wpcn.solve(self.h, self.g, self.system, method, tau, **options)
 
 
-def _matrix(parts):
+def matrix_of(parts):
     if parts is None:
         return None
     return torch.complex(
@@ -48,8 +48,8 @@ def _matrix(parts):
 
 CASES = {
     case["name"]: Case(
-        _matrix(case["h"]),
-        _matrix(case["g"]),
+        matrix_of(case["h"]),
+        matrix_of(case["g"]),
         wpcn.System(**case["system"]),
         case["rate"],
         case["optimal_tau"],

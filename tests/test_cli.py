@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import CASES, close, draw, python
+from helpers import CASES, ROOT, close, draw, python
 
 import wpcn_torch as wpcn
 
@@ -143,4 +143,19 @@ def test_the_demo_reaches_98_percent_on_fresh_channels(cli, tmp_path):
     assert (code, report["name"], report["failures"]) == (0, "demo predictor", 0)
     assert report["share_mean"] > 0.98
     assert "tensorboard --logdir demo" in out
+    reports = json.loads((tmp_path / "demo/eval-estimated/results.json").read_text())["reports"]
+    rates = {report["name"]: report["rate_mean"] for report in reports}
+    assert rates["optimal-on-truth"] > rates["demo predictor"] > 1.05 * rates["optimal"]
     assert set(tmp_path.iterdir()) - before == {tmp_path / "demo"}
+
+
+def test_the_recipes_in_the_package_are_those_of_the_checkout(cli, tmp_path):
+    recipes = {
+        path.stem: path.read_text("utf-8")
+        for folder in ("train", "eval")
+        for path in (ROOT / folder).glob("*.yaml")
+    }
+    assert [line.split()[0] for line in cli("recipe")[1].splitlines()] == sorted(recipes)
+    assert {name: cli("recipe", name)[1] for name in recipes} == recipes
+    assert [cli("recipe", "mlp", "--out", "mine.yaml")[0] for _ in range(2)] == [0, 1]
+    assert wpcn.Recipe.load("mine.yaml").network == "mlp"

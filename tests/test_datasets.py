@@ -2,10 +2,11 @@
 
 import json
 import math
+import shutil
 
 import pytest
 import torch
-from helpers import close, draw, python
+from helpers import ROOT, close, draw, python
 
 import wpcn_torch as wpcn
 
@@ -95,3 +96,44 @@ def test_two_ranks_make_the_same_data(tmp_path, torchrun):
     for index in range(3):
         assert torch.equal(one.shard(index)["h"], two.shard(index)["h"])
         close(one.shard(index)["rate"], two.shard(index)["rate"], 1e-12)
+
+
+def test_labels_by_the_papers_optimiser(cli, tmp_path):
+    assert "4 ok" in cli("generate", "--method", "alternating", "--samples", 4, "--out", "d")[1]
+    dataset = wpcn.LabelledDataset("d")
+    manifest = json.loads((tmp_path / "d/manifest.json").read_text())
+    assert (dataset.method, manifest["version"], manifest["shard_size"]) == ("alternating", 2, 128)
+    close(dataset.shard(0)["rate"], wpcn.solve(dataset.shard(0)["h"]).rate, 1e-4)
+    assert "other version, method" in cli("generate", "--samples", 4, "--out", "d")[2]
+    assert "one antenna" in cli("generate", "--method", "tdma", "--samples", 4, "--out", "e")[2]
+    assert not (tmp_path / "e").exists()
+
+
+def test_no_share_is_taken_against_a_baselines_label(tmp_path):
+    wpcn.generate_dataset(tmp_path / "d", wpcn.Scenario(), 200, method="zf-random")
+    recipe = wpcn.Recipe(
+        steps=2, validations=1, loss="supervised", sources=[{"dataset": tmp_path / "d"}]
+    )
+    trained, data = wpcn.train(recipe, tmp_path / "r"), wpcn.ChannelDataModule(recipe)
+    data.setup("test")
+    (batch,) = data.test_dataloader()
+    expected = (trained.solve(batch["h"]).rate / wpcn.solve(batch["h"]).rate).mean()
+    close(expected, json.loads((tmp_path / "r/metrics.json").read_text())["test/share_mean"], 1e-5)
+
+
+def test_an_unfinished_data_set_of_the_first_release_is_finished(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/data/version_1/dataset", tmp_path / "d")
+    old = wpcn.LabelledDataset(folder)
+    rate = old[2]["rate"]
+    (folder / "shard-00001.safetensors").unlink()
+    new = wpcn.generate_dataset(folder, old.scenario, 3, old.system, seed=old.seed, shard_size=2)
+    close(new[2]["rate"], rate, 1e-6)
+
+
+@pytest.mark.slow
+def test_200_labels_by_alternating_agree_with_optimal(tmp_path):
+    dataset = wpcn.generate_dataset(tmp_path, wpcn.Scenario(), 200, method="alternating")
+    for index in range(len(dataset.shard_sizes)):
+        shard = dataset.shard(index)
+        assert not shard["status"].any()
+        close(shard["rate"], wpcn.solve(shard["h"]).rate, 1e-4)

@@ -2,6 +2,7 @@
 
 import json
 
+import matplotlib
 import numpy as np
 import pytest
 import scipy.stats
@@ -81,9 +82,33 @@ def test_sweeps(cli, tmp_path, parameter):
     )
     assert code == 0
     assert (high > low) == (parameter in ("antennas", "power"))
-    assert (tmp_path / "e/sweep.png").exists()
+    assert {path.name for path in (tmp_path / "e").glob("sweep*")} == {
+        "sweep.csv",
+        "sweep.tex",
+        *(f"sweep{gap}.{kind}" for gap in ("", "_gap") for kind in ("png", "pdf")),
+    }
 
 
 def test_each_method_has_its_own_look():
     for key in ("color", "linestyle", "marker"):
-        assert len({wpcn.method_style(method)[key] for method in (*wpcn.METHODS, 0, 1)}) == 9
+        assert (
+            len(
+                {
+                    wpcn.method_style(method)[key]
+                    for method in (*wpcn.METHODS, "optimal-on-truth", 0, 1)
+                }
+            )
+            == 11
+        )
+
+
+def test_a_pdf_has_no_title_and_no_setting_changes(tmp_path):
+    before = dict(matplotlib.rcParams)
+    figure = wpcn.plot_solution(wpcn.solve(wpcn.paper_channel()))
+    drawn = []
+    (title,) = figure.texts
+    figure.canvas.mpl_connect("draw_event", lambda _: drawn.append(title.get_visible()))
+    for kind in ("pdf", "png"):
+        wpcn.save_figure(figure, tmp_path / f"one.{kind}")
+        assert drawn[-1] == (kind == "png")
+    assert dict(matplotlib.rcParams) == before

@@ -19,19 +19,29 @@ class Constant(nn.Module):
         return self.value * ones[:, 0], self.value * ones[:, :, None].expand(-1, -1, 9)
 
 
-@pytest.mark.parametrize(
-    "case", [case for case in quality.CASES if case[3]], ids=lambda case: case[0]
-)
+# The least mean and 1st percentile.
+LEAST = dict.fromkeys(quality.CASES, (0.99, 0.93)) | {
+    "6x4": (0.999, 0.99),
+    "16x8": (0.998, 0.985),
+    "64x32": (0.994, 0.98),
+    "2x16": (0.99, 0),
+    "6x4, tau 0.2": (0.995, 0.95),
+    "6x4, circuit 20 uJ": (0.99, 0),
+    "6x4, weights 0.5 to 2": (0.995, 0.96),
+}
+
+
+@pytest.mark.parametrize("case", LEAST)
 def test_the_pretrained_share_of_the_optimum(case):
-    _, scenario, system, mean, tail = case
-    share = quality.shares(wpcn.Predictor.pretrained(), scenario, system, 1000)
+    (mean, tail), share = LEAST[case], quality.shares(wpcn.Predictor.pretrained(), case, 1000)
+    assert (share == 0).double().mean() < 0.005
     assert share.mean() >= mean
     assert share.quantile(0.01) >= tail
     assert share.max() <= 1 + 1e-6
 
 
 def test_the_weights_are_small_and_match_their_recipe():
-    assert (ROOT / "wpcn_torch/learning/networks/pretrained_v1.safetensors").stat().st_size < 2e6
+    assert (ROOT / "wpcn_torch/learning/networks/pretrained_v2.safetensors").stat().st_size < 2e6
     recipe = wpcn.Recipe.load(ROOT / "train/pretrained.yaml")
     assert wpcn.Predictor.pretrained().network.arguments == recipe.network_arguments
 
@@ -97,3 +107,10 @@ def test_saving_and_loading(tmp_path):
     path.write_bytes(path.read_bytes()[:-2])
     with pytest.raises(ValueError, match="damaged"):
         wpcn.Predictor.load(path)
+
+
+def test_the_first_weights_give_what_they_gave():
+    # From the first release.
+    close(wpcn.Predictor.pretrained("v1")(wpcn.paper_channel())[0], 0.32671043, 1e-6)
+    with pytest.raises(ValueError, match="choose from v1, v2"):
+        wpcn.Predictor.pretrained("v9")

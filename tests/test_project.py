@@ -2,9 +2,11 @@
 
 import ast
 import graphlib
+import inspect
 import re
 import shlex
 from importlib.util import resolve_name
+from types import FunctionType
 
 import pytest
 from helpers import ROOT
@@ -60,11 +62,50 @@ def test_the_commands_parse_and_the_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs/architecture.md").read_text("utf-8")
+def public_members():
+    """Each public name, and each public method and property of our own classes."""
     for name in wpcn.__all__:
-        assert getattr(wpcn, name).__doc__
-        assert f"`{name}`" in manual
+        yield name, (value := getattr(wpcn, name))
+        # A library's base class documents the hooks that we fill in.
+        ours = [
+            kind for kind in getattr(value, "__mro__", ()) if kind.__module__.startswith("wpcn")
+        ]
+        theirs = {
+            member
+            for kind in getattr(value, "__mro__", ())
+            if kind not in ours
+            for member in vars(kind)
+        }
+        for member, inner in {
+            k: v for kind in reversed(ours) for k, v in vars(kind).items()
+        }.items():
+            fields = getattr(value, "__dataclass_fields__", ())
+            if (
+                not member.startswith("_")
+                and member not in {*theirs, *fields}
+                and isinstance(inner, FunctionType | classmethod | property)
+            ):
+                yield f"{name}.{member}", getattr(value, member)
+
+
+def test_every_public_name_has_a_docstring_of_its_own():
+    for name, value in public_members():
+        written = vars(value).get("__doc__") if isinstance(value, type) else value.__doc__
+        # A dataclass without one is given its signature.
+        assert written, name
+        assert not written.startswith(f"{name}("), name
+
+
+def test_the_index_lists_every_public_name_with_its_arguments():
+    rows = dict(
+        re.findall(r"^\| `([\w.]+)(.*?)` \| \w", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    )
+    members = dict(public_members())
+    assert rows.keys() == members.keys()
+    for name, value in members.items():
+        if callable(value) and "…" not in rows[name] and name != "Status":
+            arguments = [each for each in inspect.signature(value).parameters if each != "self"]
+            assert re.findall(r"(?:\(|, )\**(\w+)", rows[name]) == arguments, name
 
 
 def imports_by_module():

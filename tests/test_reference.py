@@ -13,12 +13,10 @@ from scipy.special import lambertw
 
 import wpcn_torch as wpcn
 
-# The stored TDMA rate of this case is 1.1e-6 above what can be achieved; see the test of it below.
-OVERSTATED = ("one-antenna-0", "tdma")
 PAIRS = [(name, method) for name, case in CASES.items() for method in case.rates]
 
 
-@pytest.mark.parametrize(("name", "method"), [pair for pair in PAIRS if pair != OVERSTATED])
+@pytest.mark.parametrize(("name", "method"), PAIRS)
 def test_reference_rate(name, method):
     case = CASES[name]
     found = case.solve(method)
@@ -114,12 +112,6 @@ def test_tdma_against_nested_roots(name, tau, circuit):
     )
     close(found.airtime.sum() + found.tau, 1, 1e-14)
     assert_honest(found, h)
-
-
-def test_the_overstated_reference_is_out_of_reach():
-    case = CASES[OVERSTATED[0]]
-    best = tdma_by_nested_roots(0.5 * case.h[0].abs().numpy() ** 4 / 1e-8, 0)
-    assert 1e-6 < case.rates["tdma"] / best - 1 < 1.2e-6
 
 
 def test_tdma_known_values():

@@ -3,9 +3,11 @@
 import csv
 
 import benchmark
+import harvesters
 import paper
 import pytest
 import reflecting_surface
+import sum_rate
 import tau_through_layer
 from helpers import CASES
 
@@ -36,7 +38,20 @@ def test_the_papers_results(tmp_path):
 
 
 def test_the_benchmark_runs_and_its_peers_agree(capsys):
-    benchmark.main(["peers", "gradients", "predictor", "--quick"])
+    benchmark.main(["peers", "models", "gradients", "predictor", "--quick"])
     assert capsys.readouterr().out.count("the paper's way") == 2
     with pytest.raises(SystemExit, match="disagrees"):
         benchmark.check("a peer", [1.001], [1.0])
+
+
+def test_training_for_the_sum_rate_raises_it(tmp_path):
+    before, after = sum_rate.main(["--steps", "21", "--out", str(tmp_path)])
+    assert after > 1.05 * before
+
+
+def test_the_figures_of_harvesters_and_weights(tmp_path):
+    distance, region = harvesters.main(["--draws", "4", "--out", str(tmp_path)])
+    assert all((best >= naive * (1 - 1e-6)).all() for best, naive in distance.values())
+    assert (distance["logistic"][0] > 1.01 * distance["logistic"][1]).any()
+    assert (region["optimal"] >= region["zf-joint"] * (1 - 1e-6)).all()
+    assert len(list(tmp_path.iterdir())) == 4

@@ -203,7 +203,8 @@ def test_a_failure_of_diffcp_shows_in_one_status(monkeypatch, fault):
         good = real(matrices, constants, *rest, **options)
         if not any(cursed):
             return good
-        poor = real(matrices, constants, *rest, **options | {"max_iter": 2})
+        hasty = {"max_iter": 2} if options["solve_method"] == "Clarabel" else {"max_iters": 2}
+        poor = real(matrices, constants, *rest, **options | hasty)
         return [
             [b if bad else a for a, b, bad in zip(*pair, cursed, strict=True)]
             for pair in zip(good, poor, strict=True)

@@ -95,7 +95,8 @@ def test_the_splits_never_overlap_even_with_repeated_channels(tmp_path, kind):
 def test_what_tensorboard_shows(tmp_path):
     wpcn.train(wpcn.Recipe(**SMALL, precision="64-true"), tmp_path)
     main, reference = (
-        EventAccumulator(str(tmp_path / "tensorboard" / run)).Reload() for run in ("", "zf-joint")
+        EventAccumulator(str(tmp_path / "tensorboard" / run)).Reload()
+        for run in (tmp_path.name, "zf-joint")
     )
     assert {"train/loss", "val/share_mean", "val/share_p1", "val/tau_error"} <= set(
         main.Tags()["scalars"]
@@ -104,6 +105,9 @@ def test_what_tensorboard_shows(tmp_path):
         ["val/log10_gap_to_optimum"],
         ["val/beam_patterns"],
     )
+    first = min(main.Tags()["scalars"])
+    assert first == "1_gap_to_optimum/log10_mean" not in reference.Tags()["scalars"]
+    assert [event.step for event in main.Scalars(first)] == [0, 3, 7, 11]
     assert main.PluginTagToContent("hparams")
     assert [event.step for event in reference.Scalars("val/share_mean")] == [3, 7, 11]
     assert {event.step for event in main.Scalars("val/share_mean")} == {3, 7, 11}
@@ -162,7 +166,7 @@ def test_yaml_numbers_mean_what_they_say(tmp_path):
         ("steps: many", "steps: .*integer"),
         ("steps: [", "line 1"),
         ("sources: [{}]", "exactly one"),
-        ("version: 2", "version"),
+        ("version: 3", "version"),
         ("just words", "key: value"),
         ("seed: !!python/name:os.getcwd", "could not determine a constructor"),
     ],
@@ -171,3 +175,36 @@ def test_a_bad_recipe_names_its_fault(tmp_path, text, message):
     (tmp_path / "r.yaml").write_text(text)
     with pytest.raises(ValueError, match=message):
         wpcn.Recipe.load(tmp_path / "r.yaml")
+
+
+class Leaning(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.mix = torch.nn.Parameter(torch.tensor([[1.0], [0.05]]))
+
+    def forward(self, features):
+        return features.log_snr[:, 0] * 0, self.mix.expand(len(features.h), 2, 1)
+
+
+@pytest.mark.parametrize(
+    "system", [{"circuit_energy": "100uJ"}, {"harvester": "piecewise:200uW=0,1W=0.5W"}]
+)
+def test_the_rate_loss_teaches_a_network_to_pay_its_users(tmp_path, system):
+    # Two orthogonal users, so that the first beams leave the second unpaid in every sample.
+    scenario = {
+        "antennas": 2,
+        "users": 2,
+        "distances": 1,
+        "angles": [-30, 30],
+        "rician_factor": 1e9,
+    }
+    recipe = wpcn.Recipe(
+        **SMALL | {"steps": 24}, learning_rate=0.1, system=system, sources=[{"scenario": scenario}]
+    )
+    h, _ = draw(4, **scenario)
+    assert not wpcn.Predictor(Leaning()).solve(h, system=wpcn.System(**system)).ok.any()
+    assert (
+        wpcn.train(recipe, tmp_path, network=Leaning())
+        .solve(h, system=wpcn.System(**system))
+        .ok.all()
+    )

@@ -1,5 +1,5 @@
 # A small run to copy and edit: it maximises the achieved rate, and needs no labels.
-#   wpcn train train/label_free.yaml --out runs/label_free
+#   wpcn train label_free.yaml --out runs/label_free
 seed: 0
 network: beam
 loss: rate

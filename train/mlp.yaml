@@ -1,5 +1,5 @@
 # The baseline network, on the same budget as label_free.yaml.
-#   wpcn train train/mlp.yaml --out runs/mlp
+#   wpcn train mlp.yaml --out runs/mlp
 network: mlp
 network_arguments: {users: 4, width: 256, depth: 3}
 loss: rate

@@ -1,5 +1,5 @@
 # The recipe of the weights that ship with the package.
-#   wpcn train train/pretrained.yaml --out runs/pretrained
+#   wpcn train pretrained.yaml --out runs/pretrained
 version: 2
 seed: 0
 network: steering

@@ -141,8 +141,10 @@ def choose(entries: list[Entry], variable: str | None, path: Path) -> Entry:
         found = _plausible(usable) + [entry for entry in entries if entry.is_faulty] or entries[:1]
         if not found:
             raise ValueError(f"{path} holds no array")
+        batch = _as_batch(found) if len(found) > 1 else None
+        if batch == "[:]":  # the file is one list, so nothing else can be meant
+            found = _stack(found, batch, path)
         if len(found) > 1:
-            batch = _as_batch(found)
             hint = f"; or all as a batch, with {batch}" * bool(batch)
             raise ValueError(
                 f"{path} holds several arrays; choose one with --variable: {_listing(found)}{hint}"

@@ -74,7 +74,12 @@ def _value(lines: _Lines, name: str | None, depth: int) -> Iterator[Entry]:
     elif kind in ("scalar struct", "struct"):
         # A struct array keeps each field as a cell.
         for _ in range(int(keywords["length"])):
-            yield from _value(lines, f"{name}.", depth + 1)
+            for entry in _value(lines, f"{name}.", depth + 1):
+                if kind == "struct":
+                    entry.names[0] = re.sub(
+                        rf"^{re.escape(name)}(\.\w+)\{{(\d+)\}}", rf"{name}(\2)\1", entry.names[0]
+                    )
+                yield entry
     elif _NUMERIC.fullmatch(kind) and all(shape):
         yield Entry(
             [name],
