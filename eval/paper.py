@@ -10,6 +10,7 @@ import csv
 import math
 from pathlib import Path
 
+import matplotlib
 import torch
 from matplotlib.figure import Figure
 
@@ -18,6 +19,13 @@ import wpcn_torch as wpcn
 PUBLISHED_MW = {
     "budgets": [0.4913, 0.6869, 0.3168, 0.6199],
     "powers": [0.0846, 0.0987, 0.2547, 0.6199],
+}
+STYLE = {
+    "font.size": 8,
+    "figure.titlesize": 8,
+    "legend.fontsize": 6.5,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.5,
 }
 ANGLES = (-45, -15, 15, 45)
 RATE = "Max-min throughput (bit/s/Hz)"
@@ -31,9 +39,10 @@ LABELS = {
 
 
 def new_figure(title, xlabel, ylabel, panels=1):
-    figure = Figure(figsize=(5 * panels + 1, 4), layout="constrained")
+    """One column of a journal wide, with its panels one under the other."""
+    figure = Figure(figsize=(3.5, 2.3 * panels + 0.3), layout="constrained")
     figure.suptitle(title)
-    axes = figure.subplots(1, panels, squeeze=False)[0]
+    axes = figure.subplots(panels, squeeze=False)[:, 0]
     for panel in axes:
         panel.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
         panel.grid(alpha=0.3)
@@ -42,7 +51,7 @@ def new_figure(title, xlabel, ylabel, panels=1):
 
 def save(out, name, figure, columns):
     for kind in ("png", "pdf"):
-        figure.savefig(out / f"{name}.{kind}", dpi=110)
+        wpcn.save_figure(figure, out / f"{name}.{kind}")
     with (out / f"{name}.csv").open("w", newline="") as stream:
         rows = zip(
             *(torch.as_tensor(values, dtype=torch.float64).tolist() for values in columns.values()),
@@ -147,7 +156,7 @@ def power_table(out):
                 hatch=hatch,
                 edgecolor="black",
             )
-            panel.bar_label(drawn, fmt="%.4f", rotation=90, padding=3, fontsize=8)
+            panel.bar_label(drawn, fmt="%.4f", rotation=90, padding=2, fontsize=6)
             columns[f"{field}_mw_{name}"] = values[name]
         for name in solutions:
             errors[name] = max(
@@ -155,7 +164,7 @@ def power_table(out):
             )
         panel.set(
             xticks=users,
-            ylim=(0, 1.1),
+            ylim=(0, 1.25),
             ylabel=f"{'Budget' if field == 'budgets' else 'Transmit power'} (mW)",
         )
     panels[1].legend(loc="upper left")
@@ -185,7 +194,7 @@ def rate_against_antennas(out):
         antennas, spatial, label="Optimal, all users at once", **wpcn.method_style("optimal")
     )
     panel.plot(
-        [1], [tdma], label="TDMA", markersize=12, **wpcn.method_style("tdma") | {"linestyle": ""}
+        [1], [tdma], label="TDMA", markersize=8, **wpcn.method_style("tdma") | {"linestyle": ""}
     )
     panel.legend()
     save(
@@ -215,23 +224,17 @@ def rate_against_distance(out, draws):
                 {"generator": torch.Generator().manual_seed(1)} if method == "zf-random" else {}
             )
             found.append(wpcn.solve(h, method=method, **seeded).rate)
-    title = f"Throughput against distance: means of {draws} draws, with 95% bands"
+    title = f"Means of {draws} draws, with 95% confidence intervals"
     figure, linear, logarithmic = new_figure(title, "Distance of every user (m)", RATE, 2)
     columns, mean = {"distance_m": distances}, {}
     for method, label in LABELS.items():
         spread, mean[method] = torch.std_mean(torch.stack(rates[method]), -1)
         margin, style = 1.96 * spread / math.sqrt(draws), wpcn.method_style(method)
         # The predictor lies on top of the optimum, so its markers are hollow.
-        hollow = {"markerfacecolor": "none", "markersize": 9} if method == "learned" else {}
+        hollow = {"markerfacecolor": "none", "markersize": 6} if method == "learned" else {}
         for panel in (linear, logarithmic):
             panel.plot(distances, mean[method], label=label, **style, **hollow)
-            panel.fill_between(
-                distances,
-                mean[method] - margin,
-                mean[method] + margin,
-                color=style["color"],
-                alpha=0.25,
-            )
+            panel.vlines(distances, mean[method] - margin, mean[method] + margin, style["color"])
         columns |= {f"{method}_rate": mean[method], f"{method}_ci95": margin}
     logarithmic.set_yscale("log")
     linear.legend(handlelength=3.5)
@@ -274,6 +277,7 @@ def rate_against_distance(out, draws):
     )
 
 
+@matplotlib.rc_context(STYLE)
 def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(

@@ -5,8 +5,9 @@ import graphlib
 import inspect
 import re
 import shlex
+import sys
 from importlib.util import resolve_name
-from types import FunctionType
+from types import FunctionType, ModuleType
 
 import pytest
 from helpers import ROOT
@@ -45,7 +46,8 @@ def blocks(page, language):
 def test_the_examples_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
-    exec(compile(code, page.name, "exec"), {"__name__": "example"})
+    monkeypatch.setitem(sys.modules, "example", module := ModuleType("example"))
+    exec(compile(code, page.name, "exec"), vars(module))
     promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.M)
     assert promised
     assert capsys.readouterr().out.splitlines() == promised

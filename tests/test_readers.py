@@ -513,7 +513,7 @@ def test_a_matlab_object_beside_the_channels(tmp_path, zipped):
         opaque = struct.pack("<II", 15, len(zlib.compress(opaque))) + zlib.compress(opaque)
     (tmp_path / "h.mat").write_bytes(raw[:128] + opaque + raw[128:])
     assert np.array_equal(wpcn.load_channels(tmp_path / "h.mat")[0], H)
-    with pytest.raises(ValueError, match="title .* is a MATLAB object"):
+    with pytest.raises(ValueError, match=r"title .* is a MATLAB object"):
         wpcn.load_channels(tmp_path / "h.mat", "title")
 
 

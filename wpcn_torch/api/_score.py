@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _physics
+from .._eager import eager
 from .._physics import Allocation, abs2, power_budgets, received_power, shared_airtime
 from .._problem import Array, Problem, as_matrix, as_tensor, attach, make_problem
 from .._solution import Solution, Status
@@ -49,6 +50,7 @@ def _mmse_receivers(problem: Problem, powers: Tensor) -> Tensor:
     return torch.linalg.solve(identity + snr[:, :, None] * (h.mH @ h), h, left=False)
 
 
+@eager
 def score(
     h: Array,
     g: Array | None = None,
