@@ -86,10 +86,20 @@ class _LoadFloor:
 
 
 def _side(
-    network: Network, floor: _LoadFloor, price: Tensor, ladder: Tensor, upward: bool
+    network: Network, floor: _LoadFloor, price: Tensor, ladder: Tensor, end: Tensor, upward: bool
 ) -> Cells:
-    """The cells between the rungs of the `ladder`, and the tail beyond its last."""
+    """The cells between the rungs of the `ladder`, and the tail beyond its last.
+
+    Their ceilings hold only up to the SINR `end` `(B, 1)`.
+    """
     offset = ((ladder if upward else -ladder).expm1()[:, None] / floor.steepest.T).T  # packed
+    edges = torch.nn.functional.pad(
+        ((offset + 1) * floor.sinr).T, (0, 0, 0, 1), value=math.inf if upward else 0
+    ).T
+    last = end / floor.sinr - 1
+    offset = (
+        offset.clamp_(max=last.clamp(min=0)) if upward else offset.clamp_(min=last.clamp(max=0))
+    )
     nodes = (offset + 1) * floor.sinr
     # Each node's floor holds back to the point. It is concave in γ, so its chord over the cell
     # that ends at the node is a floor too.
@@ -109,17 +119,19 @@ def _side(
     ceiling = beyond.T.cummin(0).values.T
     ceiling[:, :-1].clamp_(max=between)
     ceiling *= headroom(network, price) / math.log(2)
-    edges = torch.nn.functional.pad(nodes.T, (0, 0, 0, 1), value=math.inf if upward else 0).T
     return Cells(edges, floor.offset_to, ceiling.nan_to_num(math.inf, math.inf))
 
 
 def cover(
-    network: Network, reception: Reception, price: Tensor, tol: float
+    network: Network, reception: Reception, price: Tensor, tol: float, span: tuple[Tensor, Tensor]
 ) -> tuple[Cells, Cells, Tensor]:
     """Cells below and above the point that cover every γ > 0, for a free τ.
 
-    Also returns the direction `(B, K)` of the balanced curve in ln q, with a largest entry of 1.
+    Their ceilings hold only within the `span` of SINRs, `(B, 1)` each. Also returns the
+    direction `(B, K)` of the balanced curve in ln q, with a largest entry of 1.
     """
     floor, ladder = _LoadFloor(network, reception, price), make_ladder(tol, price)
-    below, above = (_side(network, floor, price, ladder, upward) for upward in (False, True))
+    below, above = (
+        _side(network, floor, price, ladder, span[upward], upward) for upward in (False, True)
+    )
     return below, above, floor.direction

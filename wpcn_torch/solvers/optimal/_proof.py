@@ -14,7 +14,7 @@ from ._exclusion import exclude
 from ._peak import Peak, climb
 
 _ROUNDS = 60
-_MOST_GAPS = 64  # per sample; more means that rounding, not the search, keeps the gap open
+_MOST_GAPS = 256  # per sample; more means that rounding, not the search, keeps the gap open
 _ROUNDING = 1e-10  # relative allowance for rounding in the ceilings
 _GOAL, _WORTH_A_CLIMB = 0.7, 1 / 3  # shares of `tol` above the best rate
 _STRIDE = 0.5  # in ln q per round: how much of an open stretch is probed
@@ -78,7 +78,7 @@ def _split(
 ) -> tuple[_Gaps, Tensor]:
     """What stays open around the probes, and the highest ceiling `(N,)` over what closed."""
     if _is_the_papers(network):
-        below, above, heading = cover(network, reception, gaps.price, tol)
+        below, above, heading = cover(network, reception, gaps.price, tol, (gaps.low, gaps.high))
     else:
         below, above, heading = exclude(
             network, reception, gaps.price, goal, tol, (gaps.low, gaps.high)
