@@ -171,7 +171,8 @@ def models(rounds, quick):
     for (name, system), seconds in zip(systems.items(), times, strict=True):
         proved = int(wpcn.solve(h, None, system).ok.sum())
         print(
-            f"| {name} | {1e3 * seconds / len(h):.3g} | {seconds / times[0]:.1f}x | {proved} of {len(h)} |"
+            f"| {name} | {1e3 * seconds / len(h):.3g} | {seconds / times[0]:.1f}x | "
+            f"{proved} of {len(h)} |"
         )
 
 

@@ -98,7 +98,10 @@ def exact(predictor, samples):
     ]:
         share = shares(entrant, case, samples)
         print(
-            f"| {name} | {share.mean():.2%} | {share.quantile(0.01):.1%} | {(share == 0).double().mean():.2%} |",
+            (
+                f"| {name} | {share.mean():.2%} | {share.quantile(0.01):.1%} | "
+                f"{(share == 0).double().mean():.2%} |"
+            ),
             flush=True,
         )
 
@@ -109,7 +112,10 @@ def estimated(predictor, samples):
     for case in ESTIMATED:
         share, faster = against_sample_average(predictor, *case)
         print(
-            f"| {case[0]}x{case[1]} | {case[2]} | {gain(predictor, *case, samples):.1%} | {share:.1%} | {faster:.0f} |",
+            (
+                f"| {case[0]}x{case[1]} | {case[2]} | {gain(predictor, *case, samples):.1%} | "
+                f"{share:.1%} | {faster:.0f} |"
+            ),
             flush=True,
         )
 

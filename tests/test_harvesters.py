@@ -39,7 +39,7 @@ def problem(name):
 def test_the_curves_are_their_formulas():
     x = np.array([0, 1e-9, 1e-3, 2.2e-3, 1.0])
     sigmoid, offset = 1 / (1 + np.exp(-1500 * (x - 2.2e-3))), 1 / (1 + math.exp(3.3))
-    close(KNEE(x), 3.9e-3 * (sigmoid - offset) / (1 - offset), 1e-9)
+    close(KNEE(x), 3.9e-3 * (sigmoid - offset) / (1 - offset), 1e-9, 1e-18)
     close(CLIPPED(x), np.interp(x, [0, 2e-5, 1e-3], [0, 0, 4e-4]), 1e-15)
     close(wpcn.LinearHarvester([0.2, "40%"])(torch.ones(3, 2)), [0.2, 0.4], 1e-7)
 
@@ -326,7 +326,10 @@ POINTS = [[1e-4, 1e-3, 1e-2], [1e-5, 4e-4, 5e-3]]
         ("-10,10%\n0,40%\n10,50%\n", {"units": ("dBm", "%")}),
         ("0.1,7,1e-4\n0.4,7,1e-3\n0.5,7,1e-2\n", {"units": ("W", "fraction"), "columns": (2, 0)}),
         (
-            "frequency_mhz,Pin (dBm),V,eff\n900,0,1,5\n912.5,-10,1,10\n912.50,0,2,40\n912.5,10,3,50\n",
+            (
+                "frequency_mhz,Pin (dBm),V,eff\n900,0,1,5\n912.5,-10,1,10\n912.50,0,2,40\n"
+                "912.5,10,3,50\n"
+            ),
             {"where": {"frequency_mhz": 912.5}, "columns": ("pin", "eff"), "units": (None, "%")},
         ),
     ],

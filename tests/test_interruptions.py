@@ -163,7 +163,10 @@ def test_a_gradient_that_is_not_finite_is_skipped(tmp_path):
 
 def test_a_second_run_in_the_folder_is_refused_and_a_kill_frees_it(tmp_path, whole):
     folder = unfinished(whole, tmp_path / "run")
-    code = "import filelock, sys; lock = filelock.FileLock(sys.argv[1]); lock.acquire(); print(flush=True); input()"
+    code = (
+        "import filelock, sys; lock = filelock.FileLock(sys.argv[1]); lock.acquire(); "
+        "print(flush=True); input()"
+    )
     with subprocess.Popen(
         [sys.executable, "-c", code, folder / ".lock"],
         stdin=subprocess.PIPE,

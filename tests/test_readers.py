@@ -151,6 +151,8 @@ def test_text_round_trip(folder, shape, form, separator, encoding, newline, abov
         ("antenna,u1,u2\n1,1i,2i\n2,3i,4i\n", [[1j, 2j], [3j, 4j]]),
         ("u1,u2,Remarks\n1i,2i,fine\n3i,4i,checked\n", [[1j, 2j], [3j, 4j]]),
         ("re1,im1\n0.5,0.7\n", [[0.5 + 0.7j]]),
+        ("user,a1,a2\n1,1i,2i\n2,3i,4i\n", [[1j, 3j], [2j, 4j]]),
+        ("# antennas users\n1i 2i\n3i 4i\n", [[1j, 2j], [3j, 4j]]),
         ("a1,1i,2i\na2,3i,4i\n", [[1j, 2j], [3j, 4j]]),
         ("sep=;\n1i;2i;\n;;\n3i;4i;\n", [[1j, 2j], [3j, 4j]]),
     ],
@@ -179,6 +181,7 @@ def test_text_dialects(tmp_path, text, expected):
         ("antenna,user,h\n0,0,1i\n0,1,2i\n1,0,3i\n", "only 3 are given"),
         ("antenna,user,h\n0,0,1i\n0,0,2i\n", "lines 2 and 3 have the same indices"),
         ("antenna,user,a,b\n0,0,0.5,0.7\n", "not clear what a, b hold"),
+        ("sample,u1,u2\n1,1i,2i\n2,3i,4i\n", "makes its first axes sample"),
         ("rx,tx,h\n0,0,1i\n0,1,2i\n1,0,3i\n1,1,4i\n", "look like indices"),
         ("# sample 1\n1i,2i\n# sample 2\n3i\n", "differ in size"),
         ("H =\n1i,2i\nH =\n3i,4i\n", "all called 'H'"),
@@ -233,6 +236,7 @@ def test_a_3d_mat_array_needs_its_axes(tmp_path, save):
         ((6, 400), None, "past the limits"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is real, and is read as such")
 def test_axes(tmp_path, shape, axes, expected):
     np.save(tmp_path / "h.npy", np.ones(shape))
     if isinstance(expected, str):
@@ -434,7 +438,10 @@ def test_named_blocks_are_variables(tmp_path, layout):
 
 
 def test_a_wrapped_matlab_display(tmp_path):
-    text = f"H =\n\n  1.0e-02 *\n\n  Columns 1 through 3\n\n{lines_of(100 * H[:, :3])}\n  Column 4\n\n{lines_of(100 * H[:, 3:])}"
+    text = (
+        f"H =\n\n  1.0e-02 *\n\n  Columns 1 through 3\n\n{lines_of(100 * H[:, :3])}\n  Column "
+        f"4\n\n{lines_of(100 * H[:, 3:])}"
+    )
     (tmp_path / "h.txt").write_text(text)
     for path in (tmp_path / "h.txt", OCTAVE / "display.txt"):
         assert np.allclose(wpcn.load_channels(path)[0], H, 1e-14, 0)

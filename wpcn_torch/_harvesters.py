@@ -49,9 +49,10 @@ class Harvester(Frozen):
 
     def __call__(self, received: float | Tensor | np.ndarray) -> Tensor:
         """The harvested power in watts, for the `received` power `(..., K)` in watts."""
-        power = torch.as_tensor(checked(received, "inputs"), dtype=torch.float64)
-        floating = isinstance(received, Tensor) and received.is_floating_point()
-        return self._curve(power)(power).to(received.dtype if floating else power.dtype)  # type: ignore[union-attr]
+        power = torch.as_tensor(checked(received, "received"), dtype=torch.float64)
+        output = self._curve(power)(power)
+        keeps_dtype = isinstance(received, Tensor) and received.is_floating_point()
+        return output.to(torch.as_tensor(received).dtype) if keeps_dtype else output
 
     def to_dict(self) -> dict[str, Any]:
         """The `kind` and the arguments as plain numbers and lists, as a recipe has them."""
@@ -70,7 +71,10 @@ class Harvester(Frozen):
             gain = (self._curve(received)(received) / received).nan_to_num(0).flatten()
         if gain.numel() and gain.max() > 1 + _ROUNDING:
             warnings.warn(
-                f"this {self._kind} harvester gives out up to {float(gain.max()):.3g} times the power that it takes in",
+                (
+                    f"this {self._kind} harvester gives out up to {float(gain.max()):.3g} "
+                    "times the power that it takes in"
+                ),
                 stacklevel=3,
             )
 
@@ -154,7 +158,8 @@ class PiecewiseHarvester(Harvester):
         shapes = [tuple(getattr(value, "shape", ())) for value in (self.inputs, self.outputs)]
         if shapes[0] != shapes[1] or len(shapes[0]) != 1 or not shapes[0][0]:
             raise ValueError(
-                f"inputs and outputs must be two lists of one length, got shapes {shapes[0]} and {shapes[1]}"
+                "inputs and outputs must be two lists of one length, got shapes "
+                f"{shapes[0]} and {shapes[1]}"
             )
         if self.inputs.requires_grad:
             raise ValueError("a table's inputs have no gradient, only its outputs; detach() them")
@@ -235,7 +240,8 @@ def as_harvester(given: Any) -> Harvester:
         return given
     if not isinstance(given, str | Mapping):
         raise ValueError(
-            f"harvester must be a LinearHarvester, LogisticHarvester or PiecewiseHarvester, got {type(given).__name__}"
+            "harvester must be a LinearHarvester, LogisticHarvester or "
+            f"PiecewiseHarvester, got {type(given).__name__}"
         )
     arguments = _from_text(given.strip()) if isinstance(given, str) else dict(given)
     kind = arguments.pop("kind", "piecewise" if "file" in arguments else None)

@@ -170,12 +170,9 @@ def make_problem(
     shapes: dict[str, tuple[int, ...]] = {"h": uplink.shape[:-2], "g": downlink.shape[:-2]}
     for name, value in given.items():
         shapes[name] = batch_shape(name, value)
-        if name not in PER_NETWORK and (tail := getattr(value, "shape", ())[-1:]) not in (
-            (),
-            (1,),
-            (users,),
-        ):
-            raise ValueError(f"{name} has {tail[0]} values on its last axis for {users} users")
+        last = value.shape[-1] if isinstance(value, Tensor) and value.ndim else 1
+        if name not in PER_NETWORK and last not in (1, users):
+            raise ValueError(f"{name} has {last} values on its last axis for {users} users")
     if tau is not None:
         given["tau"] = as_real(tau, "tau")
         shapes["tau"] = tuple(getattr(given["tau"], "shape", ()))

@@ -131,7 +131,9 @@ class Solution(Frozen):
 
     def _map(self, function: Callable[[Tensor], Tensor], system: System) -> Self:
         held = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        fields = {name: function(v) if isinstance(v, Tensor) else v for name, v in held.items()}
+        fields: dict[str, Any] = {
+            name: function(v) if isinstance(v, Tensor) else v for name, v in held.items()
+        }
         fields["system"] = system
         if "covariance" in fields:
             return type(self)(**fields)

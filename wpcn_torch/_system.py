@@ -56,7 +56,8 @@ class System(Frozen):
             efficiency = _DEFAULT_EFFICIENCY
         elif harvester is not None and efficiency is not None:
             raise ValueError(
-                "give efficiency or a harvester, not both: a harvester's curve includes its efficiency"
+                "give efficiency or a harvester, not both: a harvester's curve includes "
+                "its efficiency"
             )
         vars(self).update(
             power=checked(power, "power"),

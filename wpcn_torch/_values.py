@@ -13,7 +13,7 @@ from ._units import to_si
 Value = float | Tensor
 Given = float | str | Tensor | np.ndarray | list[Any] | tuple[Any, ...]
 
-_MAY_BE_ZERO = ("circuit_energy", "midpoint", "inputs", "outputs", "channel_error")
+_MAY_BE_ZERO = ("circuit_energy", "midpoint", "inputs", "outputs", "received", "channel_error")
 _IN_WATTS = ("power", "noise", "saturation", "midpoint", "inputs", "outputs")
 
 
@@ -68,7 +68,7 @@ def extremes(value: float | Tensor) -> tuple[float, ...]:
         return (value,)
     return (
         tuple(map(float, value.detach().aminmax()))
-        if value.numel() and not is_mapped(value)
+        if value.numel() and not (value.is_meta or is_mapped(value))
         else ()
     )
 

@@ -35,7 +35,7 @@ class _SystemLayer(nn.Module):
         return system_from(vars(self) | self._buffers | self._parameters)
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Every move and cast of a module comes here. A cast may widen the physics, not round it."""
+        """All moves and casts come here. A cast may widen the physics, but not round it."""
 
         def unrounded(tensor: Tensor) -> Tensor:
             cast = function(tensor)
@@ -48,7 +48,7 @@ class _SystemLayer(nn.Module):
 class SolverLayer(_SystemLayer):
     """`wpcn.solve` as a layer; the arguments are the same.
 
-    A field of `system`, or of its harvester, that is an `nn.Parameter` becomes a parameter of the layer.
+    An `nn.Parameter` in `system`, or in its harvester, becomes a parameter of the layer.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""`wpcn.score`. It never branches on a value, so that every `torch.func` transform can follow it."""
+"""`wpcn.score`. It never branches on a value, so that `torch.func` can follow it."""
 
 import math
 from typing import Any
@@ -20,7 +20,8 @@ def _as_powers(powers: Array, users: int, device: torch.device) -> Tensor:
     powers = as_tensor(powers, "powers").to(device)
     if powers.is_complex() or powers.shape[-1:] not in ((), (1,), (users,)):
         raise ValueError(
-            f"powers must be real with shape (..., {users}), got {powers.dtype} {tuple(powers.shape)}"
+            f"powers must be real with shape (..., {users}), got {powers.dtype} "
+            f"{tuple(powers.shape)}"
         )
     if not is_mapped(powers) and powers.isnan().any():
         raise ValueError("powers holds NaN")
@@ -47,7 +48,7 @@ def _mmse_receivers(problem: Problem, powers: Tensor) -> Tensor:
     identity = torch.eye(min(h.shape[1:]), dtype=h.dtype, device=h.device)
     if h.shape[-2] < h.shape[-1]:
         return torch.linalg.solve(identity + (h * snr[:, None]) @ h.mH, h)
-    return torch.linalg.solve(identity + snr[:, :, None] * (h.mH @ h), h, left=False)
+    return torch.linalg.solve((identity + snr[:, :, None] * (h.mH @ h)).mT, h.mT).mT
 
 
 @eager

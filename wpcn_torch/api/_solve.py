@@ -46,7 +46,7 @@ def solve(
     channel_error: Given | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Maximise the weakest user's throughput, min_k (1 − τ) log₂(1 + SINR_k) / w_k, in each network.
+    """Maximise each network's weakest throughput, min_k (1 − τ) log₂(1 + SINR_k) / w_k.
 
     Args:
         h: Uplink channels `(..., M, K)`, as amplitude gains. Single precision in gives single

@@ -32,7 +32,7 @@ class Entry:
     unusable: str = ""  # what it is instead, if it is not numbers
     is_faulty: bool = False  # whether it may have been meant as numbers all the same
     matlab: bool = False  # whether MATLAB's habits with axes apply
-    axes: list[str] | None = None  # if the file itself names them
+    axes: list[str] | None = None  # the first ones, if the file itself names them
     stacks: int = 0  # how many leading axes run over cells or blocks
 
     @staticmethod
@@ -102,7 +102,8 @@ def _stack(entries: list[Entry], wanted: str, path: Path) -> list[Entry]:
     for part in parts:
         if part.unusable or part.shape != parts[0].shape:
             raise ValueError(
-                f"{path}: {wanted} cannot be one batch, since {part} is {part.unusable or f'unlike {parts[0]}'}; choose one with --variable"
+                f"{path}: {wanted} cannot be one batch, since {part} is "
+                f"{part.unusable or f'unlike {parts[0]}'}; choose one with --variable"
             )
     return [Entry.stacked([wanted], parts)] if parts else []
 

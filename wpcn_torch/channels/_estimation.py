@@ -33,7 +33,8 @@ def draw_true_channels(
         shape = torch.broadcast_shapes(uplink.shape, downlink.shape, (*share.shape, 1, 1))
     except RuntimeError:
         raise ValueError(
-            f"the batch shapes do not broadcast: h {tuple(uplink.shape[:-2])}, g {tuple(downlink.shape[:-2])}, channel_error {tuple(share.shape)}"
+            f"the batch shapes do not broadcast: h {tuple(uplink.shape[:-2])}, g "
+            f"{tuple(downlink.shape[:-2])}, channel_error {tuple(share.shape)}"
         ) from None
     if draws is not None and draws < 1:
         raise ValueError(f"draws must be 1 or more, got {draws}")

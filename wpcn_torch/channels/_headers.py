@@ -56,7 +56,7 @@ def _pairs(names: list[str]) -> list[tuple[int, int]] | None:
 
 
 def join_pairs(names: list[str], columns: np.ndarray) -> np.ndarray | None:
-    """The complex matrix, if the `names` pair up all the real `columns`, like I1,Q1 or h0_r,h0_i."""
+    """The complex matrix, if `names` like I1,Q1 or h0_r,h0_i pair up all the real `columns`."""
     pairs = _pairs(names) if len(names) == columns.shape[1] else None
     if pairs is None:
         return None
@@ -68,33 +68,43 @@ def _stem(name: str) -> str:
     return re.sub(r"[\s_]*(id|idx|index|no|number)$", "", name.strip().lower())
 
 
+def role_of(name: str) -> str | None:
+    """The axis that a column of this name counts along, if any."""
+    stems = {_stem(name), _stem(name).removesuffix("s")}
+    return next((role for role, words in _INDICES.items() if stems & set(words)), None)
+
+
 def by_index_columns(
     names: list[str], rows: list[Row], parse: Callable[[list[Row]], np.ndarray]
 ) -> tuple[np.ndarray, list[str]] | None:
     """The array of a table with columns like antenna,user,h, and its axes; else `None`."""
-    roles = {
-        position: role
-        for position, name in enumerate(names)
-        for role, words in _INDICES.items()
-        if _stem(name) in words or _stem(name).removesuffix("s") in words
-    }
-    vague = [position for position, name in enumerate(names) if _stem(name) in _VAGUE_INDICES]
-    if len(roles) < 2 and "user" not in roles.values() and "sample" not in roles.values():
-        if len(vague) + len(roles) > 1 and all(
-            len(row.cells) == len(names) and all(row.cells[p].isdigit() for p in vague)
+    roles = {position: role for position, name in enumerate(names) if (role := role_of(name))}
+    if len(roles) < 2:
+        indices = sorted(
+            [*roles, *(p for p, name in enumerate(names) if _stem(name) in _VAGUE_INDICES)]
+        )
+        if len(indices) > 1 and all(
+            len(row.cells) == len(names) and all(row.cells[p].isdigit() for p in indices)
             for row in rows
         ):
             raise ValueError(
-                f"the columns {', '.join(names[p] for p in sorted([*vague, *roles]))} look like indices; name them antenna, user and sample"
+                f"the columns {', '.join(names[p] for p in indices)} look like indices; "
+                "name them antenna, user and sample"
             )
-        return None  # a lone column of antennas only names the rows
-    if any(len(row.cells) != len(names) for row in rows):
-        if len(roles) < 2:
-            return None  # a title
-        odd = next(row for row in rows if len(row.cells) != len(names))
+        return None
+    if odd := [row for row in rows if len(row.cells) != len(names)]:
+        if len(odd) == len(rows):
+            return None  # a title that speaks of antennas and users
         raise ValueError(
-            f"the rows are ragged: line {odd.line} has {len(odd.cells)} cells, and the header {len(names)}"
+            f"the rows are ragged: line {odd[0].line} has {len(odd[0].cells)} cells, and "
+            f"the header {len(names)}"
         )
+    if not all(
+        re.fullmatch(r"\d+(\.0*(e\+?\d+)?)?|\d\.\d+e\+\d+|[^\W\d]\w*", row.cells[p])
+        for row in rows
+        for p in roles
+    ):
+        return None  # the words describe the table, and do not head columns of indices
     kept = [p for p, name in enumerate(names) if p not in roles and name]
     values = parse([Row(row.line, [row.cells[p] for p in kept]) for row in rows])
     joined = None if values.imag.any() else join_pairs([names[p] for p in kept], values.real)
@@ -103,7 +113,8 @@ def by_index_columns(
     if values.shape[1] != 1 and len(missing) != 1:
         raise ValueError(
             f"beside the index columns {', '.join(names[p] for p in roles)}, it is not clear what "
-            f"{', '.join(names[p] for p in kept) or 'the rest'} hold; keep the columns antenna, user and one of values"
+            f"{', '.join(names[p] for p in kept) or 'the rest'} hold; keep the columns "
+            "antenna, user and one of values"
         )
     array = _scatter([[row.cells[p] for row in rows] for p in roles], values, rows)
     return (
@@ -114,7 +125,7 @@ def by_index_columns(
 
 
 def _scatter(columns: list[list[str]], values: np.ndarray, rows: list[Row]) -> np.ndarray:
-    """`values` `(rows, N)` placed by their labels: numbers in rising order, and words as they come."""
+    """`values` `(rows, N)` placed by their labels: numbers in rising order, words as they come."""
     places = []
     for labels in columns:
         numbers = [as_number(label) for label in labels]
@@ -131,7 +142,8 @@ def _scatter(columns: list[list[str]], values: np.ndarray, rows: list[Row]) -> n
     shape = [max(column) + 1 for column in places]
     if len(seen) != math.prod(shape):
         raise ValueError(
-            f"the index columns span {'x'.join(map(str, shape))} entries, but only {len(seen)} are given"
+            f"the index columns span {'x'.join(map(str, shape))} entries, but only "
+            f"{len(seen)} are given"
         )
     array = np.empty((*shape, values.shape[1]), complex)
     array[tuple(places)] = values

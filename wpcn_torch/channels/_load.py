@@ -63,12 +63,15 @@ def _read(
 def _arranged(entry: Entry, axes: str | Sequence[str] | None) -> tuple[list[int], tuple[int, ...]]:
     """As `arrange`. The axes of stacked cells may be named with or without the stack's own."""
     inner = entry.shape[entry.stacks :]
-    if entry.axes is not None:
-        if axes is not None:
+    if named := entry.axes:
+        usual = [*named, "antenna"] if named == ["user"] else named
+        axes = usual if axes is None else axis_names(axes)
+        own = ["sample" if name in LIKE_SAMPLES else name for name in axes[-len(inner) :]]
+        if len(own) != len(inner) or own[: len(named)] != named:
             raise ValueError(
-                f"its header names its axes as {','.join(entry.axes)}; leave --axes out"
+                f"its header makes its first axes {','.join(named)}; give --axes that "
+                "begin so, with a name for each"
             )
-        axes = entry.axes
     if not entry.stacks or (axes is not None and len(axis_names(axes)) > len(inner)):
         return arrange(entry.shape, axes, entry.matlab)
     order, (samples, *sizes) = arrange(inner, axes, entry.matlab)
@@ -137,7 +140,8 @@ def load_channels(
         and 2 in inner
     ):
         warnings.warn(
-            f"{path}: {entry} is real, and is read as such. If its axis of length 2 holds real and imaginary parts, name it "
+            f"{path}: {entry} is real, and is read as such. If its axis of length 2 holds "
+            "real and imaginary parts, name it "
             "complex in --axes (axes=), like --axes sample,complex,antenna,user",
             stacklevel=2,
         )

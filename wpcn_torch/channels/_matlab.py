@@ -98,7 +98,8 @@ def read_mat(path: Path, variable: str | None) -> Iterator[Entry]:
         return read_hdf5(path, variable)
     if start.startswith((b"Octave-1-", b"\x1f\x8b")):
         raise ValueError(
-            f"{path} is in Octave's -binary or -zip format, which is not read; save it with `save -v7`"
+            f"{path} is in Octave's -binary or -zip format, which is not read; save it "
+            "with `save -v7`"
         )
     if start.isascii() and b"\0" not in start and not b"MATLAB".startswith(start[:6]):
         return read_table(path, variable)  # Octave's default, or `save -ascii`

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..files._cells import UNSIGNED, Row, as_number, is_complex
-from ._headers import by_index_columns, join_pairs
+from ._headers import by_index_columns, join_pairs, role_of
 
 _PART_NAME = re.compile(r"(?<![a-z])(re|im|real|imag|imaginary|abs|magnitude|phase)(?![a-z])")
 
@@ -59,7 +59,8 @@ def _check_header(header: list[Row], rows: list[Row]) -> None:
     real = not any(is_complex(cell) for row in rows for cell in row.cells)
     if real and len(set(_PART_NAME.findall(words))) > 1:
         raise ValueError(
-            "the header names parts of complex numbers, but not as pairs of real and imaginary columns; write each as one cell, like 1+2i"
+            "the header names parts of complex numbers, but not as pairs of real and "
+            "imaginary columns; write each as one cell, like 1+2i"
         )
     names = [re.fullmatch(r"\D+(\d+)", cell) for row in header[-1:] for cell in row.cells]
     numbered = [name[1] for name in names if name]
@@ -114,7 +115,7 @@ def _values(rows: list[Row]) -> np.ndarray:
 def parse_table(
     rows: list[Row], delimiter: str | None, ends_in_newline: bool = True, comment: Row | None = None
 ) -> tuple[np.ndarray, list[str] | None]:
-    """The complex128 array in `rows`, and its axes if the table itself names them.
+    """The complex128 array in `rows`, and as many of its first axes as the table itself names.
 
     A `comment` just above may be its header, as NumPy writes one.
     """
@@ -129,8 +130,11 @@ def parse_table(
     matrix = _values(rows)
     _check_unambiguous(rows, delimiter, ends_in_newline)
     width = matrix.shape[1]
+    # A column of row names may say what the rows are.
+    rows_are = role_of(names[0]) if first and header and len(names) > width else None
+    axes = [rows_are] if rows_are in ("user", "sample") else None
     names = names[first:][:width] if len(names) >= width + first else names
     if not matrix.imag.any() and (joined := join_pairs(names, matrix.real)) is not None:
-        return joined, None
+        return joined, axes
     _check_header(header, rows)
-    return matrix, None
+    return matrix, axes

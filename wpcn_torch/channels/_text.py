@@ -120,7 +120,8 @@ def _entries(blocks: list[_Block], ends_in_newline: bool) -> Iterator[Entry]:
         numbers = [block.number for block in group]
         if len(group) > 1 and (None in numbers or len(set(numbers)) < len(numbers)):
             raise ValueError(
-                f"{len(group)} blocks are all called {name!r}; name them, or number them like '# sample 2'"
+                f"{len(group)} blocks are all called {name!r}; name them, or number them "
+                "like '# sample 2'"
             )
         try:
             arrays, axes = zip(
@@ -157,7 +158,8 @@ def read_workbook(path: Path, variable: str | None) -> Iterator[Entry]:
         import openpyxl
     except ImportError:
         raise ValueError(
-            f"{path}: reading .xlsx needs openpyxl: pip install openpyxl, or the extra wpcn-torch[xlsx]"
+            f"{path}: reading .xlsx needs openpyxl: pip install openpyxl, or the extra "
+            "wpcn-torch[xlsx]"
         ) from None
     with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
         for sheet in book.worksheets:

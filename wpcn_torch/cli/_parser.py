@@ -79,7 +79,10 @@ def _add_system(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--harvester",
-        help="in place of --efficiency: logistic:24mW,150,14mW, linear:50%%,40%%, piecewise:6uW=0,160uW=54uW, or the file of a measured curve",
+        help=(
+            "in place of --efficiency: logistic:24mW,150,14mW, linear:50%%,40%%, "
+            "piecewise:6uW=0,160uW=54uW, or the file of a measured curve"
+        ),
     )
     group.add_argument(
         "--harvester-columns", type=words, metavar="IN,OUT", help="in that file, by name or from 0"

@@ -123,8 +123,6 @@ def quiet_lightning() -> None:
         ".*LeafSpec",
         ".*does not have many workers",
         ".*srun",
-        ".*resuming from a checkpoint that ended",
-        ".*callbacks used to create the checkpoint",
         ".*DistributedSampler",
     ):
         warnings.filterwarnings("ignore", message)

@@ -81,7 +81,10 @@ def _described(system: System) -> str:
         else f"{system.harvester._kind} harvester"
     )
     weights = "" if system.rate_weights is None else f", rate weights {plain(system.rate_weights)}"
-    return f"power {system.power:g} W, {harvesting}, noise {system.noise:g} W, circuit energy {system.circuit_energy:g} J{weights}"
+    return (
+        f"power {system.power:g} W, {harvesting}, noise {system.noise:g} W, circuit energy "
+        f"{system.circuit_energy:g} J{weights}"
+    )
 
 
 def _solver(arguments: Namespace) -> Callable[..., Solution]:

@@ -40,5 +40,6 @@ def run(arguments: Namespace) -> None:
         print(
             f"On the test channels: {metrics['test/share_mean']:.2%} of the optimum on average, "
             f"{metrics['test/share_p1']:.2%} at the 1st percentile.\n"
-            f"The predictor is in {out}. For the curves, run:\n  {tensorboard_command(out / LOG_FOLDER)}"
+            f"The predictor is in {out}. For the curves, run:\n  "
+            f"{tensorboard_command(out / LOG_FOLDER)}"
         )

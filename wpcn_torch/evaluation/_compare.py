@@ -50,7 +50,8 @@ def _own(name: str, given: Any, error: float | None) -> Entrant:
         return lambda h, g, system: given.solve(h, g, system, progress=False, **told)
     if not callable(given):
         raise ValueError(
-            f"{name!r} must be a Predictor or a function f(h, g, system), got {type(given).__name__}"
+            f"{name!r} must be a Predictor or a function f(h, g, system), got "
+            f"{type(given).__name__}"
         )
     # It may run an optimiser of its own, and must not spoil the channels for the others.
     return torch.enable_grad()(

@@ -147,7 +147,10 @@ class Plan(Settings):
             if (sizes := _sizes_of_run(as_path(path))) and list(h.shape[1:]) not in sizes:
                 trained = ", ".join(f"{antennas}x{users}" for antennas, users in sizes)
                 print(
-                    f"note: {name} was trained on {trained}, and these channels are {h.shape[1]}x{h.shape[2]}",
+                    (
+                        f"note: {name} was trained on {trained}, and these channels are "
+                        f"{h.shape[1]}x{h.shape[2]}"
+                    ),
                     file=sys.stderr,
                 )
         found = compare(

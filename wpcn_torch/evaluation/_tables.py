@@ -110,7 +110,10 @@ def sweep_latex(label: str, values: Sequence[float], points: Sequence[dict[str, 
         ]
         for value, point in zip(values, points, strict=True)
     ]
-    return f"% Mean rate in bit/s/Hz, with its 95% confidence interval.\n{_tabular([label, *names], rows)}\n"
+    return (
+        "% Mean rate in bit/s/Hz, with its 95% confidence interval.\n"
+        f"{_tabular([label, *names], rows)}\n"
+    )
 
 
 def sweep_csv(

@@ -104,8 +104,10 @@ def _unit(given: str | None, name: str, role: str) -> str:
         )
     if unit not in _UNITS or (role == "input" and unit in _SHARES):
         raise ValueError(
-            f"the unit of the {role} is {f'{written!r}, which is not known' if given else 'not in its header'}; "
-            'give units like ("dBm", "%"), from W, mW, uW, nW, pW and dBm, or % or fraction for an efficiency'
+            f"the unit of the {role} is "
+            f"{f'{written!r}, which is not known' if given else 'not in its header'}; "
+            'give units like ("dBm", "%"), from W, mW, uW, nW, pW and dBm, or % or '
+            "fraction for an efficiency"
         )
     if in_header in _UNITS and (_WATTS | _SHARES).get(in_header) != (_WATTS | _SHARES).get(unit):
         raise ValueError(f"units says that the {role} is in {written}, but its header is {name!r}")
@@ -149,7 +151,8 @@ def _points(
         found = dict.fromkeys(_cell(row, position) for row in rows)
         if not (rows := [row for row in rows if _matches(_cell(row, position), wanted)]):
             raise ValueError(
-                f"no row has {names[position] or position} = {wanted}; there are {', '.join([*found][:12])}"
+                f"no row has {names[position] or position} = {wanted}; there are "
+                f"{', '.join([*found][:12])}"
             )
     if columns is None:
         columns = [
@@ -160,7 +163,8 @@ def _points(
         ]
     if isinstance(columns, str) or len(columns) != 2:
         raise ValueError(
-            f"give columns as the input's and the output's, from {', '.join(name or str(i) for i, name in enumerate(names))}"
+            "give columns as the input's and the output's, from "
+            f"{', '.join(name or str(i) for i, name in enumerate(names))}"
         )
     source, target = (_position(column, names, width) for column in columns)
     unit_in, unit_out = (
@@ -181,12 +185,14 @@ def _refuse_the_impossible(inputs: np.ndarray, outputs: np.ndarray, lines: np.nd
     for row in np.flatnonzero(outputs > inputs * (1 + _SAME)):
         if inputs[row] > 0:
             raise ValueError(
-                f"line {lines[row]}: the efficiency is {outputs[row] / inputs[row]:.1%}, over 100%; check the units and the order of the columns"
+                f"line {lines[row]}: the efficiency is {outputs[row] / inputs[row]:.1%}, "
+                "over 100%; check the units and the order of the columns"
             )
     repeated = np.isclose(inputs[1:], inputs[:-1], _SAME, 0)
     for row in np.flatnonzero(repeated & ~np.isclose(outputs[1:], outputs[:-1], _SAME, 0)):
         raise ValueError(
-            f"lines {lines[row]} and {lines[row + 1]} give two outputs for one input; if the file holds several sweeps, choose one with `where`"
+            f"lines {lines[row]} and {lines[row + 1]} give two outputs for one input; if "
+            "the file holds several sweeps, choose one with `where`"
         )
 
 
@@ -219,8 +225,11 @@ def read_curve(
         )
     if (moved := np.abs(outputs - measured)).any():
         warnings.warn(
-            f"{path}: {np.count_nonzero(moved)} of {len(moved)} points were moved so that the curve never falls or goes negative; "
-            f"the furthest, on line {lines[moved.argmax()]}, by {moved.max():.3g} W ({moved.max() / measured.max():.2%} of the highest output)",
+            f"{path}: {np.count_nonzero(moved)} of {len(moved)} points were moved so that "
+            "the curve never falls or goes negative; "(
+                f"the furthest, on line {lines[moved.argmax()]}, by {moved.max():.3g} W "
+                f"({moved.max() / measured.max():.2%} of the highest output)"
+            ),
             stacklevel=3,
         )
     return inputs, outputs

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -13,7 +14,7 @@ _COLUMN = 3.5  # inches, as in IEEE's journals
 _PANEL_HEIGHT, _LEGEND_ROW = 2.2, 0.15
 _TEXT, _SMALL_TEXT = 8, 7  # points
 _DPI = 220
-THIN = {"linewidth": 1.1, "markersize": 3.5}
+THIN: dict[str, Any] = {"linewidth": 1.1, "markersize": 3.5}
 
 
 def plain(text: str) -> str:

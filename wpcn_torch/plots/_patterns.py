@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -69,10 +70,11 @@ def plot_solution(solution: Solution, angles: Sequence[float] | Tensor | None = 
     """
     if solution.rate.numel() != 1:
         raise ValueError(
-            f"a picture shows one network, not {solution.rate.numel()}; index the solution, like solution[0]"
+            f"a picture shows one network, not {solution.rate.numel()}; index the "
+            "solution, like solution[0]"
         )
     budgets, powers = (
-        1e3 * value.detach().cpu().flatten() for value in (solution.budgets, solution.powers)
+        1e3 * value.numpy(force=True).flatten() for value in (solution.budgets, solution.powers)
     )
     marks = None if angles is None else torch.as_tensor(angles, dtype=torch.float64).flatten()
     if marks is not None and len(marks) != len(powers):
@@ -85,7 +87,7 @@ def plot_solution(solution: Solution, angles: Sequence[float] | Tensor | None = 
     _draw_patterns(
         pattern, {"energy beams": (beams, method_style("optimal") | {"marker": ""})}, marks
     )
-    users = torch.arange(len(powers))
+    users = np.arange(len(powers))
     bars.bar(
         users - 0.2, budgets, 0.4, color="0.8", edgecolor="black", linewidth=0.5, label="budget"
     )

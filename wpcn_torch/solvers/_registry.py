@@ -13,7 +13,7 @@ from ._sample_average import SampleAverage
 from .alternating._alternating import Alternating
 from .baselines._tdma import Tdma
 from .baselines._zero_forcing import GivenBeams, ZfJoint, ZfSeparate
-from .engine._driver import run
+from .engine._driver import refuse_transforms, run
 from .engine._method import Method
 from .optimal._optimal import Optimal
 
@@ -60,6 +60,7 @@ def solve_by_name(
     if "generator" in OPTIONS[method]:
         options.setdefault("generator", torch.Generator().manual_seed(0))
     if method == "zf-random":
+        refuse_transforms(problem)  # before vmap can complain of the draw
         generator = options.pop("generator")
         shape = (*problem.h.shape[:2], 1)
         beams = torch.randn(

@@ -66,9 +66,8 @@ class SampleAverage(Method):
         start = torch.nn.functional.pad(unit_power(beams), (0, own.shape[-1] - beams.shape[-1]))
         # Both moves are in units of the error's size, so that one pace suits every network.
         move, shift = own.clone().requires_grad_(), torch.zeros_like(tau).requires_grad_()
-        optimiser = torch.optim.Adam(
-            [{"params": [move], "lr": _PACE / math.sqrt(own.shape[-2])}, {"params": [shift]}], _PACE
-        )
+        optimiser = torch.optim.Adam([move], _PACE / math.sqrt(own.shape[-2]))
+        optimiser.add_param_group({"params": [shift], "lr": _PACE})
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.max_iterations)
 
         def decision() -> tuple[Tensor, Tensor]:

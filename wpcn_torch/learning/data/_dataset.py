@@ -84,7 +84,6 @@ class LabelledDataset(torch.utils.data.Dataset[dict[str, Tensor]]):
     Attributes:
         scenario: What the channels were drawn from; `None` if they were the user's own.
         system: The system that they were solved for.
-        method: The method that computed the labels.
         seed: The seed of the draws.
         shard_sizes: The number of samples in each shard.
     """
@@ -105,6 +104,7 @@ class LabelledDataset(torch.utils.data.Dataset[dict[str, Tensor]]):
 
     @property
     def method(self) -> str:
+        """The method that computed the labels."""
         return self._manifest.get("method", "optimal")
 
     def __len__(self) -> int:

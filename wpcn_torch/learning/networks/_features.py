@@ -57,7 +57,8 @@ class Features:
 
 def features_of(problem: Problem, network: Network, precision: torch.dtype) -> Features:
     """The features of a problem and its normalised `network`, in the real dtype `precision`."""
-    cost, circuit, curve = network.cost, network.circuit, {}
+    cost, circuit = network.cost, network.circuit
+    curve: dict[str, Any] = {}
     if (rectifier := network.rectifier) is not None:
         top = rectifier.top.clamp(min=_LEAST_EFFICIENCY)
         cost, circuit = cost / top, circuit / top

@@ -94,7 +94,7 @@ class Predictor(nn.Module):
         channel_error: Given | None = None,
         progress: bool = False,
     ) -> Solution:
-        """The whole allocation, as from `wpcn.solve`. The network is told of `tau` and the error."""
+        """The whole allocation, as from `wpcn.solve`. The network is told `tau` and the error."""
         problem, batch = make_problem(h, g, system, tau, channel_error)
         tau, beams = self._predict(problem)
         _, antennas, users = problem.h.shape

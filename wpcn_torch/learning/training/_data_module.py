@@ -57,9 +57,19 @@ def _add_references(batch: Samples, labels_are_optimal: bool) -> None:
             ).rate
 
 
+class _Resumable(DataLoader[Samples]):
+    """Tells Lightning that it can resume at any step. The step is all the state that it has."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
 def _loader(batches: Any) -> DataLoader[Samples]:
     # Without a generator of its own, a loader draws from the global one.
-    return DataLoader(batches, batch_size=None, generator=torch.Generator())
+    return _Resumable(batches, batch_size=None, generator=torch.Generator())
 
 
 class _Stretch(Dataset[Samples]):

@@ -31,7 +31,8 @@ def _stored_network(recipe: Recipe, name: str) -> nn.Module:
         "arguments"
     ] | recipe.network_arguments:
         raise ValueError(
-            f"the initial_weights are for the network {found['network']} with {found['arguments']}; "
+            f"the initial_weights are for the network {found['network']} with "
+            f"{found['arguments']}; "
             "leave network and network_arguments out of the recipe, or make them agree"
         )
     return network

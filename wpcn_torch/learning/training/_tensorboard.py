@@ -24,7 +24,7 @@ def share_summary(share: Tensor) -> dict[str, float]:
 
 
 def _reference(logger: TensorBoardLogger, name: str, step: int) -> SummaryWriter:
-    """A run of its own beside the predictor's; with the same tags it is drawn in the same charts."""
+    """A run beside the predictor's; with the same tags it is drawn in the same charts."""
     return SummaryWriter(str(Path(logger.log_dir).parent / name), filename_suffix=f".{step}")
 
 

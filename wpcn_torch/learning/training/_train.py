@@ -128,7 +128,8 @@ def _try_out(module: PredictorModule, data: ChannelDataModule) -> None:
     """Bad data, or a network that does not fit them, must fail before anything is written."""
     if module.recipe.accelerator == "gpu" and not torch.cuda.is_available():
         raise ValueError(
-            "accelerator: gpu needs CUDA, which is not available here; use cpu (Apple's MPS has no double precision)"
+            "accelerator: gpu needs CUDA, which is not available here; use cpu (Apple's "
+            "MPS has no double precision)"
         )
     data.setup("fit")
     with torch.no_grad(), module._seeded(0):
@@ -174,7 +175,10 @@ def _stopping_cleanly(saver: Saver, folder: Path, leads: bool) -> Iterator[None]
     if saver.signal is not None:
         if leads:
             print(
-                f"The run is saved. To carry on: wpcn train --resume --out {folder} (in Python, resume=True)",
+                (
+                    f"The run is saved. To carry on: wpcn train --resume --out {folder} (in "
+                    "Python, resume=True)"
+                ),
                 file=sys.stderr,
             )
         raise KeyboardInterrupt if saver.signal == signal.SIGINT else SystemExit(128 + saver.signal)

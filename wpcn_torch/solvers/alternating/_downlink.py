@@ -78,7 +78,7 @@ def best_covariance(reduced: Reduced, state: UplinkState) -> tuple[Tensor, Tenso
 
 
 def final_covariance(reduced: Reduced, state: UplinkState, beams: Tensor) -> Tensor:
-    """`(B, n, n)` The same from a converged `state` and `beams`: more exact, and with a gradient."""
+    """`(B, n, n)` The same from a converged `state` and `beams`: more exact, with a gradient."""
     rectifier = reduced.network.rectifier
     if rectifier is None:
         return _solve_again(reduced, state)

@@ -1,4 +1,4 @@
-"""The single-antenna baseline: users send in turn, and reach throughputs in the ratio of their weights.
+"""The single-antenna baseline: users send in turn, at rates in the ratio of their weights.
 
 User k sends at x_k = ln(1 + SNR_k) nats for a slot w_k R / x_k, which takes w_k R f(x_k) of
 received energy over noise, with f(x) = (eˣ − 1)/x.

@@ -25,7 +25,7 @@ _DEMAND_MARGIN = 1e-13
 
 @dataclass
 class Network(Batch):
-    """B networks without units. Energy is in units of ε P ‖g_k‖², with ε = 1 under a `rectifier`."""
+    """B networks, with energy in units of ε P ‖g_k‖²; under a `rectifier` ε is 1."""
 
     uplink: Uplink
     gram: Tensor  # (B, K, K) of the unit downlink channels

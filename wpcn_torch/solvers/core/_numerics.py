@@ -1,4 +1,4 @@
-"""Beams, roots and implicit derivatives. None raises on a bad sample: it gets NaN and the rest go on."""
+"""Beams, roots and implicit derivatives. A bad sample gets NaN, and the rest go on."""
 
 from collections.abc import Callable
 

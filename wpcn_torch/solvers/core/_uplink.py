@@ -121,7 +121,7 @@ def mmse_receivers(uplink: Uplink, reception: Reception) -> Tensor:
 
 
 def sinr_response(coupling: Tensor) -> Tensor:
-    """`(B, K, K)` A⁻¹ for A = ∂ ln γ / ∂ ln q = I − P, kept finite where noise is lost in rounding."""
+    """`(B, K, K)` A⁻¹ for A = ∂ ln γ / ∂ ln q = I − P, kept finite if noise is rounded away."""
     return inverse(-coupling, (total(coupling.detach()) + 1e-14).clamp(min=1))
 
 

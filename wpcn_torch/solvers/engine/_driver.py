@@ -154,7 +154,8 @@ class _Solve(torch.autograd.Function):
         if refused := [name for name in seeds if name not in allowed]:
             raise RuntimeError(
                 f"{job.method.name!r} gives no gradient for {', '.join(refused)} in this call, "
-                f"only for {', '.join(allowed) or 'nothing'}; detach() what should count as a constant"
+                f"only for {', '.join(allowed) or 'nothing'}; detach() what should count "
+                "as a constant"
             )
         request = _Request(job, tuple(seeds), needed)
         found = iter(_Gradient.apply(request, *ctx.saved_tensors, *seeds.values()) if seeds else ())

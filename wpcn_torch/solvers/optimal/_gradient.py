@@ -37,7 +37,7 @@ class Optimum(Batch):
 
 @dataclass
 class _Condition:
-    """A linear equation in the changes of ln u, ω and λ. `drift` is 0, with the inputs' gradient."""
+    """A linear equation in the changes of ln u, ω and λ; `drift` is 0, with a gradient."""
 
     level: Tensor  # (B, 1)
     odds: Tensor  # (B, 1)

@@ -24,7 +24,7 @@ _CHEAP, _MOST_PROBES = 8000, 6
 
 @dataclass
 class _Gaps(Batch):
-    """Intervals of γ or u in which a higher rate is not yet ruled out; a sample may have several."""
+    """Intervals of γ or u where a higher rate is not yet ruled out; a sample may have several."""
 
     sample: Tensor  # (N,)
     low: Tensor  # (N, 1)
