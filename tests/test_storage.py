@@ -2,6 +2,7 @@
 
 import csv
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -112,3 +113,20 @@ def test_pickles_of_the_first_release_open_and_work(monkeypatch):
     assert "zf-joint" in old["comparison"].to_markdown()
     assert old["comparison"].to_dict()["samples"] == 1
     assert wpcn.BeamNetwork()(old["features"])[0].isfinite().all()
+
+
+def test_version_2_of_every_format_opens(tmp_path):
+    folder, h = STORED.with_name("version_2"), wpcn.paper_channel()
+    for name in ("solution.npz", "solution.mat"):
+        close(wpcn.solve(h, system=wpcn.load_solution(folder / name).system).rate, 2.01677142, 1e-7)
+    dataset = wpcn.LabelledDataset(folder / "dataset")
+    close(
+        wpcn.solve(dataset[1]["h"], None, dataset.system, dataset.method).rate,
+        dataset[1]["rate"],
+        1e-6,
+    )
+    run = shutil.copytree(folder / "run", tmp_path / "run")
+    stored = wpcn.Predictor.load(run)
+    (run / "predictor.safetensors").unlink()
+    for predictor in (stored, wpcn.train(wpcn.Recipe.load(run / "recipe.yaml"), run, resume=True)):
+        close(predictor(h, channel_error=0.1)[0], 0.3777708, 1e-5)

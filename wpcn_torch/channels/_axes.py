@@ -44,7 +44,7 @@ def _usual(shape: tuple[int, ...], matlab: bool) -> list[str]:
 def arrange(
     shape: tuple[int, ...], axes: str | Sequence[str] | None, matlab: bool
 ) -> tuple[list[int], tuple[int, ...]]:
-    """The permutation of the file's axes, and the (samples, M, K, parts) to reshape the result to."""
+    """The permutation of the file's axes, and the (samples, M, K, parts) to reshape it to."""
     roles = _usual(shape, matlab) if axes is None else _parse(axes)
     has_parts = "complex" in roles
     if matlab:

@@ -73,7 +73,7 @@ def _quality_against_time(reports: dict[str, Report], curves: dict[str, Curve]) 
                 markevery=[1],
                 label=plain(name),
                 **curve.style,
-                **THIN | {"markersize": 5},
+                **THIN,
             )
     panel.set_xscale("log")
     panel.set_ylim(-3, max(105, panel.get_ylim()[1]))

@@ -226,10 +226,9 @@ def read_curve(
     if (moved := np.abs(outputs - measured)).any():
         warnings.warn(
             f"{path}: {np.count_nonzero(moved)} of {len(moved)} points were moved so that "
-            "the curve never falls or goes negative; "(
-                f"the furthest, on line {lines[moved.argmax()]}, by {moved.max():.3g} W "
-                f"({moved.max() / measured.max():.2%} of the highest output)"
-            ),
+            "the curve never falls or goes negative; "
+            f"the furthest, on line {lines[moved.argmax()]}, by {moved.max():.3g} W "
+            f"({moved.max() / measured.max():.2%} of the highest output)",
             stacklevel=3,
         )
     return inputs, outputs
