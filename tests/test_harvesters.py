@@ -359,6 +359,7 @@ def test_dips_and_negative_noise_are_levelled_and_reported(tmp_path):
         ("Pin (dBm),eff (%)\n1,50\n", {"units": ("mW", "%")}, "but its header"),
         ("f,Pin (W),eff (%)\n1,1,50\n", {}, "give columns"),
         ("f,Pin (W),eff (%)\n1,1,50\n", {"where": {"f": 2}}, "no row has f = 2; there are 1"),
+        ("f,Pin (W),eff (%)\n1,1,50\nl,2,50\n", {"where": {"f": 1}}, "line 3, column 1"),
         ("-10,0.5\n", {"units": ("mW", "%")}, "is it in dBm"),
     ],
 )

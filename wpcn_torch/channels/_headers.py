@@ -36,12 +36,12 @@ _INDICES = {
 _VAGUE_INDICES = ("row", "col", "column", "rx", "tx", "m", "k", "n", "i", "j")
 
 
-def _pairs(names: list[str]) -> list[tuple[int, int]] | None:
-    """The positions of each real column and its imaginary one, if that accounts for all."""
+def _pairs(names: list[str]) -> list[tuple[int, int]]:
+    """The positions of real columns and their imaginary ones, by the spelling that pairs most."""
     names = [re.sub(r"[\s-]", "", name.lower()) for name in names]
+    best: list[tuple[int, int]] = []
     for real, imaginary in _PARTS:
-        left = dict(enumerate(names))
-        pairs = []
+        left, pairs = dict(enumerate(names)), []
         for position, name in enumerate(names):
             partners = {
                 name[: m.start()] + imaginary + name[m.end() :] for m in re.finditer(real, name)
@@ -50,16 +50,18 @@ def _pairs(names: list[str]) -> list[tuple[int, int]] | None:
             if position in left and found is not None:
                 pairs.append((position, found))
                 del left[position], left[found]
-        if pairs and not left:
-            return pairs
-    return None
+        best = max(best, pairs, key=len)
+    return best
 
 
 def join_pairs(names: list[str], columns: np.ndarray) -> np.ndarray | None:
-    """The complex matrix, if `names` like I1,Q1 or h0_r,h0_i pair up all the real `columns`."""
-    pairs = _pairs(names) if len(names) == columns.shape[1] else None
-    if pairs is None:
+    """The complex matrix, if `names` like I1,Q1 or h0_r,h0_i head the real `columns`."""
+    if not (pairs := _pairs(names)):
         return None
+    if not 2 * len(pairs) == len(names) == columns.shape[1]:
+        raise ValueError(
+            "the header names parts of complex numbers, but not every column has its partner"
+        )
     real, imaginary = map(list, zip(*pairs, strict=True))
     return columns[:, real] + 1j * columns[:, imaginary]
 
@@ -106,7 +108,10 @@ def by_index_columns(
     ):
         return None  # the words describe the table, and do not head columns of indices
     kept = [p for p, name in enumerate(names) if p not in roles and name]
-    values = parse([Row(row.line, [row.cells[p] for p in kept]) for row in rows])
+    # With the indices blanked, so that an error counts the columns as the file does.
+    values = parse(
+        [Row(row.line, [c if p in kept else "0" for p, c in enumerate(row.cells)]) for row in rows]
+    )[:, kept]
     joined = None if values.imag.any() else join_pairs([names[p] for p in kept], values.real)
     values = values if joined is None else joined
     missing = [role for role in ("antenna", "user") if role not in roles.values()]

@@ -123,7 +123,9 @@ def parse_table(
     header, rows = rows[:start], rows[start:]
     if not rows:
         raise ValueError("there is no row of numbers")
-    names = header[-1].cells if header else comment.cells if comment else []
+    names = header[-1].cells if header else []
+    if not header and comment is not None and len(comment.cells) == len(rows[-1].cells):
+        names = comment.cells
     if (long := by_index_columns(names, rows, _values)) is not None:
         return long
     rows, first = _strip_labels(rows, has_corner=bool(header) and not names[0])
@@ -133,8 +135,10 @@ def parse_table(
     # A column of row names may say what the rows are.
     rows_are = role_of(names[0]) if first and header and len(names) > width else None
     axes = [rows_are] if rows_are in ("user", "sample") else None
-    names = names[first:][:width] if len(names) >= width + first else names
-    if not matrix.imag.any() and (joined := join_pairs(names, matrix.real)) is not None:
-        return joined, axes
+    # A row of units may stand under the names.
+    for cells in [] if matrix.imag.any() else [names, *(row.cells for row in header[-2:-1])]:
+        own = cells[first:][:width] if len(cells) >= width + first else cells
+        if (joined := join_pairs(own, matrix.real)) is not None:
+            return joined, axes
     _check_header(header, rows)
     return matrix, axes

@@ -15,6 +15,7 @@ _NUMBER = re.compile(
     rf"|(?P<pure>[+-]?{UNSIGNED}|[+-])\s*\*?[ij]",
     re.ASCII,
 )
+_SPREADSHEET_ERROR = re.compile(r"\s*#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?|NULL!)")
 _INTEGER = re.compile(r"\d+")
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
@@ -28,6 +29,8 @@ def as_number(cell: str) -> complex | None:
     """The real or complex number in `cell`, if it is one."""
     if cell.startswith("(") and cell.endswith(")"):
         cell = cell[1:-1].strip()
+        if not is_complex(cell):  # a spreadsheet may mean a negative number by that
+            return None
     match = _NUMBER.fullmatch(cell.lower().replace(",", "."))
     if not match:
         return None
@@ -102,4 +105,4 @@ def read_lines(path: Path) -> list[tuple[int, str]]:
 
 def is_comment(line: str) -> bool:
     """Whether Python, MATLAB or Markdown would pass over the line."""
-    return line.lstrip().startswith(("#", "%", "```"))
+    return line.lstrip().startswith(("#", "%", "```")) and not _SPREADSHEET_ERROR.match(line)

@@ -88,6 +88,15 @@ def _cell(row: Row, position: int) -> str:
     return row.cells[position] if position < len(row.cells) else ""
 
 
+def _require_numbers(rows: list[Row], position: int) -> None:
+    for row in rows:
+        value = _real(_cell(row, position))
+        if value is None or not math.isfinite(value):
+            raise ValueError(
+                f"line {row.line}, column {position + 1}: {_cell(row, position)[:40]!r} is not a number"
+            )
+
+
 def _matches(cell: str, wanted: float | str) -> bool:
     found, number = _real(cell), _real(str(wanted))
     if found is None or number is None:
@@ -148,6 +157,8 @@ def _points(
     names += [""] * (width - len(names))
     chosen = {_position(column, names, width): wanted for column, wanted in where.items()}
     for position, wanted in chosen.items():
+        if _real(str(wanted)) is not None:  # a slip in this column must not drop its row unseen
+            _require_numbers(rows, position)
         found = dict.fromkeys(_cell(row, position) for row in rows)
         if not (rows := [row for row in rows if _matches(_cell(row, position), wanted)]):
             raise ValueError(
