@@ -10,3 +10,13 @@ METHODS = (
     "learned",
     "sample-average",
 )
+# How a channel file is read: flags, keys of a recipe's source, and arguments of `load_links`.
+FILE_KEYS = (
+    "variable",
+    "axes",
+    "conjugate",
+    "imaginary",
+    "downlink_file",
+    "downlink_variable",
+    "downlink_imaginary",
+)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ._batch import Batch
 from ._curves import Curve, Linear, Piecewise
-from ._system import PER_NETWORK, TABLE, System, batch_shape, flat_fields
-from ._values import Given, as_real, checked, extremes, is_mapped
+from ._system import PER_NETWORK, TABLE, System, flat_fields
+from ._values import Given, Value, as_real, checked, extremes, is_mapped
 
 MAX_ANTENNAS = 4096
 MAX_USERS = 128
@@ -151,6 +151,25 @@ def _warn_of_a_column(shapes: dict[str, tuple[int, ...]]) -> None:
             )
 
 
+def _numbers(
+    system: System, tau: float | Array | None, channel_error: Given | None, users: int
+) -> dict[str, Value]:
+    """All that broadcasts against the batch, by name, once it is checked."""
+    given = {name: value for name, value in flat_fields(system).items() if name not in TABLE}
+    for name, value in given.items():
+        last = value.shape[-1] if isinstance(value, Tensor) and value.ndim else 1
+        if name not in PER_NETWORK and last not in (1, users):
+            raise ValueError(f"{name} has {last} values on its last axis for {users} users")
+    if tau is not None:
+        given["tau"] = as_real(tau, "tau")
+        for entry in extremes(given["tau"]):
+            if not 0 < entry < 1:
+                raise ValueError(f"tau must lie strictly between 0 and 1, got {entry:g}")
+    if channel_error is not None:
+        given["channel_error"] = checked(channel_error, "channel_error")
+    return given
+
+
 def make_problem(
     h: Array,
     g: Array | None,
@@ -166,22 +185,11 @@ def make_problem(
     system.check()
     uplink, downlink = checked_links(h, g)
     antennas, users = uplink.shape[-2:]
-    given = {name: value for name, value in flat_fields(system).items() if name not in TABLE}
+    given = _numbers(system, tau, channel_error, users)
     shapes: dict[str, tuple[int, ...]] = {"h": uplink.shape[:-2], "g": downlink.shape[:-2]}
     for name, value in given.items():
-        shapes[name] = batch_shape(name, value)
-        last = value.shape[-1] if isinstance(value, Tensor) and value.ndim else 1
-        if name not in PER_NETWORK and last not in (1, users):
-            raise ValueError(f"{name} has {last} values on its last axis for {users} users")
-    if tau is not None:
-        given["tau"] = as_real(tau, "tau")
-        shapes["tau"] = tuple(getattr(given["tau"], "shape", ()))
-        for entry in extremes(given["tau"]):
-            if not 0 < entry < 1:
-                raise ValueError(f"tau must lie strictly between 0 and 1, got {entry:g}")
-    if channel_error is not None:
-        given["channel_error"] = checked(channel_error, "channel_error")
-        shapes["channel_error"] = tuple(getattr(given["channel_error"], "shape", ()))
+        whole = tuple(getattr(value, "shape", ()))
+        shapes[name] = whole if name in _PER_NETWORK else whole[:-1]
     batch = _joint_shape(shapes)
     _warn_of_a_column(shapes)
 

@@ -7,12 +7,12 @@ from typing import Any
 
 from torch import distributed
 
+from .._names import FILE_KEYS
 from .._solution import Status
 from .._system import System
 from ..channels._load import load_links
 from ..channels._scenario import Scenario
 from ..learning.data._generate import generate_dataset
-from ._parser import FILE_FLAGS
 from ._shared import given, source_of, system_fields
 
 
@@ -21,7 +21,7 @@ def run(arguments: Namespace) -> None:
     system, described = System(**system_fields(arguments)), source_of(arguments)
     source: Any
     if arguments.channels is not None:
-        source = load_links(arguments.channels, **given(arguments, FILE_FLAGS))
+        source = load_links(arguments.channels, **given(arguments, FILE_KEYS))
     elif arguments.samples is None:
         raise ValueError("say how many networks to draw with --samples")
     else:

@@ -11,15 +11,6 @@ from ..files._io import as_path
 
 SYSTEM_FLAGS = ("power", "efficiency", "noise", "circuit_energy", "harvester", "rate_weights")
 TABLE_FLAGS = ("harvester_columns", "harvester_units", "harvester_where")
-FILE_FLAGS = (
-    "variable",
-    "axes",
-    "conjugate",
-    "imaginary",
-    "downlink_file",
-    "downlink_variable",
-    "downlink_imaginary",
-)
 SCENARIO_FLAGS = (
     "antennas",
     "users",

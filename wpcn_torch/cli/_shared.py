@@ -13,7 +13,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ._parser import FILE_FLAGS, SCENARIO_FLAGS, SYSTEM_FLAGS, TABLE_FLAGS
+from .._names import FILE_KEYS
+from ._parser import SCENARIO_FLAGS, SYSTEM_FLAGS, TABLE_FLAGS
 
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -61,10 +62,10 @@ def say(text: str) -> None:
 def source_of(arguments: Namespace) -> dict[str, Any]:
     """A recipe's source as the flags describe it; empty if they say nothing."""
     scenario = given(arguments, SCENARIO_FLAGS)
-    source = given(arguments, ("dataset", *FILE_FLAGS))
+    source = given(arguments, ("dataset", *FILE_KEYS))
     if arguments.channels is not None:
         source["file"] = arguments.channels
-    elif stray := given(arguments, FILE_FLAGS):
+    elif stray := given(arguments, FILE_KEYS):
         raise ValueError(f"--{next(iter(stray)).replace('_', '-')} applies only with --channels")
     if scenario and source:
         raise ValueError(

@@ -9,6 +9,7 @@ from functools import partial
 
 import torch
 
+from .._names import FILE_KEYS
 from .._solution import Solution
 from .._system import System, format_version
 from .._values import plain
@@ -20,7 +21,6 @@ from ..files._storage import check_destination, save_solution
 from ..learning.networks._predictor import Predictor
 from ..learning.networks._weights import network_class
 from ..solvers._registry import OPTIONS
-from ._parser import FILE_FLAGS
 from ._shared import find_own_code, given, system_fields
 
 
@@ -123,7 +123,7 @@ def run(arguments: Namespace) -> None:
         refuse_existing(arguments.plot, arguments.overwrite)
     elif arguments.angles is not None:
         raise ValueError("--angles applies only with --plot")
-    solution = solver(*load_links(arguments.file, **given(arguments, FILE_FLAGS)), system)
+    solution = solver(*load_links(arguments.file, **given(arguments, FILE_KEYS)), system)
     if arguments.plot is not None:
         save_figure(
             plot_solution(solution[0], arguments.angles),

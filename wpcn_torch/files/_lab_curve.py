@@ -90,10 +90,10 @@ def _cell(row: Row, position: int) -> str:
 
 def _require_numbers(rows: list[Row], position: int) -> None:
     for row in rows:
-        value = _real(_cell(row, position))
+        value = _real(cell := _cell(row, position))
         if value is None or not math.isfinite(value):
             raise ValueError(
-                f"line {row.line}, column {position + 1}: {_cell(row, position)[:40]!r} is not a number"
+                f"line {row.line}, column {position + 1}: {cell[:40]!r} is not a number"
             )
 
 

@@ -8,19 +8,11 @@ import torch
 from pydantic import BeforeValidator, Field, model_validator
 from torch import Tensor
 
+from ..._names import FILE_KEYS
 from ..._values import checked
 from ...channels._scenario import Scenario
 from ...files._settings import NO_CHANGE, Settings, SystemSettings
 
-FILE_KEYS = (
-    "variable",
-    "axes",
-    "conjugate",
-    "imaginary",
-    "downlink_file",
-    "downlink_variable",
-    "downlink_imaginary",
-)
 VARIED_KEYS = ("noise_spread_db", "power_spread_db", "weight_spread_db", "tau")
 
 

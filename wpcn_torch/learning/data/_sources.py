@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._names import FILE_KEYS
 from ..._system import DEFAULT_SYSTEM, System
 from ...channels._load import load_links
 from ...channels._scenario import Scenario, seeded_generator
 from ...files._settings import SystemSettings
 from ._dataset import LabelledDataset
 from ._generate import as_links
-from ._source import FILE_KEYS, VARIED_KEYS, Source
+from ._source import VARIED_KEYS, Source
 
 Samples = dict[str, Tensor]  # h, perhaps g, perhaps labels
 
