@@ -178,7 +178,7 @@ def models(rounds, quick):
 
 def against(folder):
     """Whole solves by this checkout and by the one in `folder`, in turns, on fresh draws."""
-    package = Path(folder) / wpcn.__name__
+    package = Path(folder) / "wpcn_torch"
     spec = importlib.util.spec_from_file_location(
         "other", package / "__init__.py", submodule_search_locations=[str(package)]
     )

@@ -136,6 +136,7 @@ def test_what_the_commands_import(tmp_path):
     ) == {"torch"}
 
 
+@pytest.mark.slow
 def test_the_demo_reaches_98_percent_on_fresh_channels(cli, tmp_path):
     before = set(tmp_path.iterdir())
     code, out, _ = cli("demo", "--out", "demo")

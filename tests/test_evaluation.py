@@ -61,7 +61,13 @@ def test_channels_that_nothing_can_serve(tmp_path):
     )
 
 
-@pytest.mark.parametrize("parameter", ["antennas", "users", "power", "distance"])
+@pytest.mark.parametrize(
+    "parameter",
+    [
+        "power",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("antennas", "users", "distance")),
+    ],
+)
 def test_sweeps(cli, tmp_path, parameter):
     recipe = ROOT / f"eval/sweep_{parameter}.yaml"
     code, out, _ = cli(

@@ -98,17 +98,15 @@ def test_optimal(kind, scale, fixed):
 def test_alternating_at_fixed_tau(kind, scale):
     fields = ("rate", "covariance", "powers", "budgets", "user_rates")
     inputs = inputs_of(kind, scale) | HALF
-    ours, theirs = (
-        gradients_of(solving(method), inputs, fields) for method in ("alternating", "optimal")
-    )
+    ours, theirs = (gradients_of(method, inputs, fields) for method in ("alternating", "optimal"))
     for field in fields:
         assert (ours[field] - theirs[field]).norm() <= 1e-3 * theirs[field].norm(), field
 
 
-def gradients_of(solve, inputs, fields):
+def gradients_of(method, inputs, fields):
     """Each field's gradient in relative changes of all the inputs, as one vector."""
     leaves = [value.clone().requires_grad_() for value in inputs.values()]
-    found, result = solve(**dict(zip(inputs, leaves, strict=True))), {}
+    found, result = solving(method)(**dict(zip(inputs, leaves, strict=True))), {}
     for field in fields:
         output = getattr(found, field)
         weight = torch.randn(output.shape, dtype=output.dtype, generator=seeded())

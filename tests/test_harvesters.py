@@ -13,7 +13,7 @@ from helpers import FIELDS, ROOT, assert_honest, close, draw, matrix_of, python,
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq, minimize_scalar
-from test_gradients import HALF, assert_matches_differences, free_and_fixed, gradients_of
+from test_gradients import HALF, assert_matches_differences, free_and_fixed
 
 import wpcn_torch as wpcn
 
@@ -294,13 +294,22 @@ def test_the_uplink_layers_gradients():
 )
 @free_and_fixed
 def test_the_gradients_of_alternating(name, fixed):
-    fields = ("rate", "powers") if fixed else ("rate",)
-    ours, theirs = (
-        gradients_of(solve, inputs | fixed, fields)
-        for solve, inputs in (differentiable(name, method) for method in ("alternating", "optimal"))
-    )
-    for field in fields:
-        assert (ours[field] - theirs[field]).norm() <= 1e-3 * theirs[field].norm()
+    def gradients(method):
+        """Of each field, in relative changes of all the inputs."""
+        solve, inputs = differentiable(name, method)
+        leaves = {key: value.clone().requires_grad_() for key, value in (inputs | fixed).items()}
+        found = solve(**leaves)
+        for output in (found.rate, found.powers.sum()) if fixed else (found.rate,):
+            parts = torch.autograd.grad(output, [*leaves.values()], retain_graph=True)
+            yield torch.cat(
+                [
+                    (part * leaf.abs()).flatten()
+                    for part, leaf in zip(parts, leaves.values(), strict=True)
+                ]
+            )
+
+    for ours, theirs in zip(gradients("alternating"), gradients("optimal"), strict=True):
+        assert (ours - theirs).norm() <= 1e-3 * theirs.norm()
 
 
 def test_a_harvesters_parameter_trains_in_a_layer():
