@@ -79,7 +79,7 @@ def test_score_has_second_derivatives_and_works_under_torch_func():
     slope = torch.func.grad(sum_rate, 1)
     close(torch.vmap(slope)(*batch)[0], slope(h, tau, h), 1e-12)
     bend = (slope(h, tau + 1e-6, h) - slope(h, tau - 1e-6, h)) / 2e-6
-    close(torch.func.hessian(sum_rate, 1)(h, tau, h), bend, 1e-6)
+    close(torch.func.hessian(lambda share: sum_rate(h, share, h))(tau), bend, 1e-6)
 
 
 def test_verify_reports_beams_that_disagree_with_the_covariance():
