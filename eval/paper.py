@@ -106,7 +106,7 @@ def convergence(out):
         gap.semilogy((1 - rate / best).clamp(min=1e-9), **wpcn.method_style(index))
         columns |= {f"{start}_objective": history, f"{start}_rate": rate}
         needed[start] = int((rate < best * (1 - 1e-6)).sum())
-    gap.set_ylabel("Relative gap to the optimum (floor 1e-9)")
+    gap.set_ylabel("Relative gap (floor 1e-9)")
     objective.legend(title="Starting weights")
     save(out, "2_convergence", figure, columns)
     counts = "it is within 1e-6 after {equal} from equal weights, and {weighted} from weighted"
