@@ -32,7 +32,7 @@ def log_gap(logger: TensorBoardLogger, results: dict[str, Tensor], step: int) ->
     """The learning curves, free of the ZF lines that would flatten them."""
     writer = logger.experiment
     shares = share_summary(results.get("exact_share", results["share"]))
-    for name, tag in (("share_mean", "log10_mean"), ("share_p1", "log10_99th_percentile")):
+    for name, tag in (("share_mean", "log10_mean"), ("share_p1", "log10_percentile_99")):
         writer.add_scalar(f"{_GAP}/{tag}", math.log10(max(1 - shares[name], _LEAST_GAP)), step)
     if "uncertain_share" in results:
         writer.add_scalar(f"{_UNCERTAIN}/mean", results["uncertain_share"].mean(), step)
