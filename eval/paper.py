@@ -148,8 +148,8 @@ def power_table(out):
         values |= {name: 1e3 * getattr(solution, field) for name, solution in solutions.items()}
         for slot, (name, (label, colour, hatch)) in enumerate(bars.items()):
             drawn = panel.bar(
-                users + 0.21 * (slot - 1.5),
-                values[name],
+                users.numpy() + 0.21 * (slot - 1.5),
+                values[name].numpy(),
                 0.21,
                 label=label,
                 color=colour,

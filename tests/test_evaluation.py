@@ -118,3 +118,14 @@ def test_a_pdf_has_no_title_and_no_setting_changes(tmp_path):
         wpcn.save_figure(figure, tmp_path / f"one.{kind}")
         assert drawn[-1] == (kind == "png")
     assert dict(matplotlib.rcParams) == before
+
+
+def test_the_numbers_of_close_users_do_not_overlap():
+    angles = [10, 12, -40, 10]
+    h = wpcn.paper_channel()
+    figure = wpcn.plot_solution(wpcn.solve(h), angles)
+    figure.draw_without_rendering()
+    numbers = figure.axes[0].texts
+    assert {int(number.get_text()): number.xy[0] for number in numbers} == dict(enumerate(angles))
+    boxes = [number.get_window_extent() for number in numbers]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4

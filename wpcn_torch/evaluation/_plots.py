@@ -80,7 +80,7 @@ def _quality_against_time(reports: dict[str, Report], curves: dict[str, Curve]) 
     _plain_numbers(panel.xaxis)
     panel.set(
         xlabel="Time per network in a batch (µs)",
-        ylabel="Share of the optimal rate (%):\nmean, down to the 1st percentile",
+        ylabel="Share of the optimum (%),\nmean to 1st percentile",
     )
     return finish(figure)
 

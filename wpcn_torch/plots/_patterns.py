@@ -17,8 +17,35 @@ from ._style import method_style
 
 _FLOOR_DB = -25
 _DIRECTIONS = 721
+_NUMBER_SIZE = 7  # points
+_DIGIT_DEGREES = 6  # the width of a digit, with some space, along the axis of directions
+_NUMBER_ROWS = 4  # in a denser crowd, the other users get a line and no number
 
 Patterns = dict[str, tuple[Tensor, dict[str, Any]]]  # by name, beams (M, L) and a line style
+
+
+def _mark_users(panel: Axes, angles: list[float]) -> None:
+    """A line at each user's direction, with the numbers of close neighbours one above another."""
+    row_ends: list[float] = []
+    for user, angle in sorted(enumerate(angles), key=lambda pair: pair[1]):
+        panel.axvline(
+            angle, color="0.55", linewidth=0.7, zorder=0, label="_" if user else "users' directions"
+        )
+        half_width = _DIGIT_DEGREES * len(str(user)) / 2
+        free = (row for row, end in enumerate(row_ends) if end <= angle - half_width)
+        row = next(free, len(row_ends))
+        if row < _NUMBER_ROWS:
+            row_ends[row : row + 1] = [angle + half_width]
+            panel.annotate(
+                str(user),
+                (angle, 1),
+                (0, (_NUMBER_SIZE + 1) * row),
+                xycoords=panel.get_xaxis_transform(),
+                textcoords="offset points",
+                ha="center",
+                va="bottom",
+                fontsize=_NUMBER_SIZE,
+            )
 
 
 def _draw_patterns(panel: Axes, curves: Patterns, angles: Tensor | None) -> None:
@@ -34,18 +61,8 @@ def _draw_patterns(panel: Axes, curves: Patterns, angles: Tensor | None) -> None
             **style,
             **THIN,
         )
-    for user, angle in enumerate([] if angles is None else angles.tolist()):
-        panel.axvline(
-            angle, color="0.55", linewidth=0.7, zorder=0, label="_" if user else "users' directions"
-        )
-        panel.annotate(
-            str(user),
-            (angle, 1),
-            xycoords=panel.get_xaxis_transform(),
-            ha="center",
-            va="bottom",
-            fontsize=7,
-        )
+    if angles is not None:
+        _mark_users(panel, angles.tolist())
     panel.set(
         xlabel="Direction from broadside (degrees)", xlim=(-90, 90), xticks=range(-90, 91, 30)
     )

@@ -15,6 +15,7 @@ from ._recipe import Recipe
 # TensorBoard sorts its sections by name, and opens the first two.
 _GAP, _UNCERTAIN = "1_gap_to_optimum", "2_share_under_channel_error"
 _LEAST_GAP = 1e-7
+_CARD_DPI = 100  # TensorBoard shrinks a larger image by dropping pixels, and strokes with them
 
 
 def share_summary(share: Tensor) -> dict[str, float]:
@@ -53,6 +54,7 @@ def log_validation(
             "predicted": (results["predicted_beams"][0], method_style("learned")),
         }
         figure = beam_pattern_figure(curves, results["angles"][0] if "angles" in results else None)
+        figure.set_dpi(_CARD_DPI)
         writer.add_figure("val/beam_patterns", figure, step, close=False)
     for method in results.keys() & set(REFERENCES):
         with _reference(logger, method, step) as reference:
