@@ -17,9 +17,9 @@ _ROUNDS = 60
 _MOST_GAPS = 256  # per sample; more means that rounding, not the search, keeps the gap open
 _ROUNDING = 1e-10  # relative allowance for rounding in the ceilings
 _GOAL, _WORTH_A_CLIMB = 0.7, 1 / 3  # shares of `tol` above the best rate
-_STRIDE = 0.5  # in ln q per round: how much of an open stretch is probed
+_STRIDE = 0.2  # in ln q per round: how much of an open stretch is probed
 # A gap gets several probes while their number × K² is under this, since calls then cost the most.
-_CHEAP, _MOST_PROBES = 8000, 6
+_CHEAP, _MOST_PROBES = 24_000, 6
 
 
 @dataclass
@@ -52,7 +52,7 @@ def _remainder(
     near, far = cells.edges[:, :-1], cells.edges[:, 1:]
     upward = stride > 0
     low, high = (near, far) if upward else (far, near)
-    ceiling = cells.ceiling.masked_fill((high < gaps.low) | (low > gaps.high), 0)
+    ceiling = torch.where((high < gaps.low) | (low > gaps.high), 0, cells.ceiling)
     closed = ceiling.amax(-1)
     rows = where(closed > goal)
     part = gaps[rows]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._batch import Batch
+from ..._physics import abs2
 from ..core._demand import (
     Network,
     affordable,
@@ -18,7 +19,7 @@ from ..core._demand import (
     needed_energy,
     supported,
 )
-from ..core._matrices import dot
+from ..core._matrices import apply, dot
 from ..core._rectifier import Reach
 from ..core._uplink import (
     MAX_STEP,
@@ -160,17 +161,21 @@ def best_reply(network: Network, log_snr: Tensor, price: Tensor, free: Tensor) -
     return Demand(amount, sensitivity, moved.step, slope, retreat)
 
 
-def _rough_price(load: Tensor) -> Tensor:
-    """`(B, K)` Prices that favour the costliest users. They sum to 1, so they are dual feasible."""
+def _rough_price(gram: Tensor, load: Tensor) -> Tensor:
+    """`(B, K)` Prices that favour the costliest users.
+
+    They are dual feasible, since the weights are a positive eigenvector of Λ|GᴴG| for the value 1.
+    """
     weight = (load / load.amax(-1, keepdim=True)).square()
-    return weight / weight.sum(-1, keepdim=True)
+    return weight / apply(abs2(gram).sqrt(), weight)
 
 
 def rough_demand(network: Network, log_snr: Tensor) -> Tensor:
     """`(B, K)` About the demand at ln q = `log_snr`, before there are any prices."""
     load, odds = network.cost * log_snr.exp(), network.odds
     if odds is None and network.rectifier is None:
-        odds = affordable(network, *energy_line(network, load), _rough_price(load)).abs()
+        price = _rough_price(network.gram, load)
+        odds = affordable(network, *energy_line(network, load), price).abs()
     elif odds is None:
         odds = supported(network, load, torch.full_like(load, _ROUGH_HARVEST))
     return network.demand(needed_energy(network, load, odds))
@@ -201,4 +206,5 @@ def starting_point(network: Network) -> Tensor:
     plain = replace(network, cost=cost, circuit=torch.zeros_like(cost), rectifier=None, caution=0)
     log_snr = torch.zeros_like(cost) + _rough_snr(plain).log()
     free = torch.ones_like(log_snr[:, :1], dtype=torch.bool)
-    return log_snr + _advance(plain, log_snr, _rough_price(cost * log_snr.exp()), free).step
+    price = _rough_price(network.gram, cost * log_snr.exp())
+    return log_snr + _advance(plain, log_snr, price, free).step
