@@ -12,7 +12,7 @@ from ..files._io import PathLike, as_path, atomic_write
 
 _COLUMN = 3.5  # inches, as in IEEE's journals
 _PANEL_HEIGHT, _LEGEND_ROW = 2.2, 0.15
-_TEXT, _SMALL_TEXT = 8, 7  # points
+_TEXT, SMALL_TEXT = 8, 7  # points
 _DPI = 220
 THIN: dict[str, Any] = {"linewidth": 1.1, "markersize": 3.5}
 
@@ -33,7 +33,7 @@ def finish(figure: Figure) -> Figure:
     """Size the text, and put the first panel's legend under the figure."""
     for panel in figure.axes:
         panel.grid(alpha=0.3, linewidth=0.5)
-        panel.tick_params(which="both", labelsize=_SMALL_TEXT)
+        panel.tick_params(which="both", labelsize=SMALL_TEXT)
         for label in (panel.xaxis.label, panel.yaxis.label):
             label.set_fontsize(_TEXT)
     handles, labels = figure.axes[0].get_legend_handles_labels()
@@ -44,7 +44,7 @@ def finish(figure: Figure) -> Figure:
             labels,
             loc="outside lower center",
             ncols=columns,
-            fontsize=_SMALL_TEXT,
+            fontsize=SMALL_TEXT,
             handlelength=3,
             frameon=False,
         )

@@ -12,12 +12,11 @@ from torch import Tensor
 from .._physics import abs2, received_power
 from .._solution import Solution
 from ..channels._scenario import steering_vectors
-from ._figures import THIN, column_figure, finish, plain
+from ._figures import SMALL_TEXT, THIN, column_figure, finish, plain
 from ._style import method_style
 
 _FLOOR_DB = -25
 _DIRECTIONS = 721
-_NUMBER_SIZE = 7  # points
 _DIGIT_DEGREES = 6  # the width of a digit, with some space, along the axis of directions
 _NUMBER_ROWS = 4  # in a denser crowd, the other users get a line and no number
 
@@ -26,25 +25,24 @@ Patterns = dict[str, tuple[Tensor, dict[str, Any]]]  # by name, beams (M, L) and
 
 def _mark_users(panel: Axes, angles: list[float]) -> None:
     """A line at each user's direction, with the numbers of close neighbours one above another."""
-    row_ends: list[float] = []
+    row_ends = [-np.inf] * _NUMBER_ROWS
     for user, angle in sorted(enumerate(angles), key=lambda pair: pair[1]):
         panel.axvline(
             angle, color="0.55", linewidth=0.7, zorder=0, label="_" if user else "users' directions"
         )
         half_width = _DIGIT_DEGREES * len(str(user)) / 2
         free = (row for row, end in enumerate(row_ends) if end <= angle - half_width)
-        row = next(free, len(row_ends))
-        if row < _NUMBER_ROWS:
-            row_ends[row : row + 1] = [angle + half_width]
+        if (row := next(free, None)) is not None:
+            row_ends[row] = angle + half_width
             panel.annotate(
                 str(user),
                 (angle, 1),
-                (0, (_NUMBER_SIZE + 1) * row),
+                (0, (SMALL_TEXT + 1) * row),
                 xycoords=panel.get_xaxis_transform(),
                 textcoords="offset points",
                 ha="center",
                 va="bottom",
-                fontsize=_NUMBER_SIZE,
+                fontsize=SMALL_TEXT,
             )
 
 
@@ -115,5 +113,5 @@ def plot_solution(solution: Solution, angles: Sequence[float] | Tensor | None = 
     bars.set_axisbelow(True)
     if powers.min() > 0 and budgets.max() > 100 * powers.min():
         bars.set_yscale("log")
-    bars.legend(fontsize=7)
+    bars.legend(fontsize=SMALL_TEXT)
     return finish(figure)
