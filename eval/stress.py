@@ -1,11 +1,12 @@
 """Solves seeded hard networks, and checks every answer.
 
     python eval/stress.py [--samples 100000] [--seed 0] [--harvesters | --schemes] [--batteries]
+    python eval/stress.py --gradients [--samples 12000] [--batch 25]
 
 The method is `optimal`. With --harvesters, the networks have all three harvesters and unequal
 weights. --schemes takes TDMA, NOMA and the sums in turn. --batteries adds stored energy and a
 separate beacon. Exits with 1 if anything is wrong, or if over 1 in 10,000 servable networks (1 in
-1,000 with --harvesters) is not proved.
+1,000 with --harvesters) is not proved. --gradients runs the sweep of gradient_sweep.py instead.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import time
 from collections import Counter
 from dataclasses import replace
 
+import gradient_sweep
 import torch
 from tqdm import tqdm
 
@@ -28,6 +30,7 @@ SCHEMES = (("tdma", "min"), ("noma", "min"), ("tdma", "sum"), ("noma", "sum"), (
 MOST_FAIR_USERS = 16  # of NOMA under "min"
 UNSERVABLE = ("energy_shortfall", "dependent_users")
 TOL = 1e-6
+MOST_UNCLEAR = 0.05  # of the gradients, may have a corner within the step of their differences
 PROBED = 8  # networks of each batch whose ceiling is tried against other solves
 
 
@@ -241,12 +244,17 @@ def parse(words=None):
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--harvesters", action="store_true")
     either.add_argument("--schemes", action="store_true")
+    either.add_argument("--gradients", action="store_true")
     parser.add_argument("--batteries", action="store_true")
     return parser.parse_args(words)
 
 
 def main(words=None):
     args, statuses, broken, start = parse(words), Counter(), Counter(), time.perf_counter()
+    if args.gradients:
+        counts = gradient_sweep.sweep(math.ceil(args.samples / args.batch), args.batch, args.seed)
+        print(f"gradients in {time.perf_counter() - start:.0f} s: {dict(counts)}")
+        return int(counts["wrong"] > 0 or counts["unclear"] > MOST_UNCLEAR * counts["right"])
     every = batches(torch.Generator().manual_seed(args.seed), args)
     total = math.ceil(args.samples / args.batch)
     for case, method, h, g, system, tau in tqdm(every, total=total, unit=" batches", disable=None):

@@ -77,7 +77,7 @@ def test_balancing_meets_the_weights_at_a_limit(size):
 def test_the_least_power_meets_its_dual(size):
     g, users, down = unit_channels(size), size[1], record(_least_power.Downlink)
     demand = np.linspace(1, 2, users)
-    _least_power.least_power(down, link_of(g), demand, 1e-10, 100)
+    _least_power.least_power(down, link_of(g), demand, 1e-10)
     beams, price = down.beams.beam[: down.beams.count, : size[0]].T, down.price[:users]
     power = (demand / (np.abs(g.conj().T @ beams) ** 2).sum(1)).max() * np.linalg.norm(beams) ** 2
     assert price.min() >= 0

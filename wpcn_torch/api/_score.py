@@ -10,10 +10,17 @@ from ..model._access import NOMA, TDMA, Allocation, access_named, unit_receivers
 from ..model._physics import abs2, is_served, received_power, spare_energy
 from ..model._problem import Array, Problem, as_matrix, as_tensor, attach, make_problem
 from ..model._solution import Solution, Status
-from ..model._system import DEFAULT_SYSTEM, System
+from ..model._system import DEFAULT_SYSTEM, System, refuse_unsupported
 from ..solvers.engine._chunks import has_channels
 from ..support._eager import eager
 from ..support._transforms import is_mapped
+
+# What `score` takes into account. It refuses any other field or objective.
+_FIELDS = (
+    *("power", "efficiency", "noise", "circuit_energy", "harvester"),
+    *("rate_weights", "stored_energy"),
+)
+_OBJECTIVES = ("min", "sum")
 
 
 def _per_user(values: Array, name: str, problem: Problem) -> Tensor:
@@ -119,6 +126,7 @@ def score(
     if receivers is not None and scheme is NOMA:
         raise ValueError("receivers do not apply to access='noma', which always takes the best")
     problem, batch = make_problem(h, g, system, tau)
+    refuse_unsupported("score", system, _FIELDS, _OBJECTIVES)
     problem, batch, given = _with_allocation(
         problem, batch, beams, receivers, powers=powers, slots=slots
     )

@@ -14,6 +14,7 @@ from ..model._values import Given
 from ..solvers.engine._driver import run
 from ..solvers.engine._method import Method
 from ..support._eager import eager
+from ..support._scalars import as_scalar
 from ._methods import LISTINGS
 
 
@@ -28,6 +29,7 @@ def checked_options(method: str, **options: Any) -> dict[str, Any]:
     if method not in LISTINGS:
         raise ValueError(f"unknown method {method!r}: choose from {', '.join(LISTINGS)}")
     given = {name: value for name, value in options.items() if value is not None}
+    given |= {name: as_scalar(given[name]) for name in given.keys() & {"tol", "max_iterations"}}
     for option in given.keys() - LISTINGS[method].options:
         takers = [name for name, listing in LISTINGS.items() if option in listing.options]
         raise ValueError(f"{option} does not apply to {method!r}, only to {', '.join(takers)}")

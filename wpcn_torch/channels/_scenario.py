@@ -19,7 +19,7 @@ def seeded_generator(seed: int, stream: str, index: int = 0) -> torch.Generator:
     if seed < 0:
         raise ValueError(f"the seed must be 0 or more, got {seed}")
     offset = int(np.random.SeedSequence(seed).generate_state(1)[0])
-    position = (offset + index) % 2**_INDEX_BITS
+    position = (offset + int(index)) % 2**_INDEX_BITS
     return torch.Generator().manual_seed(_STREAMS.index(stream) << _INDEX_BITS | position)
 
 

@@ -8,6 +8,16 @@ from ..support._cells import UNSIGNED, Row, as_number, is_complex, is_word, with
 from ._headers import by_index_columns, role_of
 from ._parts import join_parts, speaks_of_parts
 
+_SUMMARY = re.compile(
+    r"(?i)(grand |sub-?|column |row )?(totals?|sums?|summe|gesamt|Σ|∑|mean|average|avg|median"
+    r"|std|stdev|min(imum)?|max(imum)?)( of .*| \(.*\))?[.:]?"
+)
+
+
+def _is_summary(row: Row) -> bool:
+    """Whether the row is named like "Total", and so is worked out from the others."""
+    return bool(_SUMMARY.fullmatch(row.cells[0]))
+
 
 def _counts(cells: list[str]) -> bool:
     """Whether `cells` are 0, 1, 2, … or 1, 2, 3, …, as labels of rows or columns are."""
@@ -90,14 +100,16 @@ def _check_unambiguous(rows: list[Row], delimiter: str | None, ends_in_newline: 
         )
 
 
-def _values(rows: list[Row]) -> np.ndarray:
+def _values(rows: list[Row], first: int = 0) -> np.ndarray:
+    """The numbers, where `first` columns of the file have been left out."""
     matrix = []
     for row in rows:
         values = [as_number(cell) for cell in row.cells]
         if None in values:
             column = values.index(None)
             raise ValueError(
-                f"line {row.line}, column {column + 1}: {row.cells[column][:40]!r} is not a number"
+                f"line {row.line}, column {first + column + 1}: "
+                f"{row.cells[column][:40]!r} is not a number"
             )
         if len(values) != len(rows[0].cells):
             raise ValueError(
@@ -116,7 +128,7 @@ def parse_table(
     A `comment` just above may be its header, as NumPy writes one.
     """
     start = next((index for index, row in enumerate(rows) if not row.is_heading()), len(rows))
-    header, rows = rows[:start], rows[start:]
+    header, rows = rows[:start], [row for row in rows[start:] if not _is_summary(row)]
     if not rows:
         raise ValueError("there is no row of numbers")
     names = with_units([row.cells for row in header])
@@ -125,7 +137,9 @@ def parse_table(
     if (long := by_index_columns(names, rows, _values)) is not None:
         return long
     rows, first = _strip_labels(rows, has_corner=bool(header) and not names[0])
-    matrix = _values(rows)
+    for name in filter(_SUMMARY.fullmatch, names[1:]):
+        raise ValueError(f"the column {name!r} sums up the others, and is no channel; delete it")
+    matrix = _values(rows, first)
     _check_unambiguous(rows, delimiter, ends_in_newline)
     width = matrix.shape[1]
     # A column of row names may say what the rows are.

@@ -12,14 +12,21 @@ from ..model._fields import SYSTEM_FIELDS
 from ..model._system import System
 from ..support._io import PathLike, as_path, read_text
 
+_NULL = "tag:yaml.org,2002:null"
+
 
 class _Loader(yaml.SafeLoader):
     """Without the traps of YAML 1.1: 1e-3 as text, 010 as octal, a repeated key winning."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
-        for key, _ in node.value:
+        for key, value in node.value:
             if isinstance(key, yaml.ScalarNode):
+                if value.tag == _NULL and not value.value:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value!r} has no value; give it one, or delete it",
+                        problem_mark=key.start_mark,
+                    )
                 if key.value in seen:
                     raise yaml.MarkedYAMLError(
                         problem=f"the key {key.value!r} is repeated", problem_mark=key.start_mark
@@ -61,7 +68,7 @@ def _parse(text: str, origin: str) -> Any:
 
 def _split_override(assignment: str) -> tuple[str, Any]:
     key, equals, text = assignment.partition("=")
-    if not equals or not key.strip():
+    if not (equals and key.strip() and text.strip()):
         raise ValueError(f"cannot read the override {assignment!r}: write it like steps=500")
     return key.strip(), _parse(text, f"the override {key}")
 

@@ -8,8 +8,8 @@ from ._capacity import worst_subsets
 from ._compile import kernel
 from ._harvest import harvested
 from ._interior import form_beams
-from ._least_power import drop_weak_beams, least_power, power_for
-from ._linalg import combine, dot, greatest, inner, orthogonalise, set_row
+from ._least_power import least_power, power_for
+from ._linalg import abs2, combine, dot, greatest, inner, orthogonalise, set_row
 from ._links import deliver, read_link, reduce, write_beams
 from ._path import MARGIN, ROUNDING, Concave, search, touch
 from ._problem import (
@@ -30,6 +30,7 @@ _NEGLIGIBLE = 1e-4  # of `tol`: what tidying up an interior point may cost
 # Times the root of the second highest SNR: the relative rounding of a capacity. One user alone
 # shrinks only one direction, which loses nothing.
 _WHITENING = 3e-19
+_BALANCING_STEPS, _BALANCED = 40, 1e-13
 
 
 class Stationary(NamedTuple):
@@ -67,7 +68,7 @@ def _read(work: Concave, given: Given, b: int) -> int:
         return ENERGY_SHORTFALL
     work.least = 0
     if greatest(work.demand, users) > 0:
-        least_power(down, supply.link, work.demand, 1e-10, 100)
+        least_power(down, supply.link, work.demand, 1e-10)
         work.least = power_for(down.beams, work.demand, users)
         if dot(down.price, work.demand, users) > 1 + ROUNDING:
             return ENERGY_SHORTFALL
@@ -103,8 +104,39 @@ def _best_tau(work: Concave, tol: float) -> float:
 
 
 @kernel
+def _is_ghost(work: Concave, b: int) -> bool:
+    """Complementarity: whether beam b's share of the power is less than its reduced cost."""
+    link, beams, price = work.supply.link, work.down.beams, work.program.price
+    share, earned = inner(beams.beam, b, beams.beam, b, link.antennas).real, 0.0
+    for k in range(link.users):
+        earned += price[k] * abs2(inner(link.channel, k, beams.beam, b, link.antennas))
+    return not share > 1 + earned / (share * price[link.users])
+
+
+@kernel
+def _drop_ghost_beams(work: Concave, tol: float) -> None:
+    """The barrier keeps a little power in every direction. Hand it to the real beams."""
+    link, beams, region, least = work.supply.link, work.down.beams, work.region, work.least_received
+    real = 1
+    for b in range(1, beams.count):
+        if not _is_ghost(work, b):
+            real = b + 1
+    for k in range(link.users):
+        spare = beams.received[k]
+        if region.harvest[k] > 0:
+            spare -= region.owed[k] / (region.harvest[k] * work.program.y[link.users])
+        least[k] = beams.received[k] - 10 * _NEGLIGIBLE * min(tol, 1e-6) * max(spare, 0.0)
+    beams.count = real
+    deliver(beams, link)
+    if power_for(beams, least, link.users) > 1:  # someone relied on a ghost
+        least_power(work.down, link, least, 1e-13)
+        if not power_for(beams, least, link.users) <= 1:
+            form_beams(work.program, link, beams)
+
+
+@kernel
 def _write_beams(work: Concave, given: Given, found: Found, b: int) -> None:
-    link, beams, least, y = work.supply.link, work.down.beams, work.down.price, work.program.y
+    link, beams = work.supply.link, work.down.beams
     if found.tau[b] == 0:  # the beam that the first moment of harvesting would take
         for k in range(link.users):
             worth = work.value[k] * work.supply.joules[k]
@@ -114,10 +146,7 @@ def _write_beams(work: Concave, given: Given, found: Found, b: int) -> None:
         deliver(beams, link)
     else:
         form_beams(work.program, link, beams)
-        for k in range(link.users):
-            spare = (y[k] - work.demand[k]) * (1 - 10 * _NEGLIGIBLE * given.tol)
-            least[k] = (work.demand[k] + spare) / y[link.users]
-        drop_weak_beams(beams, link, least)
+        _drop_ghost_beams(work, given.tol)
     write_beams(beams, given.power[b], found.beams[b])
 
 
@@ -133,6 +162,51 @@ def _write_slots(work: Concave, tol: float, tau: float, out: np.ndarray) -> None
         total += out[k]
     for k in range(region.users):
         out[k] *= (1 - tau) / total
+
+
+@kernel
+def _balance_slots(work: Concave, tau: float, slots: np.ndarray) -> None:
+    """Newton's method for the slots that give all users one level, under the final beams.
+
+    Where time is worth next to nothing, the barrier leaves some users far more than they need.
+    """
+    region, users, trial, best = work.region, work.region.users, work.trial, 0.0
+    for k in range(users):
+        trial[k] = slots[k]
+    for _ in range(_BALANCING_STEPS):
+        lowest, highest, weighted, total = np.inf, 0.0, 0.0, 0.0
+        for k in range(users):
+            harvest = region.harvest[k] * work.down.beams.received[k]
+            energy = (harvest if region.is_fixed else tau * harvest) - region.owed[k]
+            snr = energy * region.snr_per_watt[k] / trial[k]
+            slope = (
+                snr * snr * (0.5 - 2 * snr / 3) if snr < 1e-4 else np.log1p(snr) - snr / (1 + snr)
+            )
+            work.level[k] = trial[k] * np.log1p(snr) / region.weight[k]
+            work.time_per_level[k] = region.weight[k] / slope
+            lowest, highest = min(lowest, work.level[k]), max(highest, work.level[k])
+            weighted += work.level[k] * work.time_per_level[k]
+            total += work.time_per_level[k]
+        if lowest >= best * (1 - _BALANCED):
+            best = max(best, lowest)
+            for k in range(users):
+                slots[k] = trial[k]
+        if not highest > lowest * (1 + _BALANCED):
+            return
+        time = 0.0
+        for k in range(users):
+            step = (weighted / total - work.level[k]) * work.time_per_level[k]
+            trial[k] = min(max(trial[k] + step, trial[k] / 10), 1.0)
+            time += trial[k]
+        loosest = 0
+        for k in range(users):
+            if work.time_per_level[k] > work.time_per_level[loosest]:
+                loosest = k
+        if trial[loosest] > 2 * (time - (1 - tau)):
+            trial[loosest] -= time - (1 - tau)
+        else:
+            for k in range(users):
+                trial[k] *= (1 - tau) / time
 
 
 @kernel
@@ -195,3 +269,5 @@ def solve_each(
         if len(point.y):
             _write_point(own, point, b)
         _write_beams(own, given, found, b)
+        if region.slots > 1 and not is_sum:
+            _balance_slots(own, tau, slots[b])

@@ -68,10 +68,10 @@ def power_for(beams: Beams, demand: Vector, users: int) -> float:
 
 
 @kernel
-def _by_newton(down: Downlink, link: Link, gap: float, limit: int) -> bool:
+def _by_newton(down: Downlink, link: Link, gap: float) -> bool:
     """From `iterate`. Its answer is taken, and true returned, only if it closes the `gap`."""
     point, demand, users = down.iterate, down.demand.amount, link.users
-    for _ in range(min(limit, _NEWTON_STEPS)):
+    for _ in range(_NEWTON_STEPS):
         size = newton_step(point, link, down.demand)
         if not size > min(LAST_STEP, np.sqrt(gap) / 10):
             if not (size >= 0 and conclude(point, link, 1e9 * gap, down.trial)):
@@ -103,10 +103,10 @@ def _state(program: Program, demand: Vector) -> None:
 
 
 @kernel
-def _follow_path(down: Downlink, link: Link, gap: float, limit: int) -> None:
+def _follow_path(down: Downlink, link: Link, gap: float) -> None:
     """Carry on until the relative duality gap is `gap`, and take the beams and the prices."""
     program, users, length = down.program, link.users, 0.5
-    for _ in range(min(limit, _INTERIOR_STEPS)):
+    for _ in range(_INTERIOR_STEPS):
         aim = gap * program.y[users + 1] / (program.rank + program.constraints)
         if mean_gap(program) < aim and length == 1:
             break
@@ -141,7 +141,7 @@ def drop_weak_beams(beams: Beams, link: Link, least: Vector) -> None:
 
 
 @kernel
-def least_power(down: Downlink, link: Link, demand: Vector, gap: float, limit: int) -> None:
+def least_power(down: Downlink, link: Link, demand: Vector, gap: float) -> None:
     """Find beams and prices for `demand`, of which some is positive, to the relative `gap`."""
     users, point, program, scaled = link.users, down.iterate, down.program, down.demand.amount
     top = greatest(demand, users)
@@ -149,7 +149,7 @@ def least_power(down: Downlink, link: Link, demand: Vector, gap: float, limit: i
         scaled[k] = max(demand[k], 0.0) / top
     first_beams(point, link, scaled, usual_beams(link, 0))
     turn_beams(point, link, scaled, _GUESS_STEPS)
-    if _by_newton(down, link, gap, limit):
+    if _by_newton(down, link, gap):
         return
     begin(program, link, 0.5)
     program.y[users + 1] = 0.25 / program.rank
@@ -157,13 +157,13 @@ def least_power(down: Downlink, link: Link, demand: Vector, gap: float, limit: i
     centre(program, link, program.y[users + 1])
     # Newton's method is more exact, but needs a unique optimum. Else the path is followed on.
     for aim in (max(_HANDOVER_GAP, gap), gap):
-        _follow_path(down, link, aim, limit)
+        _follow_path(down, link, aim)
         from_beams(point, link, down.beams, down.price, scaled)
         length = np.sqrt(dot(down.price, scaled, users))
         for b in range(point.beams):
             for k in range(users):
                 point.amplitudes[b, k] *= length
-        if _by_newton(down, link, gap, limit):
+        if _by_newton(down, link, gap):
             return
     share = (1 - 3 * gap) / power_for(down.beams, scaled, users)
     for k in range(users):
@@ -183,7 +183,7 @@ def deliver_each(
             scaled[k] = demand[b, k] / link.gain[k] if demand[b, k] > 0 else 0.0
         found.power[b] = found.floor[b] = greatest(scaled, users)
         if 0 < found.power[b] < np.inf:
-            least_power(down, link, scaled, gap, _INTERIOR_STEPS)
+            least_power(down, link, scaled, gap)
             found.power[b] = power_for(down.beams, scaled, users)
             found.floor[b] = dot(down.price, scaled, users) * (1 - _ROUNDING)
             write_beams(down.beams, found.power[b], found.beams[b])

@@ -114,7 +114,7 @@ def _optimise_one(work: Search, given: Given, found: Found, regime: Regime, b: i
     if not read_problem(problem, given, b):
         return ZERO_CHANNEL
     tau = given.tau[b] if problem.supply.is_fixed else 0.0
-    problem.line.length = 0
+    problem.line.length, work.climb.is_cut_short = 0, False
     ceiling = _search(work, tau)
     found.ceiling[b] = ceiling * (1 + _ROUNDING) / LN2
     if ceiling == 0:

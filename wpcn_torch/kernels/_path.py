@@ -24,6 +24,7 @@ from ._records import MAX_USERS, Vector
 from ._region import SLACKS, SLOPES, Region, first_limit, state
 
 _GAP = 1e-5  # of `tol`; the gradients need a far better point than the proof does
+_BEAM_GAP = 1e-10  # of the power's worth, which beside full batteries is a tiny part of the rate
 _LEAST_BARRIER = 2e-14  # of the time's worth; under it, rounding decides the slacks
 _PREDICTED = 0.7  # the share of its linear prediction that a slack keeps
 _CENTRINGS = 2  # last steps at one barrier: off the path, X is only as good as the gap's root
@@ -46,6 +47,9 @@ class Concave:
     demand: Vector  # the r that pays each circuit
     least: float  # a power that pays them all
     trial: Values
+    least_received: Vector
+    level: Vector
+    time_per_level: Vector
     snr_per_watt: Vector  # the region has 0 for a silent user
     value: Vector  # of a joule, in the plane of the ceiling
     best: Program  # only the point of the best proof so far
@@ -192,8 +196,8 @@ def _step(work: Concave, barrier: float) -> float:
 
 
 @kernel
-def _follow_path(work: Concave, tol: float, limit: int) -> None:
-    """Until the gap is far under `tol`. If rounding stops that, return to the best point."""
+def _follow_path(work: Concave, tol: float, limit: int) -> bool:
+    """Until the gap is far under `tol`, or rounding stops that. False if `limit` cut it short."""
     region, program, length = work.region, work.program, 0.5
     terms, least_unproved, best_step = program.rank + program.constraints, np.inf, 0
     centrings = 0
@@ -201,7 +205,8 @@ def _follow_path(work: Concave, tol: float, limit: int) -> None:
         ceiling = _ceiling(work)
         work.ceiling, unproved = min(work.ceiling, ceiling), ceiling - region.rate
         worth = program.multiplier[region.users + region.slots] - program.price[region.users]
-        aim = max(_GAP * tol * region.rate / terms, _LEAST_BARRIER * worth)
+        aim = min(_GAP * tol * region.rate / terms, -_BEAM_GAP * program.price[region.users])
+        aim = max(aim, _LEAST_BARRIER * worth)
         centrings = (centrings + 1) * (length == 1 and mean_gap(program) < 1.5 * aim)
         if (
             region.is_sum
@@ -212,7 +217,7 @@ def _follow_path(work: Concave, tol: float, limit: int) -> None:
             state(region, program, program.y, SLOPES)
             centrings, unproved, least_unproved = 0, ceiling - region.rate, np.inf
         if centrings > _CENTRINGS and unproved < 3 * aim * terms + ROUNDING * ceiling / 10:
-            return
+            return True
         if unproved < least_unproved or step == 0:
             least_unproved, best_step = unproved, step
             copy_point(work.best, program)
@@ -229,6 +234,7 @@ def _follow_path(work: Concave, tol: float, limit: int) -> None:
     copy_point(program, work.best)
     measure(program, work.supply.link)
     state(region, program, program.y, SLOPES)
+    return step < limit or least_unproved < tol * region.rate
 
 
 @kernel
@@ -256,8 +262,9 @@ def search(work: Concave, tol: float, limit: int) -> None:
         region.sets[0] = 2**users - 1
         _start(work)
         _add_broken_sets(work, tol)
-    while True:
+    for _ in range(MAX_USERS):
         _start(work)
-        _follow_path(work, tol, limit)
+        if not _follow_path(work, tol, limit):
+            return
         if not (is_growing and _add_broken_sets(work, tol)):
             return

@@ -9,7 +9,7 @@ from ._harvest import LINEAR, harvested, needed
 from ._least_power import Downlink, least_power
 from ._linalg import copy, dot
 from ._links import Beams, copy_beams
-from ._newton import LAST_STEP, conclude, newton_step
+from ._newton import LAST_STEP, conclude, find_transfer, newton_step
 from ._problem import headroom, sure_energy
 from ._reach import NOBODY, add_caution, aim_line, length_within, reach
 from ._records import Vector
@@ -18,6 +18,7 @@ from ._uplink import level_range, receive, settle
 
 _MOST_USERS_FOR_ONE_BEAM = 4  # with more, one beam is too rarely optimal to be worth trying
 _NEWTON_STEPS, _STEPS_FROM_ONE_BEAM, _GUESS_STEPS = 15, 8, 5
+_FIRST_SHIFT, _MOST_SHIFTS = 1e-8, 20
 _ROUGH_HARVEST = 0.7  # of a full beam: about what the neediest user gets
 _NEWTON_ROUNDS = 3  # of cutting planes, after which a peak is taken for a corner
 _NEAR = 3e-3  # in ln q; a smooth peak forgives so long a last move
@@ -39,6 +40,7 @@ class Climb:
     problem: Problem
     tol: float
     limit: int  # on the steps of each stage
+    is_cut_short: bool  # by that limit; no costlier route may then take over
     least_rate: float  # a peak under this is one that Newton's method has strayed to
     found: Peak
     # Scratch
@@ -91,6 +93,22 @@ def assess(problem: Problem, peak: Peak, price: Vector) -> None:
 
 
 @kernel
+def _stop_short(climb: Climb) -> None:
+    """Take Newton's iterate as it is, with its prices lowered until they are dual feasible."""
+    problem, point, link = climb.problem, climb.down.iterate, climb.problem.supply.link
+    conclude(point, link, 1.0, climb.found.beams)
+    shift = _FIRST_SHIFT
+    for _ in range(_MOST_SHIFTS):
+        if find_transfer(point, link, shift):
+            break
+        shift *= 30
+    for k in range(problem.users):
+        point.price[k] /= 1 + 2 * shift
+    assess(problem, climb.found, point.price)
+    climb.is_cut_short = True
+
+
+@kernel
 def _by_newton(climb: Climb, is_free: bool, steps: int) -> bool:
     """From the downlink's `iterate`. True if it finds a point that its prices cannot beat."""
     problem, point, link = climb.problem, climb.down.iterate, climb.problem.supply.link
@@ -109,7 +127,9 @@ def _by_newton(climb: Climb, is_free: bool, steps: int) -> bool:
                 assess(problem, climb.found, point.price)
                 most = climb.found.rate * (1 + climb.tol / 5)
                 return climb.least_rate < rate_at_price(problem, point.price) <= most
-    return False
+    if climb.limit < steps:
+        _stop_short(climb)
+    return climb.limit < steps
 
 
 @kernel
@@ -161,7 +181,7 @@ def _add_cut(climb: Climb) -> bool:
     users, demand = problem.users, climb.demand
     gap = max(headroom(problem.supply, cuts.blend) * min(climb.tol / 1e3, 1e-9), 1e-12)
     add_caution(line, users, cuts.blend, problem.caution, demand)
-    least_power(down, problem.supply.link, demand, gap, climb.limit)
+    least_power(down, problem.supply.link, demand, gap)
     for k in range(users):
         cuts.prices[cuts.count, k] = down.price[k]
     cuts.count += 1
@@ -179,7 +199,7 @@ def _by_cutting_planes(climb: Climb, is_free: bool) -> None:
             cuts.prices[0, k] = cuts.blend[k]
         cuts.count = 1
     settle(up, up.snr, False)
-    for _ in range(min(climb.limit, MAX_CUTS - 1)):
+    for rounds in range(1, MAX_CUTS):
         if is_free:
             moved = move_to_peak(problem, cuts, min(max(moved, SETTLED), FIRST_WIDTH))
         for k in range(users):
@@ -201,6 +221,9 @@ def _by_cutting_planes(climb: Climb, is_free: bool) -> None:
                 return
             copy(up.snr, climb.start, users)
         if not is_deeper and not moved > (_NEAR if supply.curve.kind == LINEAR else SETTLED):
+            break
+        if rounds == climb.limit:
+            climb.is_cut_short = True
             break
     copy_beams(found.beams, down.beams, supply.link)
     assess(problem, found, cuts.blend)

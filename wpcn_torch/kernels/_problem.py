@@ -82,13 +82,15 @@ def read_table(curve: Curve, given: Given) -> None:
 
 @kernel
 def read_supply(supply: Supply, given: Given, b: int) -> bool:
-    """Take in the downlink of network `b`. False if a user's channel is zero."""
-    whole, curve = read_link(supply.link, given.g[b]), supply.curve
+    """Take in the downlink of network `b`. False if a user has no channel and no battery."""
+    read_link(supply.link, given.g[b])
+    whole, curve = True, supply.curve
     supply.users, supply.is_fixed = supply.link.users, len(given.tau) > 0
     if supply.is_fixed:
         supply.odds = (1 - given.tau[b]) / max(given.tau[b], 1e-100)
     for k in range(supply.users):
         gain = supply.link.gain[k]
+        whole = whole and (gain > 0 or given.owed[b, k] < 0)
         supply.joules[k] = curve.unit[k] = given.power[b] * (gain if gain > 0 else 1.0)
         if curve.kind == LINEAR:
             supply.joules[k], curve.saturation[k] = given.first[b, k] * curve.unit[k], np.inf

@@ -23,7 +23,7 @@ from ._uplink import MAX_STEP, receive, settle, travel
 _GOAL, _WORTH_NEW_PRICES, _HIGHER = 0.7, 1 / 3, 0.1
 _WIDEN, _NARROW, _MOST_CELLS = 2.2, 2.5, 400
 _FIRST_STRIDE, _LEAST_STRIDE = 0.1, 1e-9  # in ln q, from where the cells stop to the next probe
-_PROBES_PER_STEP, _MOST_PEAKS = 10, 20
+_PROBES_PER_STEP, _MOST_PEAKS, _MOST_TRIALS = 10, 20, 100
 _CLOSED, _OPEN, _BEATEN = 0, 1, 2
 
 
@@ -65,7 +65,7 @@ def _march(climb: Climb, best: Peak, floor: Floor, side: int) -> int:
             return _CLOSED
         if probe:
             stride = min(2 * stride, 1.0) if side * (edge - floor.level) > 0 else stride / 4
-        if not stride > _LEAST_STRIDE:
+        if climb.is_cut_short or not stride > _LEAST_STRIDE:
             break
         way = np.log(max(1 + offset(floor, edge) * floor.steepest, 1e-300))
         travel(up, min(max(way, -MAX_STEP), MAX_STEP) + side * stride)
@@ -73,6 +73,8 @@ def _march(climb: Climb, best: Peak, floor: Floor, side: int) -> int:
         receive(up)
         if not rate_at_price(problem, floor.price) <= best.rate * (1 + _WORTH_NEW_PRICES * tol):
             climb_from_here(climb, False, 0.0)
+            if climb.is_cut_short:
+                break
             if climb.found.rate > best.rate * (1 + _HIGHER * tol):
                 return _BEATEN
             copy(floor.price, climb.found.price, problem.users)
@@ -101,7 +103,9 @@ def _rules_out(floor: Floor, problem: Problem, goal: float, tol: float) -> bool:
 
 
 @kernel
-def lowest_ceiling(floor: Floor, problem: Problem, rate: float, tol: float) -> float:
+def lowest_ceiling(
+    floor: Floor, problem: Problem, rate: float, tol: float, is_rough: bool
+) -> float:
     """About the least rate that this one floor rules out; `rate` is known to be possible."""
     high = np.inf
     for k in range(problem.users):  # even without interference q ≥ w u
@@ -110,14 +114,23 @@ def lowest_ceiling(floor: Floor, problem: Problem, rate: float, tol: float) -> f
         high = min(high, max(most, 0.0) / (problem.cost[k] * problem.up.weight[k]))
     if is_too_costly(floor, problem, problem.supply.odds if problem.supply.is_fixed else 0.0):
         return 0.0
-    low, margin = max(rate, 1e-30 * high), 1e-10 if problem.supply.is_fixed else tol
-    while rate > 0 and rate * (1 + margin) < high:
-        if _rules_out(floor, problem, rate * (1 + margin), tol):
+    low, margin = (
+        max(rate, 1e-30 * high),
+        1e-10 if problem.supply.is_fixed and not is_rough else tol,
+    )
+    for _ in range(_MOST_TRIALS):
+        if not (rate > 0 and rate * (1 + margin) < high):
+            break
+        if _rules_out(floor, problem, rate * (1 + margin), margin if is_rough else tol):
             high = rate * (1 + margin)
         else:
-            low, margin = rate * (1 + margin), 3 * margin
-    while high > rate * (1 + tol) and high - low > 0.05 * (high - rate):
-        middle = np.sqrt(low * high)
+            low, margin = rate * (1 + margin), (30 if is_rough else 3) * margin
+    if is_rough and rate > 0:
+        return high
+    for _ in range(_MOST_TRIALS):
+        middle = np.sqrt(low) * np.sqrt(high)  # their product could underflow
+        if not (high > rate * (1 + tol) and high - low > 0.05 * (high - rate) and middle > low):
+            break
         low, high = (low, middle) if _rules_out(floor, problem, middle, tol) else (middle, high)
     return high
 
@@ -131,7 +144,7 @@ def prove(climb: Climb, best: Peak, floor: Floor) -> float:
     problem, outcome = climb.problem, _OPEN
     for _ in range(_MOST_PEAKS):
         stand_on(best, problem, floor)
-        if problem.supply.is_fixed or best.rate == 0:
+        if problem.supply.is_fixed or best.rate == 0 or climb.is_cut_short:
             break
         for side in (-1, 1):
             outcome = _march(climb, best, floor, side)
@@ -150,4 +163,7 @@ def prove(climb: Climb, best: Peak, floor: Floor) -> float:
     if outcome == _CLOSED:
         return best.rate * (1 + _GOAL * climb.tol)
     stand_on(best, problem, floor)
-    return lowest_ceiling(floor, problem, best.rate, climb.tol)
+    if climb.is_cut_short and best.rate > 0:  # a fine ceiling would cost more than the steps saved
+        gap = rate_at_price(problem, best.price) / best.rate - 1
+        return lowest_ceiling(floor, problem, best.rate, max(_GOAL * climb.tol, 2 * gap), True)
+    return lowest_ceiling(floor, problem, best.rate, climb.tol, False)

@@ -18,6 +18,7 @@ class Field:
     version: int = 1  # of a file that uses it
 
 
+OBJECTIVES = ("min", "sum")
 SYSTEM_FIELDS = {
     "power": Field("W", "network", "1W, 500mW or 30dBm", "transmit power (default 1W)"),
     "efficiency": Field("%", "network", "0.5 or 50%", "harvesting efficiency (default 50%)"),

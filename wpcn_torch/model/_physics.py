@@ -64,7 +64,9 @@ def objective(problem: Problem, user_rates: Tensor) -> Tensor:
     weights = problem.weights
     if problem.objective == "sum":
         return (user_rates if weights is None else user_rates * weights).sum(-1)
-    return (user_rates if weights is None else user_rates / weights).amin(-1)
+    if problem.objective == "min":
+        return (user_rates if weights is None else user_rates / weights).amin(-1)
+    raise ValueError(f"the model has no equation for the objective {problem.objective!r}")
 
 
 def weights_of(problem: Problem) -> Tensor:

@@ -1,13 +1,13 @@
 """The hardware constants of a network, and what its users ask for."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._fields import FIELDS, HARVESTER, SYSTEM_FIELDS
+from ._fields import FIELDS, HARVESTER, OBJECTIVES, SYSTEM_FIELDS
 from ._harvesters import KINDS, Harvester, as_harvester
 from ._values import Frozen, Given, Value, check_range, checked, plain
 
@@ -86,8 +86,9 @@ def _read(name: str, value: Any) -> Any:
     if value is None and name in ("efficiency", "harvester", "rate_weights"):
         return None
     if name == "objective":
-        if not isinstance(value, str) or value not in ("min", "sum"):
-            raise ValueError(f"objective must be 'min' or 'sum', got {value!r}")
+        if not isinstance(value, str) or value not in OBJECTIVES:
+            listed = " or ".join(map(repr, OBJECTIVES))
+            raise ValueError(f"objective must be {listed}, got {value!r}")
         return value
     return as_harvester(value) if name == "harvester" else checked(value, name)
 
@@ -99,6 +100,22 @@ def fields_in_use(system: System) -> dict[str, Any]:
         for name, field in SYSTEM_FIELDS.items()
         if isinstance(value := getattr(system, name), Tensor) or value != field.default
     }
+
+
+def unsupported(system: System, names: Collection[str], objectives: Collection[str]) -> list[str]:
+    """What the system asks for beyond these fields and objectives, in words for an error."""
+    refused = [name for name in fields_in_use(system) if name not in (*names, "objective")]
+    if system.objective not in objectives:
+        refused.append(f"the objective {system.objective!r}")
+    return refused
+
+
+def refuse_unsupported(
+    who: str, system: System, names: Collection[str], objectives: Collection[str]
+) -> None:
+    """Raise `ValueError` for those, so that a new field or objective is never ignored."""
+    if refused := unsupported(system, names, objectives):
+        raise ValueError(f"{who} does not support {' or '.join(refused)}")
 
 
 def flat_fields(system: System) -> dict[str, Any]:

@@ -9,6 +9,14 @@ from ._access import access_named
 from ._physics import abs2, harvested_energy, objective, received_power
 from ._problem import Array, Problem, allows_tau, make_problem
 from ._solution import Solution, covariance_of
+from ._system import refuse_unsupported
+
+# What `verify` audits. It refuses any other field or objective.
+_FIELDS = (
+    *("power", "efficiency", "noise", "circuit_energy", "harvester"),
+    *("rate_weights", "stored_energy"),
+)
+_OBJECTIVES = ("min", "sum")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +56,7 @@ def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     NOMA's rates do not depend on W.
     The rate takes the powers as given, so it can be achieved only if there is no violation.
     """
+    refuse_unsupported("verify", solution.system, _FIELDS, _OBJECTIVES)
     tau = solution.tau.double()
     inside = allows_tau(solution.system, tau)
     problem, batch = make_problem(h, g, solution.system, torch.where(inside, tau, 0.5))

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from ..channels._estimation import draw_true_channels
 from ..channels._scenario import seeded_generator
+from ..model._physics import is_served, received_power, spare_energy
 from ..model._problem import Problem
 from ..model._solution import ALLOCATION_FIELDS
 from ..model._system import DEFAULT_SYSTEM
 from .balancing._balancing import Balancing
-from .core._numerics import round_tau, unit_columns, unit_power
+from .core._numerics import at_power, round_tau, unit_columns, unit_power
 from .engine._driver import run
 from .engine._method import BASIC_FIELDS, EVERY_HARVESTER, Method, Outcome
 from .optimal._optimal import Optimal
@@ -97,7 +98,11 @@ class SampleAverage(Method):
         tau, beams = exact.allocation.tau, exact.allocation.beams
         tau = tau.where(tau > 0, 0.5) if problem.tau is None else problem.tau
         with torch.inference_mode(False), torch.enable_grad():
-            tau, beams = self._ascend(problem.map(torch.clone), tau.clone(), beams.clone())
+            end_tau, end_beams = self._ascend(problem.map(torch.clone), tau.clone(), beams.clone())
+        # Where no draw is served the ascent has no slope, so it can end worse than it began.
+        received = received_power(problem.g, at_power(end_beams, problem.power))
+        serves = is_served(problem, spare_energy(problem, end_tau, received))
+        tau, beams = end_tau.where(serves, tau), end_beams.where(serves[:, None, None], beams)
         return Balancing(self.name, self.beam_columns(problem)).solve(
             replace(problem, tau=tau, beams=beams)
         )

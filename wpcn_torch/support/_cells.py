@@ -33,6 +33,8 @@ TOUCHSTONE_ADVICE = (
     "is a Touchstone file, which holds a network's parameters over frequency; save the entries "
     "that you need as a table or an array"
 )
+# What may stand between thousands, and the decimal marks that go with it.
+_MARKS = ((".", ","), (",", "."), (" '’", ".,"))
 _INTEGER = re.compile(r"\d+")
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
@@ -101,8 +103,10 @@ def with_units(headers: list[list[str]]) -> list[str]:
 
 
 def split_header(line: str, delimiter: str | None) -> list[str]:
-    """As `split_line`, where a space may also stand between a name and its unit."""
-    return split_line(line if delimiter else re.sub(r"(?<=\w) (?=[(\[])", "", line), delimiter)
+    """As `split_line`, where a space may also stand before a unit, or within it."""
+    if delimiter is None:
+        line = re.sub(r"(?:(?<=\w) )?[(\[][^()\[\]]*[)\]]", lambda m: m[0].replace(" ", ""), line)
+    return split_line(line, delimiter)
 
 
 def split_line(line: str, delimiter: str | None) -> list[str]:
@@ -121,17 +125,58 @@ def split_line(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
+def _in_thousands(cell: str, grouping: str, decimal: str) -> bool:
+    groups = rf"[+-]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+([{decimal}]\d+)?\s*%?"
+    return bool(re.fullmatch(groups, cell))
+
+
+def _is_grouped(cell: str) -> bool:
+    return any(_in_thousands(cell, *marks) for marks in _MARKS)
+
+
+def _ungroup(rows: list[Row], grouping: str, decimal: str) -> None:
+    """Drop the marks between thousands, where the table shows that they are no decimal marks."""
+    marked = [(row, cell) for row in rows for cell in row.cells if _has_mark(cell, grouping)]
+    grouped = [(row, cell) for row, cell in marked if _in_thousands(cell, grouping, decimal)]
+    if not grouped:
+        return
+    is_certain = any(as_number(cell.removesuffix("%").strip()) is None for _, cell in grouped)
+    is_decimal = any(as_number(cell) is not None for _, cell in marked if not _is_grouped(cell))
+    if is_certain and not is_decimal:
+        for row, cell in grouped:
+            row.cells[row.cells.index(cell)] = re.sub(f"[{grouping}]", "", cell)
+    elif not is_decimal and any(
+        _has_mark(cell, decimal) and as_number(cell) is not None
+        for row in rows
+        for cell in row.cells
+    ):
+        row, cell = grouped[0]
+        raise ValueError(
+            f"line {row.line}: the mark in {cell!r} could separate thousands, since other numbers "
+            "have another decimal mark; save the table without separators of thousands"
+        )
+
+
+def _has_mark(cell: str, marks: str) -> bool:
+    return any(mark in cell for mark in marks)
+
+
 def split_rows(lines: list[tuple[int, str]]) -> tuple[list[Row], str | None]:
     """Split by the delimiter under which the most cells are numbers, and the fewest are not."""
 
     def fit(delimiter: str | None) -> float:
         cells = [cell for _, line in lines[-20:] for cell in split_line(line, delimiter) if cell]
-        return sum(as_number(cell) is not None for cell in cells) / max(1, len(cells))
+        if delimiter == "," and any(re.search(r"\d\s*[;\t]\s*[+-]?\d", cell) for cell in cells):
+            return 0  # those commas are inside numbers
+        numbers = sum(as_number(cell) is not None or _is_grouped(cell) for cell in cells)
+        return numbers / max(1, len(cells))
 
     # Of equals the first wins, so a comma is a decimal mark wherever something else separates.
     present = [d for d in (";", "\t", ",") if any(d in line.strip() for _, line in lines[-20:])]
     delimiter = max([*present, None], key=fit)
     rows = [Row(number, split_line(line, delimiter)) for number, line in lines]
+    for grouping, decimal in _MARKS:
+        _ungroup(rows, grouping, decimal)
     return [row for row in rows if row.cells], delimiter
 
 

@@ -18,12 +18,8 @@ from ._cells import (
     split_rows,
     with_units,
 )
+from ._column_units import MICRO, PERCENT, Unit, read_unit, written_unit
 
-_WATTS = {"w": 1.0, "mw": 1e-3, "uw": 1e-6, "nw": 1e-9, "pw": 1e-12}
-_SHARES = {"%": 0.01, "percent": 0.01, "pct": 0.01, "fraction": 1.0}
-_UNITS = (*_WATTS, "dbm", *_SHARES)
-_MICRO = str.maketrans("µμ", "uu")
-_UNIT_IN_NAME = re.compile(r"(?:[(\[]|[\s_/]|^|(?=%))\s*([^\s()\[\]_/]+)\s*[)\]]?$")
 _LIKE_A_NUMBER = re.compile(r"[(\s<>~+-]*[.,OolI]*\d[\d.,OolI]*([eE][+-]?\d*)?\s*%?\)?")
 _BINARY = {
     ".mat": ("a MAT file", "scipy.io.loadmat"),
@@ -42,7 +38,7 @@ def _real(cell: str) -> float | None:
 
 def _is_damaged_data(row: Row, has_header: bool) -> bool:
     """Whether a row just above the data is more of them, with a slip or a gap."""
-    if any(_plain(_unit_in(cell)) in _UNITS and is_word(cell) for cell in row.cells):
+    if any(read_unit(written_unit(cell)) and is_word(cell) for cell in row.cells):
         return False
     is_named = bool(row.cells[0]) and is_word(row.cells[0]) and not has_header
     return not is_named and (any(map(_LIKE_A_NUMBER.fullmatch, row.cells)) or not row.is_heading())
@@ -91,13 +87,8 @@ def _lines(path: Path) -> list[tuple[int, str]]:
         ) from None
 
 
-def _unit_in(name: str) -> str:
-    match = _UNIT_IN_NAME.search(name)
-    return match[1] if match else ""
-
-
 def _plain(name: str) -> str:
-    return "".join(name.translate(_MICRO).lower().split())
+    return "".join(name.translate(MICRO).lower().split())
 
 
 def _position(column: str | int, names: list[str], width: int) -> int:
@@ -134,50 +125,49 @@ def _matches(cell: str, wanted: float | str) -> bool:
     return math.isclose(found, number, rel_tol=_SAME)
 
 
-def _unit(given: str | None, name: str, role: str) -> str:
-    written = _unit_in(name) if not given else given.strip()
-    unit, in_header = _plain(written), _plain(_unit_in(name))
-    if written.startswith("M") and unit == "mw":
+def _unit(given: str | None, name: str, role: str) -> Unit:
+    written = given.strip() if given else written_unit(name)
+    unit, in_header = read_unit(written), read_unit(written_unit(name))
+    if written.startswith("M") and _plain(written) == "mw":
         raise ValueError(
             f"the unit {written!r} of the {role} is ambiguous: write mW for milliwatts"
         )
-    if role == "input" and in_header in _SHARES:
+    if role == "input" and in_header and in_header.kind == "share":
         raise ValueError(
             f"the input is taken from {name!r}, which is an efficiency; give columns as the "
             "input's and the output's, like (1, 0)"
         )
-    if unit not in _UNITS or (role == "input" and unit in _SHARES):
+    if unit is None or (role == "input" and unit.kind == "share"):
+        unknown = f"{written!r}, which is not known" if given else f"not in its header {name!r}"
         raise ValueError(
-            f"the unit of the {role} is "
-            f"{f'{written!r}, which is not known' if given else 'not in its header'}; "
+            f"the unit of the {role} is {unknown}; "
             'give units like ("dBm", "%"), from W, mW, uW, nW, pW and dBm, or % or '
             "fraction for an efficiency"
         )
-    if in_header in _UNITS and (_WATTS | _SHARES).get(in_header) != (_WATTS | _SHARES).get(unit):
+    if in_header not in (None, unit):
         raise ValueError(f"units says that the {role} is in {written}, but its header is {name!r}")
     return unit
 
 
-def _numbers(rows: list[Row], position: int, unit: str) -> np.ndarray:
+def _numbers(rows: list[Row], position: int, unit: Unit) -> np.ndarray:
     """A column in watts, or as a share."""
     for row in rows:
         cell = _cell(row, position)
         value = _real(cell)
-        nothing = value == -math.inf and unit == "dbm"
+        nothing = value == -math.inf and unit.kind == "dbm"
         if (
             value is None
             or not (math.isfinite(value) or nothing)
-            or (cell.endswith("%") and _SHARES.get(unit) != _SHARES["%"])
+            or (cell.endswith("%") and unit != PERCENT)
         ):
             raise ValueError(
-                f"line {row.line}, column {position + 1}: {cell[:40]!r} is not a number in {unit}"
+                f"line {row.line}, column {position + 1}: {cell[:40]!r} is not a number in "
+                f"{unit.name}"
             )
     values = np.array([_real(_cell(row, position)) for row in rows], float)
-    return (
-        10 ** ((values.clip(max=3000) - 30) / 10)
-        if unit == "dbm"
-        else values * (_WATTS | _SHARES)[unit]
-    )
+    if unit.kind == "dbm":
+        return 10 ** ((values.clip(max=3000) - 30) / 10)
+    return values * 10.0**unit.exponent
 
 
 def _points(
@@ -223,7 +213,7 @@ def _points(
     inputs, outputs = _numbers(rows, source, unit_in), _numbers(rows, target, unit_out)
     return (
         inputs,
-        outputs * inputs if unit_out in _SHARES else outputs,
+        outputs * inputs if unit_out.kind == "share" else outputs,
         np.array([row.line for row in rows]),
     )
 

@@ -16,6 +16,7 @@ from ..model._problem import Array, make_problem
 from ..model._system import DEFAULT_SYSTEM, System, batch_shape, flat_fields, format_version
 from ..support._io import PathLike, as_path, format_tag, refuse_used_folder, write_json
 from ..support._progress import progress_bar
+from ..support._scalars import as_scalar
 from ..support._tensor_files import digest
 
 _LABELS = ("rate", "tau", "beams", "powers", "upper_bound", "status")
@@ -121,6 +122,7 @@ def generate_dataset(
             of `alternating`.
         progress: Show a bar on stderr.
     """
+    samples, seed, shard_size = map(as_scalar, (samples, seed, shard_size))
     if any(batch_shape(name, value) for name, value in flat_fields(system).items()):
         raise ValueError("a data set has one system; its fields cannot vary from sample to sample")
     scenario, own = (source, {}) if isinstance(source, Scenario) else (None, _own(source, system))

@@ -9,13 +9,17 @@ from torch import Tensor
 from ...kernels._concave import Stationary, solve_each
 from ...kernels._path import Concave
 from ...kernels._records import MAX_USERS
-from ...model._access import NOMA, TDMA
+from ...model._access import NOMA, TDMA, Allocation
 from ...model._curves import Linear
 from ...model._problem import Problem
 from ...model._system import System
+from ..core._numerics import orthogonal_beams, standard_beams
 from ..engine._compiled import Compiled, as_tensors
 from ..engine._method import EVERY_FIELD, EVERY_HARVESTER, Outcome
-from ._gradient import Point, linearise_concave
+from ..engine._resting import linearise_by_case
+from ._first_beam import first_beam
+from ._gradient import Point, follow_interior_point
+from ._slots import follow_slots
 
 
 def refuse_curves(name: str, problem: Problem, system: System) -> None:
@@ -70,10 +74,32 @@ class _Concave(Compiled):
         return self._run(problem, 0)[0]
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        return linearise_by_case(
+            problem, outcome, wanted, charging=self._charging, resting=self._resting
+        )
+
+    def _charging(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         # Solving again is cheap, and spares the usual backward pass the memory of the points.
         with torch.no_grad():
             point = Point(*as_tensors(self._run(problem, len(problem))[1], problem))
-        return linearise_concave(self.access, problem, outcome.allocation, point, wanted)
+        tau, beams = follow_interior_point(self.access, problem, outcome.allocation, point)
+        return self._fields(problem, outcome, tau, beams, wanted)
+
+    def _resting(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        tau = outcome.allocation.tau if problem.tau is None else problem.tau
+        beams = first_beam(self.access, problem, replace(outcome.allocation, tau=tau))
+        return self._fields(problem, outcome, tau, beams, wanted)
+
+    def _fields(
+        self, problem: Problem, outcome: Outcome, tau: Tensor, beams: Tensor, wanted: set[str]
+    ) -> dict[str, Tensor]:
+        """What follows from this τ and these beams, with the slots that are best for them."""
+        slots = outcome.allocation.slots
+        moved = None if slots is None else follow_slots(problem, tau, beams, slots)
+        fields = self.access.score(problem, Allocation(tau, beams, None, None, moved))
+        if "beams" in wanted:
+            fields["beams"] = standard_beams(orthogonal_beams(beams), self.beam_columns(problem))
+        return fields
 
 
 class Tdma(_Concave):

@@ -17,7 +17,7 @@ from ...model._physics import abs2, objective, received_power, weights_of
 from ...model._problem import Problem
 from ..core._implicit import Conditions, follow_optimum, used_beams
 from ..core._matrices import dot
-from ..core._numerics import change, orthogonal_beams, standard_beams, unit_channels
+from ..core._numerics import change, unit_channels
 
 
 @dataclass
@@ -86,10 +86,10 @@ def _conditions(
     )
 
 
-def linearise_concave(
-    access: Sdma, problem: Problem, best: Allocation, point: Point, wanted: set[str]
-) -> dict[str, Tensor]:
-    """Stand-ins for at least the `wanted` fields, with the first derivative of the optimum."""
+def follow_interior_point(
+    access: Sdma, problem: Problem, best: Allocation, point: Point
+) -> tuple[Tensor, Tensor]:
+    """The `best` τ `(B,)`, which is positive, and beams `(B, N, L)`, with their first derivative."""
     users = problem.g.shape[-1]
     g, held = unit_channels(problem.g)[0], used_beams(best.beams).nan_to_num()
     price = -point.price[:, :users] / point.price[:, users:]
@@ -97,13 +97,6 @@ def linearise_concave(
     y = torch.cat([received, point.y[:, users:]], -1)
     beams, unknowns = follow_optimum(g, price, held, _conditions(access, problem, point, y, price))
     slots = 1 - best.tau[:, None] if best.slots is None else best.slots
-    growth, is_charging = unknowns[:, users : users + slots.shape[-1]], best.tau > 0
-    tau = best.tau - dot(slots, growth)[:, 0] * is_charging if problem.tau is None else problem.tau
-    beams = (
-        torch.where(is_charging[:, None, None], beams, held) * problem.power.sqrt()[:, None, None]
-    )
-    moved = Allocation(tau, beams, None, None, slots * (1 + growth) if access is TDMA else None)
-    fields = access.score(problem, moved)
-    if "beams" in wanted:
-        fields["beams"] = standard_beams(orthogonal_beams(beams), min(g.shape[1:]))
-    return fields
+    growth = unknowns[:, users : users + slots.shape[-1]]
+    tau = best.tau - dot(slots, growth)[:, 0] if problem.tau is None else problem.tau
+    return tau, beams * problem.power.sqrt()[:, None, None]

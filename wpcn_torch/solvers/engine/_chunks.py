@@ -19,10 +19,10 @@ Trace = list[tuple[slice, Outcome, Tensor | None]]
 
 
 def has_channels(problem: Problem) -> Tensor:
-    """`(B,)` False where a user's uplink or downlink channel is zero."""
+    """`(B,)` False where a user has no uplink, or neither a downlink nor a battery."""
     reached = abs2(problem.h).sum(-2) > 0
     if problem.g is not problem.h:
-        reached &= abs2(problem.g).sum(-2) > 0
+        reached &= (abs2(problem.g).sum(-2) > 0) | (problem.owed() < 0)
     return reached.all(-1)
 
 

@@ -60,7 +60,11 @@ def rate_gradients(problem: Problem, outcome: Outcome, names: Collection[str]) -
         found["tau"] = (value * harvested).sum(-1) - (outcome.scored.rate - sending) / (1 - tau)
     if any(name in names for name in vars(problem.harvester)):
         found |= _by_curve(problem, outcome, value * tau[:, None])
-    return {name: found[name] for name in names if name in found}
+    if missing := sorted(set(names) - found.keys()):
+        raise RuntimeError(
+            f"the rate has no gradient in {', '.join(missing)}; detach() it to count it as a constant"
+        )
+    return {name: found[name] for name in names}
 
 
 def rate_stand_in(problem: Problem, outcome: Outcome) -> Tensor:

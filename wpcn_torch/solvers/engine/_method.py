@@ -10,7 +10,7 @@ from torch import Tensor
 from ...model._access import SDMA, Allocation, Sdma
 from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status
-from ...model._system import System, fields_in_use
+from ...model._system import System, unsupported
 from ...support._batch import Batch
 
 BASIC_FIELDS = ("power", "efficiency", "noise", "circuit_energy", "harvester")
@@ -66,11 +66,7 @@ class Method(ABC):
 
     def check(self, problem: Problem, system: System) -> None:
         """Raise `ValueError` if the method does not apply. Override it to refuse more."""
-        refused = [
-            name for name in fields_in_use(system) if name not in (*self.fields, "objective")
-        ]
-        if system.objective not in self.objectives:
-            refused.append(f"the objective {system.objective!r}")
+        refused = unsupported(system, self.fields, self.objectives)
         if system.harvester is not None and system.harvester._kind not in self.harvesters:
             refused.append(f"a {type(system.harvester).__name__}")
         if refused:

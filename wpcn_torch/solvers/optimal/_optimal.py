@@ -7,13 +7,36 @@ import torch
 from torch import Tensor
 
 from ...kernels._optimal import Regime, Search, optimise_each
+from ...model._physics import abs2
 from ...model._problem import Problem
 from ...model._system import System
-from ...support._batch import where
 from ..balancing._balancing import Balancing
+from ..core._numerics import strongest_beam, unit_columns
 from ..engine._compiled import Compiled, as_tensors
 from ..engine._method import EVERY_FIELD, EVERY_HARVESTER, Outcome
+from ..engine._resting import linearise_by_case
 from ._gradient import Optimum, linearise_optimum
+
+_FAINT = 1e-10  # of a user's battery: what a whole beam gives it over the least channel
+
+
+def _within_reach(problem: Problem) -> Problem:
+    """The search counts in whole beams, so a battery that no beam reaches gets a faint channel.
+
+    More energy keeps the ceiling valid, and the allocation is scored on the true channels.
+    """
+    if problem.stored_energy is None:
+        return problem
+    least_gain = (-_FAINT * problem.owed() / problem.power[:, None]).detach().clamp(min=0)
+    gain = abs2(problem.g.detach()).sum(-2)
+    is_faint = (gain < least_gain) & (gain < _FAINT * gain.amax(-1, keepdim=True))
+    is_faint |= (gain == 0) & (least_gain > 0)
+    if not is_faint.any():
+        return problem
+    # Along its own direction if it has one, so that no beam gives it less than before.
+    direction = torch.where(gain[:, None] > 0, problem.g.detach(), 1)
+    faint = unit_columns(direction)[0] * least_gain.sqrt()[:, None]
+    return replace(problem, g=torch.where(is_faint[:, None], faint, problem.g))
 
 
 @dataclass
@@ -39,22 +62,22 @@ class Optimal(Compiled):
     def solve(self, problem: Problem) -> Outcome:
         count, users = len(problem) * problem.is_tracked, problem.h.shape[-1]
         regime = Regime(np.zeros((count, users)), np.ones(count), *np.zeros((2, count), np.int64))
-        outcome = self.run_kernel(problem, optimise_each, Search, regime)
+        outcome = self.run_kernel(_within_reach(problem), optimise_each, Search, regime)
         if problem.is_tracked:
             outcome.memo = Optimum(*as_tensors(regime, problem))
         return outcome
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
-        charging, resting = (where((outcome.allocation.tau > 0) == side) for side in (True, False))
-        if not len(resting):
-            return linearise_optimum(problem, outcome.allocation, outcome.memo, wanted)
-        # At τ = 0 the uplink is balanced under the stored energy alone.
-        part, found = problem[resting], outcome[resting]
-        tau = found.allocation.tau if part.tau is None else part.tau
-        part = replace(part, tau=tau, beams=found.allocation.beams)
-        fields = Balancing(self.name, self.beam_columns(problem)).linearise(part, found, {"beams"})
-        if not len(charging):
-            return fields
-        rest = self.linearise(problem[charging], outcome[charging], {"beams"})
-        order = torch.cat([resting, charging]).argsort()
-        return {name: torch.cat([value, rest[name]])[order] for name, value in fields.items()}
+        return linearise_by_case(
+            problem, outcome, wanted, charging=self._charging, resting=self._resting
+        )
+
+    def _charging(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        return linearise_optimum(_within_reach(problem), outcome.allocation, outcome.memo, wanted)
+
+    def _resting(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        """The uplink is balanced under the stored energy, and the beam aims at who runs out."""
+        tau = outcome.allocation.tau if problem.tau is None else problem.tau
+        beams = strongest_beam(unit_columns(_within_reach(problem).g)[0], outcome.memo.price)
+        balancing = Balancing(self.name, self.beam_columns(problem))
+        return balancing.linearise(replace(problem, tau=tau, beams=beams), outcome, wanted)

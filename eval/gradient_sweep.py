@@ -1,0 +1,138 @@
+"""Every differentiable output of every method, against central differences.
+
+`python eval/stress.py --gradients` runs it. Each case draws a method, an objective, batteries,
+circuits, weights, a fixed or free τ and a `tol`, and moves all the inputs at once.
+"""
+
+import itertools
+import warnings
+from collections import Counter
+
+import torch
+
+import wpcn_torch as wpcn
+
+OUTPUTS = (
+    *("rate", "user_rates", "tau", "airtime", "covariance", "beams"),
+    *("powers", "budgets", "leftover", "receivers"),
+)
+PROBLEMS = (
+    *itertools.product(("tdma", "noma", "zf-joint"), ("min", "sum")),
+    *itertools.product(("optimal", "zf-separate", "zf-random", "learned"), ("min",)),
+    *itertools.product(("sample-average", "alternating"), ("min",)),
+)
+ITERATIVE = ("optimal", "tdma", "noma", "zf-joint")  # they also take stored energy
+STORED = (0, 1e-5, 1e-2, 1)  # joules
+STEP = 1e-4
+MOST_ERROR = 2e-3
+NETWORK_STEP, MOST_NETWORK_ERROR = 1e-3, 5e-2  # the predictor works in single precision
+RESTING = 1e-3  # an output that hardly moves is held to this share of its own size instead
+
+
+def pick(generator, options):
+    return options[int(torch.randint(len(options), (), generator=generator))]
+
+
+def draw_case(generator, method, count):
+    """The inputs, each with the networks on its first axis, and the options of `solve`."""
+
+    def about(size, *shape):
+        return size * (0.5 + torch.rand(count, *shape, generator=generator, dtype=torch.float64))
+
+    antennas, users = pick(generator, ((6, 4), (6, 4), (4, 2), (8, 6)))
+    scenario = wpcn.Scenario(antennas=antennas, users=users, reciprocal=pick(generator, (1, 0)))
+    h, g = scenario.draw(count, generator)
+    inputs = {"h": h, "power": about(1), "noise": about(1e-8), "efficiency": about(0.5)}
+    optional = {
+        "g": g,
+        "tau": pick(generator, (None, about(0.3))),
+        "circuit_energy": pick(generator, (None, about(2e-7, users))),
+        "rate_weights": pick(generator, (None, about(1, users))),
+    }
+    options = {}
+    if method in ITERATIVE:
+        stored = pick(generator, STORED)
+        optional["stored_energy"] = about(stored, users) if stored else None
+        options["tol"] = pick(generator, (1e-3, 1e-6, 1e-9))
+    if method == "alternating":
+        optional |= {"rate_weights": None, "tau": about(0.3)}
+        options["tol"] = 1e-9
+    return inputs | {name: v for name, v in optional.items() if v is not None}, options
+
+
+def solve(method, objective, options, h, g=None, tau=None, **fields):
+    return wpcn.solve(h, g, wpcn.System(objective=objective, **fields), method, tau, **options)
+
+
+def per_network(values):
+    return values.reshape(len(values), -1)
+
+
+def errors(run, inputs, step, generator):
+    """By output: each network's error along a random direction, and that of the differences."""
+
+    def noise_like(value):
+        return torch.randn(value.shape, dtype=value.dtype, generator=generator)
+
+    leaves = {name: value.clone().requires_grad_() for name, value in inputs.items()}
+    moves = {name: noise_like(value) * value.abs() for name, value in inputs.items()}
+    found = run(**leaves)
+    near = [
+        run(**{name: value + turn * step * moves[name] for name, value in inputs.items()})
+        for turn in (1, -1, 3, -3)
+    ]
+    ok = torch.stack([solution.ok for solution in (found, *near)]).all(0)
+    for name in OUTPUTS:
+        output = getattr(found, name)
+        weight = noise_like(output)
+        try:
+            gradients = torch.autograd.grad(output, [*leaves.values()], weight, retain_graph=True)
+        except RuntimeError as error:
+            if "gives no gradient" not in str(error):
+                raise
+            continue
+        ours = sum(
+            per_network((gradient.conj() * move).real).sum(-1)
+            for gradient, move in zip(gradients, moves.values(), strict=True)
+        )
+        here, above, below, far_above, far_below = (
+            per_network(getattr(solution, name).detach()) for solution in (found, *near)
+        )
+        slope = (above - below) / (2 * step)
+        # What is left over is often nothing, so it is measured against what there was to spend.
+        scale = found.budgets.detach() * found.airtime.detach() if name == "leftover" else here
+        size = slope.norm(dim=-1).maximum(RESTING * scale.norm(dim=-1)).clamp(min=1e-12)
+        error = (ours - (per_network(weight).conj() * slope).real.sum(-1)).abs()
+        # At a corner of the optimum, the wider and the one-sided differences say something else.
+        doubt = ((far_above - far_below) / (6 * step) - slope).norm(dim=-1)
+        corner = 9 * (above + below - 2 * here) - (far_above + far_below - 2 * here)
+        doubt = doubt.maximum(corner.norm(dim=-1) / (12 * step))
+        yield name, (error / size)[ok], (doubt / size)[ok]
+
+
+def sweep(cases, networks, seed=0, problems=PROBLEMS, report=print):
+    """How many gradients were "right", were "wrong", or had no smooth differences ("unclear")."""
+    generator, counts = torch.Generator().manual_seed(seed), Counter()
+    for index, (method, objective) in zip(range(cases), itertools.cycle(problems)):
+        count = min(networks, 2) if method == "alternating" else networks
+        inputs, options = draw_case(generator, method, count)
+        step, most = STEP, MOST_ERROR
+        if method == "learned":
+            step, most = NETWORK_STEP, MOST_NETWORK_ERROR
+
+        def run(method=method, objective=objective, options=options, **inputs):
+            return solve(method, objective, options, **inputs)
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*no trustworthy gradient")  # those are not `ok`
+            for name, error, doubt in errors(run, inputs, step, generator):
+                clear = doubt < most / 3
+                wrong = clear & ~(error < most)
+                counts.update(right=int((clear & ~wrong).sum()), wrong=int(wrong.sum()))
+                counts.update(unclear=int((~clear).sum()))
+                if wrong.any():
+                    report(
+                        f"case {index}, {method} ({objective}), {options}, {[*inputs][4:]}: "
+                        f"{name} is off by up to {error[wrong].max():.1e} on {int(wrong.sum())}"
+                    )
+    return counts
