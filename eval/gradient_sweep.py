@@ -91,10 +91,8 @@ def errors(run, inputs, step, generator):
             if "gives no gradient" not in str(error):
                 raise
             continue
-        ours = sum(
-            per_network((gradient.conj() * move).real).sum(-1)
-            for gradient, move in zip(gradients, moves.values(), strict=True)
-        )
+        pairs = zip(gradients, moves.values(), strict=True)
+        terms = torch.cat([per_network((by.conj() * move).real) for by, move in pairs], -1)
         here, above, below, far_above, far_below = (
             per_network(getattr(solution, name).detach()) for solution in (found, *near)
         )
@@ -102,7 +100,8 @@ def errors(run, inputs, step, generator):
         # What is left over is often nothing, so it is measured against what there was to spend.
         scale = found.budgets.detach() * found.airtime.detach() if name == "leftover" else here
         size = slope.norm(dim=-1).maximum(RESTING * scale.norm(dim=-1)).clamp(min=1e-12)
-        error = (ours - (per_network(weight).conj() * slope).real.sum(-1)).abs()
+        size = size.maximum(terms.norm(dim=-1))  # along one direction they may happen to cancel
+        error = (terms.sum(-1) - (per_network(weight).conj() * slope).real.sum(-1)).abs()
         # At a corner of the optimum, the wider and the one-sided differences say something else.
         doubt = ((far_above - far_below) / (6 * step) - slope).norm(dim=-1)
         corner = 9 * (above + below - 2 * here) - (far_above + far_below - 2 * here)

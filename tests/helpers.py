@@ -22,6 +22,7 @@ FIELDS = (
     "receivers",
     "user_rates",
     "airtime",
+    "leftover",
 )
 
 

@@ -16,7 +16,7 @@ every_method = pytest.mark.parametrize("method", wpcn.METHODS)
 
 
 def networks(method, samples):
-    return draw(samples, 1 if method == "tdma" else 4, 3, distance_range=(1, 3))[0]
+    return draw(samples, 4, 3, distance_range=(1, 3))[0]
 
 
 @every_method

@@ -64,7 +64,7 @@ def test_a_system_in_the_place_of_g():
 
 @pytest.mark.parametrize("method", wpcn.METHODS)
 def test_torch_func(method):
-    h = draw(2, 1 if method == "tdma" else 3, 2)[0]
+    h = draw(2, 3, 2)[0]
 
     def rate(parts):
         return wpcn.solve(torch.view_as_complex(parts), method=method, tau=0.5).rate

@@ -240,16 +240,23 @@ def test_an_unconverged_sample_warns_and_has_no_gradient():
 
 
 def test_nothing_is_unrolled():
-    def saved_bytes(tol):
-        sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(
-            lambda t: sizes.append(t.nbytes) or t, lambda t: t
-        ):
-            wpcn.solve(h, tol=tol)
-        return sum(sizes)
+    def graph_of(rate):
+        """How many nodes lie behind it."""
+        seen, waiting = set(), [rate.grad_fn]
+        while waiting:
+            if (node := waiting.pop()) is not None and node not in seen:
+                seen.add(node)
+                waiting += [following for following, _ in node.next_functions]
+        return len(seen)
 
-    h = draw(50, 8, 8)[0].requires_grad_()
-    assert saved_bytes(1e-1) == saved_bytes(1e-9) < 2 * h.nbytes
+    h, sizes = draw(50, 8, 8)[0].requires_grad_(), []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: sizes.append(t.nbytes) or t, lambda t: t
+    ):
+        rate = wpcn.solve(h, tol=1e-9).rate
+    assert h.nbytes <= sum(sizes) < 2 * h.nbytes
+    # One evaluation of the model alone has more nodes than the whole search.
+    assert graph_of(rate) < 5 < graph_of(wpcn.score(h, tau=0.5, beams=h).rate)
 
 
 def test_gradients_reach_real_single_precision_and_broadcast_inputs():

@@ -81,7 +81,7 @@ def worst_subsets(sets: Subsets, link: Link, snr: Vector, weight: Vector) -> Non
         for m in range(length):
             stack[k, m] = link.reduced[k, m]
     sets.bits[0], sets.following[0], sets.nats[0], sets.weight[0] = 0, 0, 0, 0
-    while depth >= 0:
+    for _ in range(2 ** (users + 1) - 1):  # into each set, and out of it
         k, here, there = sets.following[depth], depth * users, (depth + 1) * users
         if k == users:
             depth -= 1

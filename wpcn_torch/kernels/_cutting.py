@@ -82,7 +82,9 @@ def _nearest_peak(problem: Problem, cuts: Cuts, width: float) -> float:
     """The distance to the first peak uphill, by bisection, and its `blend`."""
     users, distance = problem.users, 0.0
     low, high, rise, fall = -np.inf, np.inf, 0.0, 0.0
-    while high - low > max(_SHARPNESS * abs(distance), _NARROWEST):
+    for _ in range(200):
+        if not high - low > max(_SHARPNESS * abs(distance), _NARROWEST):
+            break
         overshoot = _overshoot(problem, cuts, distance)
         # Where a flat part blocks the line, its price says nothing of the balance.
         size = abs(overshoot) if problem.line.blocker == NOBODY else 1e100

@@ -30,7 +30,9 @@ def one_beam(point: Iterate, link: Link, demand: Vector) -> None:
     users, order, own, received = link.users, point.tight, point.column, point.amplitudes
     for k in range(users):
         place = k
-        while place and demand[order[place - 1]] < demand[k]:
+        for _ in range(k):
+            if not demand[order[place - 1]] < demand[k]:
+                break
             order[place] = order[place - 1]
             place -= 1
         order[place], own[k], received[0, k] = k, 0, 0

@@ -34,7 +34,9 @@ class Curve:
 def _first_at_least(values: np.ndarray, count: int, value: float) -> int:
     """The first point, from 1 to the last, that is no less than `value`."""
     low, high = 0, count - 1
-    while high - low > 1:
+    for _ in range(64):
+        if high - low <= 1:
+            break
         middle = (low + high) // 2
         if values[middle] < value:
             low = middle

@@ -368,7 +368,9 @@ def longest_step(program: Program, is_primal: bool) -> float:
         step = program.slack_step[i] if is_primal else program.multiplier_step[i]
         if length * step < (_KEEP - 1) * now:
             length = (_KEEP - 1) * now / step
-    while length > 1e-12 and not _stays_positive(program, is_primal, _KEEP, length):
+    for _ in range(100):
+        if not length > 1e-12 or _stays_positive(program, is_primal, _KEEP, length):
+            break
         length *= _SHORTEN
     return length
 

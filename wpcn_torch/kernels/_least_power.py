@@ -128,7 +128,7 @@ def _follow_path(down: Downlink, link: Link, gap: float) -> None:
 @kernel
 def drop_weak_beams(beams: Beams, link: Link, least: Vector) -> None:
     """Leave out the last beams while every user still receives its `least`."""
-    while beams.count > 1:
+    for _ in range(beams.count - 1):
         for k in range(link.users):
             beams.received[k] -= abs2(
                 inner(link.channel, k, beams.beam, beams.count - 1, link.antennas)

@@ -98,8 +98,9 @@ def write_beams(beams: Beams, power: float, out: np.ndarray) -> None:
         for m in range(antennas):
             top = max(top, abs2(beams.beam[b, m]))
         if top > _UNUSED:
-            while abs2(beams.beam[b, anchor]) <= _ANCHOR * top:
-                anchor += 1
+            for anchor in range(antennas):
+                if abs2(beams.beam[b, anchor]) > _ANCHOR * top:
+                    break
             entry = beams.beam[b, anchor]
             turn = entry.conjugate() * np.sqrt(power / abs2(entry))
             for m in range(antennas):

@@ -83,7 +83,9 @@ def _move_at_held_prices(point: Iterate, link: Link) -> bool:
     # I − GΛGᴴ is singular at the optimum. A shift as large as the residual pins the beams' phase
     # and keeps the convergence quadratic.
     least = shift = 2 * np.sqrt(size) + _LEAST_SHIFT
-    while not find_transfer(point, link, shift):
+    for _ in range(5):
+        if find_transfer(point, link, shift):
+            break
         shift *= 4
         if not shift < min(300 * least, 1e3):
             return False

@@ -166,7 +166,9 @@ def _shorten(work: Concave, length: float) -> tuple[float, float]:
     last = program.unknowns - 1
     gap = mean_gap(program)
     copy(before, program.slack, program.constraints)
-    while length > 1e-9:
+    for _ in range(60):
+        if not length > 1e-9:
+            break
         for j in range(program.unknowns):
             work.trial[j] = program.y[j] + length * program.step[j]
         state(region, program, work.trial, SLACKS)

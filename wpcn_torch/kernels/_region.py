@@ -128,7 +128,7 @@ def _heaviest_first(region: Region) -> None:
     group, weight = region.group, region.weight
     for k in range(region.users):
         place = k
-        while place:
+        for _ in range(k):
             j = group.member[place - 1]
             if weight[j] > weight[k] or (weight[j] == weight[k] and group.snr[j] <= group.snr[k]):
                 break

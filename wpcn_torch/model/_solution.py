@@ -46,7 +46,7 @@ class Status(IntEnum):
     Attributes:
         OK: The method met its contract; where it proves, the gap to `upper_bound` closed.
         NOT_CONVERGED: The allocation is feasible and achieves `rate`, but may not be the best.
-        ZERO_CHANNEL: A user's uplink or downlink channel is zero. Rate 0.
+        ZERO_CHANNEL: A user has no uplink, or neither a downlink nor a battery. Rate 0.
         ENERGY_SHORTFALL: This method's beams cannot cover every user's circuit energy, or miss
             a user altogether. Rate 0.
         DEPENDENT_USERS: Zero-forcing cannot separate the users. Rate 0.

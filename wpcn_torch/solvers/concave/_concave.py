@@ -94,9 +94,10 @@ class _Concave(Compiled):
         self, problem: Problem, outcome: Outcome, tau: Tensor, beams: Tensor, wanted: set[str]
     ) -> dict[str, Tensor]:
         """What follows from this τ and these beams, with the slots that are best for them."""
-        slots = outcome.allocation.slots
-        moved = None if slots is None else follow_slots(problem, tau, beams, slots)
-        fields = self.access.score(problem, Allocation(tau, beams, None, None, moved))
+        if (slots := outcome.allocation.slots) is None:
+            fields = self.access.score(problem, Allocation(tau, beams, None, None))
+        else:
+            fields = follow_slots(problem, tau, beams, slots)
         if "beams" in wanted:
             fields["beams"] = standard_beams(orthogonal_beams(beams), self.beam_columns(problem))
         return fields

@@ -89,7 +89,7 @@ def _conditions(
 def follow_interior_point(
     access: Sdma, problem: Problem, best: Allocation, point: Point
 ) -> tuple[Tensor, Tensor]:
-    """The `best` τ `(B,)`, which is positive, and beams `(B, N, L)`, with their first derivative."""
+    """The `best` τ > 0 `(B,)` and beams `(B, N, L)`, with their first derivative."""
     users = problem.g.shape[-1]
     g, held = unit_channels(problem.g)[0], used_beams(best.beams).nan_to_num()
     price = -point.price[:, :users] / point.price[:, users:]

@@ -27,8 +27,10 @@ def has_channels(problem: Problem) -> Tensor:
 
 
 def with_stand_ins(problem: Problem) -> tuple[Problem, Tensor]:
-    """The problem with harmless channels where a sample has a zero one, and `has_channels`."""
+    """The problem with harmless channels where a sample lacks one, and which samples do not."""
     alive = has_channels(problem)
+    if problem.objective == "sum":  # it can do without a user whom no beam reaches
+        alive |= (abs2(problem.h).sum(-2) > 0).all(-1) & problem.g.flatten(1).any(-1)
     if not alive.all():
         h, g = (torch.where(alive[:, None, None], link, 1) for link in (problem.h, problem.g))
         problem = replace(problem, h=h, g=g)

@@ -62,7 +62,7 @@ def rate_gradients(problem: Problem, outcome: Outcome, names: Collection[str]) -
         found |= _by_curve(problem, outcome, value * tau[:, None])
     if missing := sorted(set(names) - found.keys()):
         raise RuntimeError(
-            f"the rate has no gradient in {', '.join(missing)}; detach() it to count it as a constant"
+            f"the rate has no gradient in {', '.join(missing)}; detach() makes it a constant"
         )
     return {name: found[name] for name in names}
 

@@ -1,0 +1,82 @@
+"""Headers whose unit has several parts, separators of thousands, and rows that sum up others."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import close
+
+import wpcn_torch as wpcn
+
+ROWS = "10,0.5\n100,21.5\n1000,450\n"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, name="table.csv"):
+        (tmp_path / name).write_text(text, "utf-8")
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", "\t"])
+@pytest.mark.parametrize(
+    ("unit", "watts"),
+    [
+        *((unit, 1e-6) for unit in (r"\mu W", r"$\mu$W", "µ W", "micro W", "x10^-6 W", "×10⁻⁶ W")),
+        ("m W", 1e-3),
+        ("1e-3 mW", 1e-6),
+        ("W", 1),
+    ],
+)
+def test_a_unit_is_read_whole(saved, unit, watts, delimiter):
+    text = f"Pin ({unit}),Pout ({unit})\n{ROWS}".replace(",", delimiter)
+    curve = wpcn.PiecewiseHarvester.from_file(saved(text))
+    assert float(curve(100 * watts)) == pytest.approx(21.5 * watts)
+
+
+@pytest.mark.parametrize(
+    "name", ["P (k W)", "P x10^-6 (W)", "log10 P (W)", "P micro W", "P (dB W)", "P (W/m2)"]
+)
+def test_or_it_is_refused(saved, name):
+    with pytest.raises(ValueError, match="the unit of the input"):
+        wpcn.PiecewiseHarvester.from_file(saved(f"{name},Pout (uW)\n{ROWS}"))
+
+
+@pytest.mark.parametrize("units", [None, ("uW", "%")])
+def test_thousands_beside_decimal_commas(saved, units):
+    path = saved("Pin (uW);Efficiency (%)\n100,0;21,5\n1.200,0;45,2\n3.100,0;50,3\n")
+    curve = wpcn.PiecewiseHarvester.from_file(path, units=units)
+    assert float(curve(1.2e-3)) == pytest.approx(0.452 * 1.2e-3)
+
+
+def test_a_mark_that_could_be_either_is_refused(saved):
+    with pytest.raises(ValueError, match="could separate thousands"):
+        wpcn.PiecewiseHarvester.from_file(saved("Pin (uW);Efficiency (%)\n100;21,5\n1.200;45,2\n"))
+
+
+@pytest.mark.parametrize("last", ["Total", "Sum", "mean"])
+def test_a_row_that_sums_up_is_no_antenna(saved, last):
+    path = saved(f"name,u1,u2\nfirst,0.1,0.2\nsecond,0.3,0.5\n{last},0.4,0.7\n")
+    close(wpcn.load_channels(path).real, [[0.1, 0.2], [0.3, 0.5]], 1e-12)
+
+
+def test_a_column_that_sums_up_is_refused(saved):
+    with pytest.raises(ValueError, match="'Total' sums up"):
+        wpcn.load_channels(saved("u1,u2,Total\n0.1,0.2,0.3\n0.3,0.5,0.8\n"))
+
+
+def test_an_errors_column_counts_the_names_of_the_rows(saved):
+    with pytest.raises(ValueError, match="line 3, column 3"):
+        wpcn.load_channels(saved("name,u1,u2\nfirst,0.1,0.2\nsecond,0.3,0..5\n"))
+
+
+def test_a_blank_value_in_a_recipe_is_refused(saved):
+    with pytest.raises(ValueError, match="'noise' has no value"):
+        wpcn.Recipe.load(saved("system:\n  noise:\n", "recipe.yaml"))
+
+
+def test_options_may_be_numpys_scalars():
+    h = wpcn.paper_channel()
+    found = wpcn.solve(h, max_iterations=np.int64(50), tol=np.float32(1e-5))
+    assert torch.equal(found.rate, wpcn.solve(h, max_iterations=50, tol=1e-5).rate)

@@ -1,0 +1,86 @@
+"""Every output's gradient against differences, and the cases that once escaped."""
+
+import gradient_sweep
+import pytest
+import stress
+import torch
+from helpers import FIELDS, assert_matches_differences, close, draw
+
+import wpcn_torch as wpcn
+
+H = wpcn.paper_channel()
+CONCAVE = [("tdma", "min"), ("tdma", "sum"), ("noma", "min"), ("noma", "sum"), ("zf-joint", "sum")]
+
+
+def test_the_sweep_covers_every_method_and_output():
+    assert {method for method, _ in gradient_sweep.PROBLEMS} == set(wpcn.METHODS)
+    assert set(gradient_sweep.OUTPUTS) == set(FIELDS)
+
+
+@pytest.mark.parametrize("problem", gradient_sweep.PROBLEMS, ids="-".join)
+def test_a_quick_sweep(problem):
+    cases = 5 if problem[0] in gradient_sweep.ITERATIVE else 1
+    counts = gradient_sweep.sweep(cases, 8, seed=1, problems=[problem])
+    assert counts["wrong"] == 0
+    assert counts["right"] > 4 * counts["unclear"]
+
+
+@pytest.mark.slow
+def test_the_long_sweep():
+    assert stress.main(["--gradients", "--samples", "6000", "--batch", "25"]) == 0
+
+
+@pytest.mark.parametrize(("method", "objective"), CONCAVE)
+@pytest.mark.parametrize(("stored", "tol"), [("10 mJ", None), (1, None), (0, 1e-3)])
+def test_no_ghost_beams(method, objective, stored, tol):
+    system = wpcn.System(objective=objective, stored_energy=stored)
+
+    def solve(h):
+        return wpcn.solve(h, None, system, method, 0.3, tol=tol)
+
+    h = draw(20)[0]
+    shares = solve(h).beams.abs().square().sum(-2)
+    assert not ((shares > 0) & (shares < 1e-7)).any()
+    assert_matches_differences(solve, {"h": h}, ["covariance", "beams", "powers"], 2e-3, 1e-4)
+
+
+@pytest.mark.parametrize(("method", "objective"), [*CONCAVE, ("optimal", "min")])
+def test_networks_that_rest_beside_those_that_charge(method, objective):
+    stored = torch.tensor([0.0, 1e-2], dtype=torch.float64).repeat(3)[:, None]
+    system = wpcn.System(objective=objective, stored_energy=stored)
+
+    def solve(h):
+        return wpcn.solve(h, None, system, method)
+
+    h = draw(6)[0]
+    assert (solve(h).tau == 0).tolist() == [False, True] * 3
+    assert_matches_differences(solve, {"h": h}, ["covariance", "powers", "receivers"], 1e-3, 1e-4)
+
+
+@pytest.mark.parametrize("stored", [[1e-4, 1e-5, 3e-5, 2e-5], [1e-4, 1e-5, 0, 2e-5]])
+def test_the_slots_follow_tau_from_zero(stored):
+    system = wpcn.System(objective="sum", stored_energy=stored)
+    tau = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    here, there = (wpcn.solve(H, None, system, "tdma", at) for at in (tau, 1e-7))
+    for name, user in (("powers", 1), ("airtime", 2), ("user_rates", 2), ("user_rates", 0)):
+        now, then = getattr(here, name)[user], getattr(there, name)[user]
+        (slope,) = torch.autograd.grad(now, tau, retain_graph=True)
+        close(slope, (then - now) / 1e-7, 1e-3)
+    if stored[2]:
+        close(torch.autograd.grad(here.powers[1], tau)[0], 0.004386, 2e-4)
+
+
+def test_the_beam_at_rest_follows_a_silent_users_channel():
+    system = wpcn.System(objective="sum", stored_energy=[1e-4, 0, 3e-5, 0])
+    assert_matches_differences(
+        lambda h: wpcn.solve(h, None, system, "tdma", 0.0), {"h": H}, ["covariance"], 1e-4
+    )
+
+
+def test_tdma_balances_beside_a_far_weaker_user():
+    h = H * torch.tensor([0.01, 1, 1, 1])
+    found = wpcn.solve(h, method="tdma", tau=0.5)
+    close(found.user_rates, found.rate, 1e-9)
+    assert_matches_differences(
+        lambda h: wpcn.solve(h, method="tdma", tau=0.5), {"h": h}, ["user_rates"], 1e-4
+    )
