@@ -55,6 +55,29 @@ class TdmaProgram:
         return self.problem.solve(solver=cp.CLARABEL) / np.log(2)
 
 
+def tdma_sum_with_floors(h, snr, floor):
+    """The best sum at which every user still gets `floor`, for reciprocal channels."""
+    slots = cp.Variable(h.shape[1])
+    outer, energy, constraints = covariance(*h.shape, 1 - cp.sum(slots))
+    outer.value = full_snr(h, h, snr)[:, None] * packed_outer_products(h)
+    rates = -cp.rel_entr(slots, slots + energy) / np.log(2)
+    return cp.Problem(cp.Maximize(cp.sum(rates)), [*constraints, rates >= floor]).solve(cp.CLARABEL)
+
+
+def tdma_with_batteries(blocks, harvest, noise, capacity):
+    """The best mean of the least rates over `blocks` `(T, M, K)`, where `harvest` is εP."""
+    users, battery, least, constraints = blocks.shape[-1], 0, [], []
+    for h in blocks:  # energies are in units of the capacity
+        slots, kept, gain = cp.Variable(users), cp.Variable(users), np.sum(np.abs(h) ** 2, 0)
+        outer, energy, downlink = covariance(*h.shape, 1 - cp.sum(slots))
+        outer.value = (harvest / capacity * gain)[:, None] * packed_outer_products(h)
+        spent = battery + energy - kept
+        least.append(cp.min(-cp.rel_entr(slots, slots + cp.multiply(capacity * gain / noise, spent))))
+        battery, constraints = kept, [*constraints, *downlink, spent >= 0, kept >= 0, kept <= 1]
+    goal = cp.Maximize(sum(least) / len(blocks))
+    return cp.Problem(goal, constraints).solve(cp.CLARABEL, ignore_dpp=True) / np.log(2)
+
+
 class NomaProgram:
     """A cone program for each τ, compiled once, under Brent's search."""
 

@@ -126,7 +126,9 @@ def assert_matches_differences(solve, inputs, fields, rtol, step=1e-5):
                 weight.conj() * slope
             ).real.sum()
             # An output that hardly moves is held to a thousandth of its own size instead.
-            size = max(slope.norm(), 1e-3 * getattr(found, field).norm())
+            # What is left over is often nothing, so its size is that of what there was to spend.
+            own = found.budgets * found.airtime if field == "leftover" else getattr(found, field)
+            size = max(slope.norm(), 1e-3 * own.norm())
             assert error.abs() <= rtol * size, (field, key)
 
 

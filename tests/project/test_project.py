@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A folder imports only from earlier rows.
 LAYERS = [
     ["support"],
-    ["kernels"],
+    ["kernels", "ascent"],
     ["model"],
     ["channels", "solvers.core", "solvers.engine"],
     ["files", "solvers.balancing", "solvers.concave", "solvers.alternating"],

@@ -61,11 +61,11 @@ def test_networks_that_rest_beside_those_that_charge(method, objective):
 def test_the_slots_follow_tau_from_zero(stored):
     system = wpcn.System(objective="sum", stored_energy=stored)
     tau = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    here, there = (wpcn.solve(H, None, system, "tdma", at) for at in (tau, 1e-7))
+    here, there = (wpcn.solve(H, None, system, "tdma", at) for at in (tau, 1e-6))
     for name, user in (("powers", 1), ("airtime", 2), ("user_rates", 2), ("user_rates", 0)):
         now, then = getattr(here, name)[user], getattr(there, name)[user]
         (slope,) = torch.autograd.grad(now, tau, retain_graph=True)
-        close(slope, (then - now) / 1e-7, 1e-3)
+        close(slope, (then - now) / 1e-6, 1e-3)
     if stored[2]:
         close(torch.autograd.grad(here.powers[1], tau)[0], 0.004386, 2e-4)
 

@@ -29,7 +29,8 @@ def test_the_ceiling_holds_over_a_dense_sweep_even_if_stopped_early(name):
 def test_an_open_gap_is_flagged_and_the_ceiling_is_no_mere_margin():
     found = CASES["equal-distance-8x8-0"].solve(max_iterations=1)
     assert found.status_names() == ["not_converged"]
-    assert 0 < found.rate < 0.99 * found.upper_bound < torch.inf
+    best = CASES["equal-distance-8x8-0"].rates["optimal"]
+    assert 0 < found.rate * (1 + 2e-6) < best <= found.upper_bound < torch.inf
 
 
 @pytest.mark.parametrize("name", ["two-peaks-a-0", "two-peaks-b-0"])

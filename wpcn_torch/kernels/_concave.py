@@ -25,11 +25,13 @@ from ._problem import (
     round_tau,
 )
 from ._region import GRADIENT, SLACKS, Region, state
+from ._top_up import top_up
 
 _NEGLIGIBLE = 1e-4  # of `tol`: what tidying up an interior point may cost
 # Times the root of the second highest SNR: the relative rounding of a capacity. One user alone
 # shrinks only one direction, which loses nothing.
 _WHITENING = 3e-19
+_GHOST_LOSS = 0.03  # of `tol`, in what each user has to spare
 _BALANCING_STEPS, _BALANCED = 40, 1e-13
 
 
@@ -125,13 +127,10 @@ def _drop_ghost_beams(work: Concave, tol: float) -> None:
         spare = beams.received[k]
         if region.harvest[k] > 0:
             spare -= region.owed[k] / (region.harvest[k] * work.program.y[link.users])
-        least[k] = beams.received[k] - 10 * _NEGLIGIBLE * min(tol, 1e-6) * max(spare, 0.0)
+        least[k] = beams.received[k] - _GHOST_LOSS * min(tol, 1e-6) * max(spare, 0.0)
     beams.count = real
-    deliver(beams, link)
-    if power_for(beams, least, link.users) > 1:  # someone relied on a ghost
-        least_power(work.down, link, least, 1e-13)
-        if not power_for(beams, least, link.users) <= 1:
-            form_beams(work.program, link, beams)
+    if not top_up(work.top_up, beams, link, least):
+        form_beams(work.program, link, beams)
 
 
 @kernel

@@ -22,6 +22,7 @@ from ._linalg import cholesky, copy, greatest, inner
 from ._problem import Supply
 from ._records import MAX_USERS, Vector
 from ._region import SLACKS, SLOPES, Region, first_limit, state
+from ._top_up import TopUp
 
 _GAP = 1e-5  # of `tol`; the gradients need a far better point than the proof does
 _BEAM_GAP = 1e-10  # of the power's worth, which beside full batteries is a tiny part of the rate
@@ -48,6 +49,7 @@ class Concave:
     least: float  # a power that pays them all
     trial: Values
     least_received: Vector
+    top_up: TopUp
     level: Vector
     time_per_level: Vector
     snr_per_watt: Vector  # the region has 0 for a silent user

@@ -1,0 +1,165 @@
+"""The main loop: one call of the function moves every problem that has not finished."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from ..support._batch import Batch, where
+from ..support._progress import SILENT
+from ._constraints import Penalty
+from ._line_search import Search, reach_of
+
+_PROBE = 1e-3  # of the point's size
+_LARGEST = 1e30  # an unknown that even single precision can hold
+
+
+@dataclass
+class Evaluation:
+    """The function at b points."""
+
+    value: Tensor  # (b,)
+    slack: Tensor | None  # (b, C)
+    gradient: Callable[[Tensor], Tensor]  # from (b,) numbers made of those two, to (b, n)
+
+
+# From points (b, n) in double precision, and the rows (b,) of the batch that they belong to.
+Evaluate = Callable[[Tensor, Tensor], Evaluation]
+
+
+@dataclass
+class Best(Batch):
+    """The best points seen: the highest that are feasible, or else those that come closest."""
+
+    point: Tensor  # (B, n)
+    value: Tensor  # (B,)
+    violation: Tensor  # (B,) 0 if it is feasible
+    converged: Tensor  # (B,)
+
+    def offer(self, rows: Tensor, point: Tensor, value: Tensor, violation: Tensor) -> None:
+        """Keep those of the points that are better."""
+        least = self.violation[rows]
+        is_better = (violation < least) | ((violation == least) & (value > self.value[rows]))
+        chosen = where(is_better & value.isfinite())
+        rows = rows[chosen]
+        self.point[rows], self.value[rows] = point[chosen], value[chosen]
+        self.violation[rows] = violation[chosen]
+
+
+@dataclass
+class _Running(Batch):
+    """The problems that have not finished."""
+
+    rows: Tensor
+    search: Search
+    has_slope: Tensor  # whether the start had
+    penalty: Penalty | None = None
+    slack: Tensor | None = None  # at the search's point
+    is_stale: Tensor | None = None  # whether the merit has changed since it was found there
+
+
+def _first_penalty(
+    evaluate: Evaluate, running: _Running, slack: Tensor, tol: float
+) -> tuple[Penalty, Tensor]:
+    """Sizes the constraints by one short step in a direction that favours no unknown."""
+    search, unknowns = running.search, running.search.point.shape[-1]
+    reach = reach_of(search.point)
+    pattern = torch.arange(unknowns, dtype=reach.dtype, device=reach.device).square().cos()
+    moved = evaluate(search.point + _PROBE * reach[:, None] * pattern, running.rows).slack
+    assert moved is not None
+    size = slack.abs().fmax((moved.detach() - slack).abs() / _PROBE)
+    value_size = (vector_norm(search.gradient, dim=-1) * reach).nan_to_num(0, 0, 0)
+    penalty = Penalty.of(size, value_size.where(value_size > 0, 1), tol)
+    return penalty, torch.ones_like(running.has_slope)
+
+
+def _free_step(evaluate: Evaluate, running: _Running, best: Best, tol: float) -> Tensor:
+    """One trial without constraints. Returns which problems have finished."""
+    search = running.search
+    point, found = _look(evaluate, running, search.trial())
+    value = found.value.detach()
+    best.offer(running.rows, point, value, torch.zeros_like(value))
+    search.advance(value, found.gradient(found.value), value.new_tensor(tol))
+    return search.is_settled()
+
+
+def _constrained_step(evaluate: Evaluate, running: _Running, best: Best, tol: float) -> Tensor:
+    """One trial on the merit, and a new round wherever its search has settled."""
+    search, penalty, is_stale = running.search, running.penalty, running.is_stale
+    assert penalty is not None and is_stale is not None and running.slack is not None
+    search.length = search.length * ~is_stale
+    point, found = _look(evaluate, running, search.trial())
+    assert found.slack is not None
+    merit, slack = penalty.merit(found.value, found.slack), found.slack.detach()
+    merit, gradient = merit.detach(), found.gradient(merit)
+    best.offer(running.rows, point, found.value.detach(), penalty.violation(slack))
+
+    runs_away = penalty.rein_in(~is_stale & (merit > search.value), slack)
+    search.advance(
+        merit.where(~(is_stale | runs_away), torch.nan), gradient, penalty.round_tol(tol)
+    )
+    search.revalue(is_stale, merit, gradient)
+    running.has_slope |= is_stale & gradient.any(-1)
+    running.slack = slack.where((search.point == point).all(-1, keepdim=True), running.slack)
+
+    is_settled = search.is_settled() & ~runs_away
+    is_met = is_settled & penalty.is_met(running.slack, search.size(), tol)
+    gives_up = penalty.is_exhausted() | ~running.has_slope | ~search.value.isfinite()
+    search.is_blocked |= gives_up & ~is_met
+    penalty.next_round(is_settled, running.slack)
+    running.is_stale = is_settled | runs_away
+    return is_met | gives_up
+
+
+def _look(evaluate: Evaluate, running: _Running, trial: Tensor) -> tuple[Tensor, Evaluation]:
+    """A trial that has left the numbers is never passed on. It counts as having no value."""
+    is_sound = (trial.abs() < _LARGEST).all(-1)
+    point = trial.where(is_sound[:, None], running.search.point)
+    found = evaluate(point, running.rows)
+    found.value = found.value.where(is_sound, torch.nan)
+    return point, found
+
+
+def ascend(
+    evaluate: Evaluate,
+    start: Tensor,
+    tol: float,
+    calls: int,
+    first: Evaluation | None = None,
+    bar: Any = SILENT,
+) -> tuple[Best, Tensor]:
+    """The best points from `start` `(B, n)`, and their values `(B, calls made)` after each call.
+
+    `first` is the function at the start, if it is known; it counts as one of the `calls`.
+    """
+    rows = torch.arange(len(start), device=start.device)
+    first = first or evaluate(start, rows)
+    value, gradient = first.value.detach(), first.gradient(first.value)
+    is_sound = (value + gradient.sum(-1)).isfinite()
+    running = _Running(rows, Search.at(start, value, gradient), is_sound & gradient.any(-1))
+    violation, step, is_done = torch.zeros_like(value), _free_step, ~running.has_slope
+    history = [value]
+    if first.slack is not None:
+        running.slack, step, is_done = first.slack.detach(), _constrained_step, ~is_sound
+        violation = (-running.slack).amax(-1).clamp(min=0)
+        if calls > 1:
+            running.penalty, running.is_stale = _first_penalty(
+                evaluate, running, running.slack, tol
+            )
+            violation, history = running.penalty.violation(running.slack), 2 * history
+    violation = violation.where(value.isfinite() & ~violation.isnan(), math.inf)
+    best = Best(start.clone(), value.clone(), violation, torch.zeros_like(is_done))
+    for _ in range(calls - len(history)):
+        if is_done.all():
+            break
+        if is_done.any():
+            running = running[~is_done]
+        is_done = step(evaluate, running, best, tol)
+        best.converged[running.rows] = is_done & running.has_slope & ~running.search.is_blocked
+        history.append(best.value.clone())
+        bar.update()
+    return best, torch.stack(history, -1)
