@@ -24,7 +24,7 @@ LAYERS = [
     ["channels", "solvers.core", "solvers.engine"],
     ["files", "solvers.balancing", "solvers.concave", "solvers.alternating"],
     ["solvers.optimal"],
-    ["solvers"],
+    ["solvers", "solvers.local"],
     ["networks"],
     ["api"],
     ["plots"],

@@ -120,7 +120,8 @@ def test_the_rates_gradient_in_a_new_tensor_is_an_error_and_not_zero():
 
 def test_a_new_objective_is_refused_until_it_is_listed(monkeypatch):
     h = wpcn.paper_channel()
-    monkeypatch.setattr("wpcn_torch.model._system.OBJECTIVES", (*OBJECTIVES, "fair"))
+    field = dataclasses.replace(SYSTEM_FIELDS["objective"], choices=(*OBJECTIVES, "fair"))
+    monkeypatch.setitem(SYSTEM_FIELDS, "objective", field)
     system = wpcn.System(objective="fair")
     calls = [partial(wpcn.solve, h, None, system, method) for method in wpcn.METHODS]
     calls += [partial(scored, system, h)]

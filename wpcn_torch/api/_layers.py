@@ -63,11 +63,12 @@ class SolverLayer(_SystemLayer):
         max_iterations: int | None = None,
         start: str | None = None,
         channel_error: Given | None = None,
+        restarts: int | None = None,
     ) -> None:
         super().__init__(system)
         self.method = method
         self._options = checked_options(
-            method, tol=tol, max_iterations=max_iterations, start=start, channel_error=channel_error
+            method, tol=tol, max_iterations=max_iterations, start=start, channel_error=channel_error, restarts=restarts
         )
 
     @eager

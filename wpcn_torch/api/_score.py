@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..model._access import NOMA, TDMA, Allocation, access_named, unit_receivers
+from ..model._limits import within_the_limits
 from ..model._physics import abs2, is_served, received_power, spare_energy
 from ..model._problem import Array, Problem, as_matrix, as_tensor, attach, make_problem
 from ..model._solution import Solution, Status
@@ -18,7 +19,7 @@ from ..support._transforms import is_mapped
 # What `score` takes into account. It refuses any other field or objective.
 _FIELDS = (
     *("power", "efficiency", "noise", "circuit_energy", "harvester"),
-    *("rate_weights", "stored_energy"),
+    *("rate_weights", "stored_energy", "transmitter", "beacons", "peak_power"),
 )
 _OBJECTIVES = ("min", "sum")
 
@@ -59,8 +60,7 @@ def _within_limits(problem: Problem, given: dict[str, Tensor]) -> Allocation:
         given["beams"],
         *map(given.get, ("powers", "receivers", "slots")),
     )
-    power = abs2(beams).sum((-2, -1))
-    beams = beams * (problem.power / power.clamp(min=problem.power)).sqrt()[:, None, None]
+    beams = within_the_limits(problem, beams)
     if receivers is not None:  # a zero receiver hears nobody, so its user stays silent
         wished = math.inf if powers is None else powers
         powers = torch.where(abs2(receivers).sum(-2) == 0, problem.tau.new_zeros(()), wished)
@@ -102,8 +102,10 @@ def score(
         g: Downlink channels `(..., N, K)`; `None` means `g = h`.
         system: As for `solve`.
         tau: The downlink share in (0, 1); with stored energy it may be 0.
-        beams: `(..., N, L)` in √W. If they exceed the power limit they are scaled down to it.
-        powers: `(..., K)` in watts, held between 0 and each user's budget. `None` spends it all.
+        beams: `(..., N, L)` in √W. The rows of any antenna or beacon that exceeds its limit are
+            scaled down to it. An analog transmitter takes the phases of one beam.
+        powers: `(..., K)` in watts, held between 0 and each user's budget, which is at most its
+            peak power. `None` spends it all.
         receivers: `(..., M, K)` of any scale. `None` gives the best, as NOMA always has.
         access: "sdma", "tdma" or "noma".
         slots: `(..., K)` Under TDMA, each user's share of the block; equal by default. If they

@@ -17,6 +17,8 @@ from ..support._eager import eager
 from ..support._scalars import as_scalar
 from ._methods import LISTINGS
 
+_COUNTS = ("max_iterations", "restarts")
+
 
 @cache
 def _method_class(name: str) -> type[Method]:
@@ -29,15 +31,16 @@ def checked_options(method: str, **options: Any) -> dict[str, Any]:
     if method not in LISTINGS:
         raise ValueError(f"unknown method {method!r}: choose from {', '.join(LISTINGS)}")
     given = {name: value for name, value in options.items() if value is not None}
-    given |= {name: as_scalar(given[name]) for name in given.keys() & {"tol", "max_iterations"}}
+    given |= {name: as_scalar(given[name]) for name in given.keys() & {"tol", *_COUNTS}}
     for option in given.keys() - LISTINGS[method].options:
         takers = [name for name, listing in LISTINGS.items() if option in listing.options]
         raise ValueError(f"{option} does not apply to {method!r}, only to {', '.join(takers)}")
-    tol, limit = given.get("tol", 0.1), given.get("max_iterations", 1)
+    tol = given.get("tol", 0.1)
     if not (isinstance(tol, float | int) and math.isfinite(tol) and 1e-9 <= tol <= 0.1):
         raise ValueError(f"tol must lie between 1e-9 and 0.1, got {tol!r}")
-    if not isinstance(limit, int) or limit < 1:
-        raise ValueError(f"max_iterations must be a whole number, 1 or more, got {limit!r}")
+    for name in given.keys() & _COUNTS:
+        if not isinstance(given[name], int) or given[name] < 1:
+            raise ValueError(f"{name} must be a whole number, 1 or more, got {given[name]!r}")
     if given.get("start", "equal") not in ("weighted", "equal"):
         raise ValueError(f"start must be 'weighted' or 'equal', got {given['start']!r}")
     if "generator" in given and not isinstance(given["generator"], torch.Generator):
@@ -58,6 +61,7 @@ def solve(
     start: str | None = None,
     generator: torch.Generator | None = None,
     channel_error: Given | None = None,
+    restarts: int | None = None,
     progress: bool = False,
 ) -> Solution:
     """Maximise each network's least throughput, min_k R_k / w_k, or its total, Σ w_k R_k.
@@ -66,20 +70,23 @@ def solve(
         h: Uplink channels `(..., M, K)`, as amplitude gains. Single precision in gives single
             precision out; the work is done in double.
         g: Downlink channels `(..., N, K)`; user k harvests τ φ_k(g_kᴴ S g_k). `None` means `g = h`.
-        system: Power, harvester, noise, circuit and stored energy, rate weights and objective.
+        system: Everything but the channels: power and its limits, harvester, noise, objective.
         method: One of `METHODS`.
         tau: The downlink share in (0, 1), broadcast against the batch. `None` optimises it.
             With stored energy it may be 0.
         tol: From 1e-9 to 0.1, default 1e-6. For `optimal`, `tdma`, `noma` and `zf-joint`, the
-            relative gap to prove; for `alternating`, the relative gain at which it stops.
-        max_iterations: The cap on each iterative stage of those methods, and the steps
-            of `sample-average`.
+            relative gap to prove; for `alternating`, the relative gain at which it stops. A local
+            method stops at that gap, or when it gains less than a hundredth of it.
+        max_iterations: The cap on each iterative stage of those methods, the steps of
+            `sample-average`, and a local search's evaluations of the rate (default 3,000).
         start: The first beam of `alternating`: "weighted" (default) or "equal".
-        generator: The source of the beams of `zf-random` and the draws of `sample-average`. The
-            default is fixed, so that a call repeats.
+        generator: The source of the beams of `zf-random`, the draws of `sample-average` and the
+            starts of the local methods. The default is fixed, so that a call repeats.
         channel_error: For `learned` and `sample-average`: the channels are estimates with this
             relative error power, like 0.1 or "-10 dB". τ and the beams then aim at the mean rate
             over the error; the rest of the solution is for the channels as passed.
+        restarts: How many starts a local method climbs from. The default is 6, or 1 where the
+            rate has one peak over the beams.
         progress: Show a bar on stderr if the work takes over a second.
 
     Returns:
@@ -100,6 +107,7 @@ def solve(
         start=start,
         generator=generator,
         channel_error=channel_error,
+        restarts=restarts,
     )
     problem, batch = make_problem(h, g, system, tau, options.pop("channel_error", None))
     return run(_method_class(method)(**options), problem, batch, system, progress)

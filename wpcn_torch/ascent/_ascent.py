@@ -3,14 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..support._batch import Batch, where
-from ..support._progress import SILENT
 from ._constraints import Penalty
 from ._line_search import Search, reach_of
 
@@ -31,6 +29,29 @@ class Evaluation:
 Evaluate = Callable[[Tensor, Tensor], Evaluation]
 
 
+def differentiated(function: Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]]) -> Evaluate:
+    """From a `function` of the points and their rows that gives the value and the slack."""
+
+    def evaluate(points: Tensor, rows: Tensor) -> Evaluation:
+        leaf = points.detach().requires_grad_()
+        return Evaluation(
+            *function(leaf, rows), lambda output: torch.autograd.grad(output.sum(), leaf)[0]
+        )
+
+    return evaluate
+
+
+@dataclass
+class Limits:
+    """When to stop."""
+
+    tol: float  # a relative gain that no longer counts
+    calls: int
+    # From rows of the batch, to whether each is good enough as it is.
+    suffices: Callable[[Tensor], Tensor] = lambda rows: rows < 0
+    is_smooth: bool = False  # a function without kinks does with less memory
+
+
 @dataclass
 class Best(Batch):
     """The best points seen: the highest that are feasible, or else those that come closest."""
@@ -38,7 +59,8 @@ class Best(Batch):
     point: Tensor  # (B, n)
     value: Tensor  # (B,)
     violation: Tensor  # (B,) 0 if it is feasible
-    converged: Tensor  # (B,)
+    has_settled: Tensor  # (B,) whether the search ended on a feasible stationary point
+    has_slope: Tensor  # (B,) whether it had a gradient to follow from the start
 
     def offer(self, rows: Tensor, point: Tensor, value: Tensor, violation: Tensor) -> None:
         """Keep those of the points that are better."""
@@ -56,7 +78,6 @@ class _Running(Batch):
 
     rows: Tensor
     search: Search
-    has_slope: Tensor  # whether the start had
     penalty: Penalty | None = None
     slack: Tensor | None = None  # at the search's point
     is_stale: Tensor | None = None  # whether the merit has changed since it was found there
@@ -64,7 +85,7 @@ class _Running(Batch):
 
 def _first_penalty(
     evaluate: Evaluate, running: _Running, slack: Tensor, tol: float
-) -> tuple[Penalty, Tensor]:
+) -> Penalty:
     """Sizes the constraints by one short step in a direction that favours no unknown."""
     search, unknowns = running.search, running.search.point.shape[-1]
     reach = reach_of(search.point)
@@ -73,8 +94,7 @@ def _first_penalty(
     assert moved is not None
     size = slack.abs().fmax((moved.detach() - slack).abs() / _PROBE)
     value_size = (vector_norm(search.gradient, dim=-1) * reach).nan_to_num(0, 0, 0)
-    penalty = Penalty.of(size, value_size.where(value_size > 0, 1), tol)
-    return penalty, torch.ones_like(running.has_slope)
+    return Penalty.of(size, value_size.where(value_size > 0, 1), tol)
 
 
 def _free_step(evaluate: Evaluate, running: _Running, best: Best, tol: float) -> Tensor:
@@ -103,12 +123,12 @@ def _constrained_step(evaluate: Evaluate, running: _Running, best: Best, tol: fl
         merit.where(~(is_stale | runs_away), torch.nan), gradient, penalty.round_tol(tol)
     )
     search.revalue(is_stale, merit, gradient)
-    running.has_slope |= is_stale & gradient.any(-1)
+    best.has_slope[running.rows] |= is_stale & gradient.any(-1)
     running.slack = slack.where((search.point == point).all(-1, keepdim=True), running.slack)
 
     is_settled = search.is_settled() & ~runs_away
     is_met = is_settled & penalty.is_met(running.slack, search.size(), tol)
-    gives_up = penalty.is_exhausted() | ~running.has_slope | ~search.value.isfinite()
+    gives_up = penalty.is_exhausted() | ~best.has_slope[running.rows] | ~search.value.isfinite()
     search.is_blocked |= gives_up & ~is_met
     penalty.next_round(is_settled, running.slack)
     running.is_stale = is_settled | runs_away
@@ -124,42 +144,50 @@ def _look(evaluate: Evaluate, running: _Running, trial: Tensor) -> tuple[Tensor,
     return point, found
 
 
+def _begin(
+    evaluate: Evaluate, start: Tensor, first: Evaluation, limits: Limits
+) -> tuple[_Running, Best]:
+    value, gradient = first.value.detach(), first.gradient(first.value)
+    rows = torch.arange(len(start), device=start.device)
+    running = _Running(rows, Search.at(start, value, gradient, limits.is_smooth))
+    violation, is_sound = torch.zeros_like(value), (value + gradient.sum(-1)).isfinite()
+    if first.slack is not None:
+        running.slack, running.is_stale = first.slack.detach(), torch.ones_like(is_sound)
+        violation = (-running.slack).amax(-1).clamp(min=0)
+        if limits.calls > 1:
+            running.penalty = _first_penalty(evaluate, running, running.slack, limits.tol)
+            violation = running.penalty.violation(running.slack)
+    violation = violation.where(value.isfinite() & ~violation.isnan(), math.inf)
+    has_slope = is_sound & gradient.any(-1)
+    is_flat = is_sound & ~has_slope & (violation == 0)
+    best = Best(start.clone(), value.clone(), violation, is_flat, has_slope)
+    return running[is_sound & ~is_flat], best
+
+
 def ascend(
     evaluate: Evaluate,
     start: Tensor,
-    tol: float,
-    calls: int,
+    limits: Limits,
     first: Evaluation | None = None,
-    bar: Any = SILENT,
-) -> tuple[Best, Tensor]:
-    """The best points from `start` `(B, n)`, and their values `(B, calls made)` after each call.
+    after_call: Callable[[Best], None] = lambda _: None,
+) -> Best:
+    """The best points from `start` `(B, n)`.
 
-    `first` is the function at the start, if it is known; it counts as one of the `calls`.
+    `first` is the function at the start, if that is known; it counts as a call.
     """
-    rows = torch.arange(len(start), device=start.device)
-    first = first or evaluate(start, rows)
-    value, gradient = first.value.detach(), first.gradient(first.value)
-    is_sound = (value + gradient.sum(-1)).isfinite()
-    running = _Running(rows, Search.at(start, value, gradient), is_sound & gradient.any(-1))
-    violation, step, is_done = torch.zeros_like(value), _free_step, ~running.has_slope
-    history = [value]
-    if first.slack is not None:
-        running.slack, step, is_done = first.slack.detach(), _constrained_step, ~is_sound
-        violation = (-running.slack).amax(-1).clamp(min=0)
-        if calls > 1:
-            running.penalty, running.is_stale = _first_penalty(
-                evaluate, running, running.slack, tol
-            )
-            violation, history = running.penalty.violation(running.slack), 2 * history
-    violation = violation.where(value.isfinite() & ~violation.isnan(), math.inf)
-    best = Best(start.clone(), value.clone(), violation, torch.zeros_like(is_done))
-    for _ in range(calls - len(history)):
+    first = first or evaluate(start, torch.arange(len(start), device=start.device))
+    running, best = _begin(evaluate, start, first, limits)
+    step, made = (_free_step, 1) if running.penalty is None else (_constrained_step, 2)
+    for _ in range(made):
+        after_call(best)
+    is_done = limits.suffices(running.rows)
+    for _ in range(limits.calls - made):
         if is_done.all():
             break
         if is_done.any():
             running = running[~is_done]
-        is_done = step(evaluate, running, best, tol)
-        best.converged[running.rows] = is_done & running.has_slope & ~running.search.is_blocked
-        history.append(best.value.clone())
-        bar.update()
-    return best, torch.stack(history, -1)
+        is_done = step(evaluate, running, best, limits.tol)
+        best.has_settled[running.rows] = is_done & ~running.search.is_blocked
+        is_done = is_done | limits.suffices(running.rows)
+        after_call(best)
+    return best

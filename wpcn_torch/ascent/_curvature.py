@@ -14,6 +14,7 @@ from ..support._batch import Batch
 
 _MOST_FOR_A_MATRIX = 512  # unknowns; a whole matrix is far better on kinks, but takes n² numbers
 _PAIRS = 60
+_LEAST_FIRST_GROWTH = 0.01
 
 
 def _reciprocal(values: Tensor) -> Tensor:
@@ -25,6 +26,7 @@ class Dense(Batch):
     """The whole matrix."""
 
     matrix: Tensor  # (B, n, n)
+    least_growth: Tensor  # (B, 1) only the first step may shrink all of it
 
     def times(self, vector: Tensor) -> Tensor:
         return (self.matrix @ vector[..., None])[..., 0]
@@ -33,7 +35,8 @@ class Dense(Batch):
         """H ← (I − ρ s yᵀ) H (I − ρ y sᵀ) + ρ s sᵀ, with ρ = 1/(s·y)."""
         rho, seen = _reciprocal(vecdot(step, fall))[:, None], self.times(fall)
         # The update soon mends an H that is too large, but not one that is too small.
-        growth = _reciprocal(rho * vecdot(fall, seen)[:, None]).clamp(min=1)
+        growth = _reciprocal(rho * vecdot(fall, seen)[:, None]).maximum(self.least_growth)
+        growth, self.least_growth = growth.where(rho > 0, 1), self.least_growth.where(rho == 0, 1)
         seen = growth * seen
         other = rho * ((1 + rho * vecdot(fall, seen)[:, None]) / 2 * step - seen)
         self.matrix.mul_(growth[..., None])
@@ -75,9 +78,10 @@ class Limited(Batch):
         self.count[rows] += 1
 
 
-def first_curvature(scale: Tensor, unknowns: int) -> Dense | Limited:
+def first_curvature(scale: Tensor, unknowns: int, is_smooth: bool) -> Dense | Limited:
     """`scale` `(B,)` times the identity. Its kind does not depend on the size of the batch."""
-    if unknowns <= _MOST_FOR_A_MATRIX:
-        return Dense(torch.diag_embed(scale[:, None].expand(-1, unknowns)))
+    if unknowns <= (_PAIRS if is_smooth else _MOST_FOR_A_MATRIX):
+        matrix = torch.diag_embed(scale[:, None].expand(-1, unknowns))
+        return Dense(matrix, torch.full_like(scale[:, None], _LEAST_FIRST_GROWTH))
     steps, falls = scale.new_zeros(2, len(scale), _PAIRS, unknowns)
     return Limited(steps, falls, torch.zeros_like(scale, dtype=torch.long), scale.clone())

@@ -14,7 +14,7 @@ from ..support._batch import Batch
 from ._curvature import Dense, Limited, first_curvature
 
 _SUFFICIENT, _LEVELLED = 1e-4, 0.9  # Wolfe's shares of the first slope
-_EXPANSION = 4.0
+_FIRST_STEP, _EXPANSION = 0.1, 4.0
 _MOST_TRIALS = 50  # in one bracket
 _PATIENCE = 20  # searches without a gain; each teaches BFGS one more side of a kink
 _JUMP = 1e4  # times a negligible gain: a drop that the slopes cannot explain, and that is no noise
@@ -41,13 +41,26 @@ class Search(Batch):
     is_blocked: Tensor  # whether a cliff ended one of those
 
     @staticmethod
-    def at(point: Tensor, value: Tensor, gradient: Tensor) -> "Search":
-        """The first step goes up the gradient, as far as the point is from 0."""
-        scale = (reach_of(point) / vector_norm(gradient, dim=-1)).nan_to_num(1, 1, 1)
+    def at(point: Tensor, value: Tensor, gradient: Tensor, is_smooth: bool) -> "Search":
+        """The first step goes straight up the gradient."""
+        scale = (_FIRST_STEP * reach_of(point) / vector_norm(gradient, dim=-1)).nan_to_num(1, 1, 1)
+        curvature = first_curvature(scale, point.shape[-1], is_smooth)
         zero, no = torch.zeros_like(value), torch.zeros_like(value, dtype=torch.bool)
         search = Search(
-            *(point, value, gradient, point.abs(), first_curvature(scale, point.shape[-1])),
-            *(gradient, zero, zero, zero, zero, no, value, zero, no),
+            point=point,
+            value=value,
+            gradient=gradient,
+            sizes=point.abs(),
+            curvature=curvature,
+            direction=gradient,
+            length=zero,
+            low=zero,
+            high=zero,
+            trials=zero,
+            is_at_a_cliff=no,
+            mark=value,
+            idle=zero,
+            is_blocked=no,
         )
         search.aim(~no)
         return search

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..support._eager import eager
 from ..support._progress import progress_bar
 from ..support._scalars import as_scalar
-from ._ascent import Evaluation, ascend
+from ._ascent import Best, Evaluation, Limits, ascend
 from ._unknowns import Layout, name_of, named_tensors
 
 _TOL, _SINGLE_TOL = 1e-9, 1e-6
@@ -183,12 +183,18 @@ def maximise(
         own = _Function(function, named_tensors(start))
         dtypes = {own.dtype, *(tensor.dtype.to_real() for tensor in own.start.values())}
         tol = tol or (_TOL if dtypes == {torch.float64} else _SINGLE_TOL)
-        best, history = ascend(own, own.points, tol, calls, own.first, bar)
+        history: list[Tensor] = []
+
+        def record(best: Best) -> None:
+            history.append(best.value.to(own.dtype, copy=True))
+            bar.update()
+
+        best = ascend(own, own.points, Limits(tol, calls), own.first, record)
     batch = own.layout.batch
     return Maximum(
         own.shaped(own.layout.restore(best.point)),
         best.value.to(own.dtype).reshape(batch),
-        best.converged.reshape(batch),
-        history.to(own.dtype).reshape(*batch, -1),
+        (best.has_settled & best.has_slope).reshape(batch),
+        torch.stack(history, -1).reshape(*batch, -1),
         best.violation.reshape(batch),
     )

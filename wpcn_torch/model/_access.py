@@ -8,6 +8,7 @@ from torch import Tensor
 from ..kernels._records import MOST_FAIR_USERS
 from ..support._batch import Batch
 from ._cancellation import bottleneck, successive_receivers, successive_sinr
+from ._limits import within_the_peak
 from ._physics import (
     abs2,
     objective,
@@ -65,7 +66,7 @@ class Sdma:
         return throughput(sinr(problem.h, powers, receivers, problem.noise), airtime)
 
     def leftover(self, energy: Tensor, unused: Tensor, airtime: Tensor) -> Tensor:
-        """`(B, K)` What remains of this energy, if so many watts of the budgets are `unused`."""
+        """`(B, K)` What remains of this energy, if it could pay for `unused` more watts."""
         return unused * airtime
 
     def score(self, problem: Problem, given: Allocation, capped: bool = False) -> dict[str, Tensor]:
@@ -76,7 +77,8 @@ class Sdma:
         airtime = self.airtime(problem, given.tau, given.slots)
         spare = spare_energy(problem, given.tau, received_power(problem.g, given.beams))
         energy = spare.clamp(min=0)
-        powers = budgets = self.budgets(energy, airtime)
+        affordable = self.budgets(energy, airtime)
+        powers = budgets = within_the_peak(problem, affordable)
         if given.powers is not None:
             powers = given.powers.where(given.powers < budgets, budgets) if capped else given.powers
         receivers = given.receivers
@@ -93,7 +95,7 @@ class Sdma:
             "receivers": receivers,
             "user_rates": user_rates,
             "airtime": airtime,
-            "leftover": self.leftover(energy, budgets - powers, airtime),
+            "leftover": self.leftover(energy, affordable - powers, airtime),
         }
 
 

@@ -12,6 +12,8 @@ from ..support._batch import Batch
 
 # Closer to saturation than this, double precision no longer resolves the logistic's inverse.
 _MOST_SHARE = 1 - 1e-10
+_BISECTIONS = 60
+_WELL_PAST = 40.0  # in a (x − b), from where the logistic is flat
 
 
 @dataclass
@@ -25,6 +27,14 @@ class Linear(Batch):
 
     def slope(self, received: Tensor) -> Tensor:
         """φ′."""
+        return self.efficiency
+
+    def inverse(self, output: Tensor) -> Tensor:
+        """The least input that gives `output`."""
+        return output / self.efficiency
+
+    def best_efficiency(self, most: Tensor) -> Tensor:
+        """The greatest φ(x)/x up to the input `most`."""
         return self.efficiency
 
 
@@ -52,6 +62,19 @@ class Logistic(Batch):
         share = share.detach().clamp(1e-300, _MOST_SHARE) + (share - share.detach())
         lift = torch.nn.functional.softplus(self.steepness * self.midpoint + share.log(), 1, 40)
         return (lift - (-share).log1p()) / self.steepness
+
+    def best_efficiency(self, most: Tensor) -> Tensor:
+        """The greatest φ(x)/x up to the input `most`, rounded up.
+
+        φ is convex and then concave, so that ratio rises until φ′ falls to it, and then falls.
+        """
+        high = most.minimum(2 * self.midpoint + _WELL_PAST / self.steepness)
+        low = high * 2.0**-_BISECTIONS
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            rises = self.slope(middle) * middle > self(middle)
+            low, high = middle.where(rises, low), high.where(rises, middle)
+        return self(high) / low
 
 
 def _pick(table: Tensor, index: Tensor) -> Tensor:
@@ -98,6 +121,11 @@ class Piecewise(Batch):
         held = output.clamp(min=1e-300).clamp(max=self.outputs[:1, -1])
         x0, y0, x1, y1 = self._line(_count_below(self.outputs, held))
         return x0.lerp(x1, ((output - y0) / (y1 - y0)).clamp(0, 1))
+
+    def best_efficiency(self, most: Tensor) -> Tensor:
+        """The greatest φ(x)/x up to the input `most`. It lies at a point, or at `most` itself."""
+        so_far = (self.outputs[0] / self.inputs[0]).nan_to_num(0).cummax(0).values
+        return so_far[(_count_below(self.inputs, most) - 1).clamp(min=0)].maximum(self(most) / most)
 
 
 Curve = Linear | Logistic | Piecewise

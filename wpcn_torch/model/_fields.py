@@ -16,9 +16,11 @@ class Field:
     may_be_zero: bool = False
     default: Any = None  # a field that has this value is not in use
     version: int = 1  # of a file that uses it
+    choices: tuple[str, ...] = ()  # of a field that is a word
 
 
 OBJECTIVES = ("min", "sum")
+TRANSMITTERS = ("digital", "per-antenna", "analog")
 SYSTEM_FIELDS = {
     "power": Field("W", "network", "1W, 500mW or 30dBm", "transmit power (default 1W)"),
     "efficiency": Field("%", "network", "0.5 or 50%", "harvesting efficiency (default 50%)"),
@@ -42,6 +44,7 @@ SYSTEM_FIELDS = {
         "min or sum",
         "the users' least rate (default) or their sum",
         default="min",
+        choices=OBJECTIVES,
         version=3,
     ),
     "stored_energy": Field(
@@ -53,7 +56,29 @@ SYSTEM_FIELDS = {
         default=0.0,
         version=3,
     ),
+    "transmitter": Field(
+        "",
+        None,
+        "digital or per-antenna or analog",
+        "a limit on the total power (default), on each antenna's, or one beam of phases",
+        default="digital",
+        version=4,
+        choices=TRANSMITTERS,
+    ),
+    "beacons": Field(
+        "",
+        None,
+        "2",
+        "equal groups of antennas, each with its share of the power (default 1)",
+        default=1,
+        version=4,
+    ),
+    "peak_power": Field(
+        "W", "user", "1e-5 or 10uW", "the most that a user may send with", version=4
+    ),
 }
+# Those that are no numbers of the equations, and that a file keeps as they are.
+SETTINGS = ("objective", "transmitter", "beacons")
 _WATTS = "24mW, 0.024 or -10dBm"
 HARVESTER = "harvester_"  # in front of its parameters' names, where a system is flat
 FIELDS = SYSTEM_FIELDS | {

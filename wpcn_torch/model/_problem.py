@@ -43,7 +43,10 @@ class Problem(Batch):
     beams: Tensor | None = None  # (B, N, L) of any scale, for methods that are given their beams
     receivers: Tensor | None = None  # (B, M, K) of any scale, likewise
     stored_energy: Tensor | None = None  # (B, K)
+    peak_power: Tensor | None = None  # (B, K)
     objective: str = "min"
+    groups: int = 1  # of consecutive transmit antennas, each with an equal share of the power
+    is_analog: bool = False
     is_tracked: bool = False  # whether a gradient may be asked for
 
     def __len__(self) -> int:
@@ -226,6 +229,15 @@ def _numbers(
     return given
 
 
+def _groups(system: System, antennas: int) -> int:
+    if antennas % system.beacons:
+        raise ValueError(
+            f"beacons={system.beacons} does not divide the {antennas} transmit antennas into "
+            "equal groups"
+        )
+    return system.beacons if system.transmitter == "digital" else antennas
+
+
 def flatten_to(value: Tensor, batch: torch.Size, tail: tuple[int, ...]) -> Tensor:
     """`value` broadcast to the `batch` shape, as `(B, *tail)`."""
     if value.shape != (*batch, *tail):
@@ -291,7 +303,10 @@ def make_problem(
         weights=flat.get("rate_weights"),
         channel_error=flat.get("channel_error"),
         stored_energy=flat.get("stored_energy"),
+        peak_power=flat.get("peak_power"),
         objective=system.objective,
+        groups=_groups(system, downlink.shape[-2]),
+        is_analog=system.transmitter == "analog",
     )
     return problem, batch
 

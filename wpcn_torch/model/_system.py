@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._fields import FIELDS, HARVESTER, OBJECTIVES, SYSTEM_FIELDS
+from ..support._scalars import as_scalar
+from ._fields import FIELDS, HARVESTER, SYSTEM_FIELDS
 from ._harvesters import KINDS, Harvester, as_harvester
 from ._values import Frozen, Given, Value, check_range, checked, plain
 
@@ -16,7 +17,7 @@ _DEFAULT_EFFICIENCY = 0.5
 
 @dataclass(init=False, unsafe_hash=True)
 class System(Frozen):
-    """Power, harvester, noise, circuit energy and the users' demands, in SI units.
+    """Power and its limits, harvester, noise, energies and the users' demands, in SI units.
 
     Each number may also be a real tensor or array, or text with a unit ("30 dBm", "50%",
     "20 uJ"). Tensors may require gradients.
@@ -33,6 +34,11 @@ class System(Frozen):
         objective: "min" for min_k R_k / w_k, or "sum" for Σ w_k R_k.
         stored_energy: What each user may spend in this block beside its harvest, in joules;
             broadcasts against `(..., K)`.
+        transmitter: For N transmit antennas, "digital" has tr S ≤ P, "per-antenna" has S_nn ≤ P/N,
+            and "analog" sends one beam with |v_n|² = P/N.
+        beacons: The antennas form so many equal, consecutive groups, which are coherent. Each
+            sends at most P / beacons.
+        peak_power: The most that each user may send with, in watts; broadcasts against `(..., K)`.
     """
 
     power: Value
@@ -43,6 +49,9 @@ class System(Frozen):
     rate_weights: Value | None = None
     objective: str = "min"
     stored_energy: Value = 0.0
+    transmitter: str = "digital"
+    beacons: int = 1
+    peak_power: Value | None = None
 
     def __init__(
         self,
@@ -55,6 +64,9 @@ class System(Frozen):
         rate_weights: Given | None = None,
         objective: str = "min",
         stored_energy: Given = 0.0,
+        transmitter: str = "digital",
+        beacons: int = 1,
+        peak_power: Given | None = None,
     ) -> None:
         if harvester is None and efficiency is None:
             efficiency = _DEFAULT_EFFICIENCY
@@ -83,13 +95,17 @@ class System(Frozen):
 
 
 def _read(name: str, value: Any) -> Any:
-    if value is None and name in ("efficiency", "harvester", "rate_weights"):
+    if value is None and name in ("efficiency", "harvester", "rate_weights", "peak_power"):
         return None
-    if name == "objective":
-        if not isinstance(value, str) or value not in OBJECTIVES:
-            listed = " or ".join(map(repr, OBJECTIVES))
-            raise ValueError(f"objective must be {listed}, got {value!r}")
+    if choices := SYSTEM_FIELDS[name].choices:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}")
         return value
+    if name == "beacons":
+        count = int(value) if isinstance(value, str) and value.isdecimal() else as_scalar(value)
+        if type(count) is not int or count < 1:
+            raise ValueError(f"beacons must be a whole number, 1 or more, got {value!r}")
+        return count
     return as_harvester(value) if name == "harvester" else checked(value, name)
 
 

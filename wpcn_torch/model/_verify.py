@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ._access import access_named
+from ._limits import transmitter_excess, within_the_peak
 from ._physics import abs2, harvested_energy, objective, received_power
 from ._problem import Array, Problem, allows_tau, make_problem
 from ._solution import Solution, covariance_of
@@ -14,7 +15,7 @@ from ._system import refuse_unsupported
 # What `verify` audits. It refuses any other field or objective.
 _FIELDS = (
     *("power", "efficiency", "noise", "circuit_energy", "harvester"),
-    *("rate_weights", "stored_energy"),
+    *("rate_weights", "stored_energy", "transmitter", "beacons", "peak_power"),
 )
 _OBJECTIVES = ("min", "sum")
 
@@ -36,10 +37,12 @@ def _audit_downlink(solution: Solution, problem: Problem) -> tuple[Tensor, Tenso
     """The power `(B, K)` that users receive, and the relative excess `(B,)` of S and the beams."""
     beams = solution.beams.to(torch.complex128).reshape(len(problem), *solution.beams.shape[-2:])
     if "covariance" not in vars(solution):  # then S is V Vᴴ, and need not be formed
-        return received_power(problem.g, beams), abs2(beams).sum((-2, -1)) / problem.power - 1
+        excess = transmitter_excess(problem, abs2(beams).sum(-1), beams)
+        return received_power(problem.g, beams), excess
     covariance = solution.covariance.to(beams.dtype).reshape(len(problem), *[beams.shape[1]] * 2)
     excesses = [
-        covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1) - problem.power,
+        transmitter_excess(problem, covariance.diagonal(dim1=-2, dim2=-1).real, beams)
+        * problem.power,
         -torch.linalg.eigvalsh(covariance.nan_to_num())[:, 0],
         torch.linalg.matrix_norm(covariance - covariance_of(beams)),
     ]
@@ -52,8 +55,8 @@ def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     """Rescore `solution` in double precision from its τ, S, p and W (and TDMA slots) alone.
 
     The constraints are 0 < τ < 1 (τ may be 0 with stored energy), the length of the block, S ⪰ 0,
-    tr S ≤ P, S = V Vᴴ, p ≥ 0 and each user's energy. `h` and `g` are the channels that were solved.
-    NOMA's rates do not depend on W.
+    S = V Vᴴ, the transmitter's limits, 0 ≤ p ≤ the peak power, and each user's energy. `h` and `g`
+    are the channels that were solved. NOMA's rates do not depend on W.
     The rate takes the powers as given, so it can be achieved only if there is no violation.
     """
     refuse_unsupported("verify", solution.system, _FIELDS, _OBJECTIVES)
@@ -84,6 +87,7 @@ def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     excesses = [
         torch.where(counts, overspent, 0).amax(-1),
         downlink_excess,
+        (powers / within_the_peak(problem, powers)).where(powers > 0, 1).amax(-1) - 1,
         tau + access.uplink_time(airtime) - 1,
         ((powers < 0).any(-1) | (airtime < 0).any(-1) | ~inside.reshape(count)).double(),
     ]

@@ -11,7 +11,7 @@ from ..model._physics import abs2, is_served, received_power, spare_energy
 from ..model._problem import Problem
 from ..model._solution import Status
 from ..model._system import System
-from .concave._concave import Noma, refuse_curves
+from .concave._concave import Noma, curve_in_words, is_concave
 from .core._numerics import (
     at_power,
     change,
@@ -24,7 +24,7 @@ from .core._numerics import (
     unit_columns,
 )
 from .engine._envelope import rate_stand_in
-from .engine._method import BASIC_FIELDS, EVERY_FIELD, EVERY_HARVESTER, Method, Outcome, status_of
+from .engine._method import BASIC_FIELDS, EXACT_FIELDS, EVERY_HARVESTER, Method, Outcome, status_of
 from .optimal._optimal import Optimal
 
 _BISECTIONS = 58  # of ln u
@@ -72,13 +72,13 @@ class ZfJoint(_ZeroForcing):
     tol: float = 1e-6
     max_iterations: int = 100
     name = "zf-joint"
-    fields = EVERY_FIELD
+    fields = EXACT_FIELDS
     objectives = ("min", "sum")
 
     def check(self, problem: Problem, system: System) -> None:
         super().check(problem, system)
-        if problem.objective == "sum":
-            refuse_curves("zf-joint under the objective 'sum'", problem, system)
+        if problem.objective == "sum" and not is_concave(problem):
+            raise self.refusal(f"the objective 'sum' under {curve_in_words(system)}", system)
 
     def solve(self, problem: Problem) -> Outcome:
         receivers, gain, separable = zero_force(problem)
@@ -194,7 +194,7 @@ class ZfUplink(_GivenBeams):
     """Zero-forcing under a given τ as well."""
 
     name = "zero-forcing"
-    fields = EVERY_FIELD
+    fields = EXACT_FIELDS
     objectives = ("min", "sum")
 
 

@@ -6,13 +6,13 @@ from types import SimpleNamespace
 from typing import Any
 
 _LOGGED_SECONDS = 60  # between the lines of a bar that goes to a file
-SILENT = SimpleNamespace(update=lambda *_: None)
+_SILENT = nullcontext(SimpleNamespace(update=lambda *_: None))
 
 
 def progress_bar(shown: bool, total: int, name: str, unit: str, **options: Any) -> Any:
     """A `tqdm` bar to use in `with`. Where stderr is no terminal, it seldom writes."""
     if not shown:
-        return nullcontext(SILENT)
+        return _SILENT
     from tqdm import tqdm
 
     if not (sys.stderr and sys.stderr.isatty()):

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ...kernels._balance import Work, balance_each
 from ...model._access import Allocation
+from ...model._curves import Linear
+from ...model._limits import without_limits
 from ...model._physics import is_served, power_budgets, received_power, shared_airtime, spare_energy
 from ...model._problem import Array, Problem, as_matrix, attach, make_problem
 from ...model._solution import Solution
@@ -15,7 +17,7 @@ from ..core._numerics import at_power, orthogonal_beams, standard_beams
 from ..core._uplink import Uplink, linearise_balance, mmse_receivers, receive
 from ..engine._compiled import Compiled, as_array
 from ..engine._driver import run
-from ..engine._method import EVERY_FIELD, EVERY_HARVESTER, Method, Outcome, status_of
+from ..engine._method import EXACT_FIELDS, EVERY_HARVESTER, Method, Outcome, status_of
 
 
 @dataclass
@@ -24,7 +26,7 @@ class Balancing(Compiled):
 
     name: str
     columns: int
-    fields = EVERY_FIELD
+    fields = EXACT_FIELDS
     harvesters = EVERY_HARVESTER
 
     def effort(self, problem: Problem) -> float:
@@ -52,6 +54,21 @@ class Balancing(Compiled):
         if "beams" in wanted:
             fields["beams"] = standard_beams(orthogonal_beams(beams), self.columns)
         return fields
+
+
+def on_energy(problem: Problem, tau: Tensor, energy: Tensor) -> Problem:
+    """The problem for `Balancing` in which each user has just this `energy` `(B, K)` to send with."""
+    ones = torch.ones_like(energy)
+    return replace(
+        without_limits(problem),
+        g=ones[:, None].to(torch.complex128),
+        power=ones[:, 0],
+        harvester=Linear(ones),
+        circuit_energy=0 * ones,
+        stored_energy=energy,
+        tau=tau,
+        beams=0j * ones[:, :1, None],
+    )
 
 
 class Sending(Balancing):

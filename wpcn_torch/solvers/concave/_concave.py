@@ -15,20 +15,21 @@ from ...model._problem import Problem
 from ...model._system import System
 from ..core._numerics import orthogonal_beams, standard_beams
 from ..engine._compiled import Compiled, as_tensors
-from ..engine._method import EVERY_FIELD, EVERY_HARVESTER, Outcome
+from ..engine._method import EXACT_FIELDS, EVERY_HARVESTER, Outcome
 from ..engine._resting import linearise_by_case
 from ._first_beam import first_beam
 from ._gradient import Point, follow_interior_point
 from ._slots import follow_slots
 
 
-def refuse_curves(name: str, problem: Problem, system: System) -> None:
-    """With one antenna there is no beam to choose, and only then is the problem still concave."""
-    if problem.g.shape[1] > 1 and not isinstance(problem.harvester, Linear):
-        raise ValueError(
-            f"{name} does not support a {type(system.harvester).__name__} with several transmit "
-            "antennas, only a linear harvester"
-        )
+def is_concave(problem: Problem) -> bool:
+    """Under a curve, the problem is concave only if one antenna leaves no beam to choose."""
+    return problem.g.shape[1] == 1 or isinstance(problem.harvester, Linear)
+
+
+def curve_in_words(system: System) -> str:
+    """What a refusal calls the case that is not."""
+    return f"a {type(system.harvester).__name__} with several transmit antennas"
 
 
 @dataclass
@@ -38,13 +39,14 @@ class _Concave(Compiled):
     tol: float = 1e-6
     max_iterations: int = 100
     proves = True
-    fields = EVERY_FIELD
+    fields = EXACT_FIELDS
     harvesters = EVERY_HARVESTER
     objectives = ("min", "sum")
 
     def check(self, problem: Problem, system: System) -> None:
         super().check(problem, system)
-        refuse_curves(self.name, problem, system)
+        if not is_concave(problem):
+            raise self.refusal(curve_in_words(system), system)
 
     def _has_sets(self, problem: Problem) -> bool:
         return self.access is NOMA and problem.objective == "min"

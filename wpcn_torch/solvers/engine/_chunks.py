@@ -60,14 +60,14 @@ def _is_all_well(method: Method, outcome: Outcome, fields: dict[str, Tensor]) ->
     )
     if outcome.ceiling is None:
         return least > 0 and most < math.inf
-    return least > 1 and most < 1 + method.tol
+    return least > 1 and most < (math.inf if method.is_local else 1 + method.tol)
 
 
 def _earned_status(method: Method, outcome: Outcome, fields: dict[str, Tensor]) -> Tensor:
     """The status that each scored allocation has earned. Also drops a ceiling that is spoilt."""
     rate, status = fields["rate"], outcome.status
     if outcome.ceiling is not None:
-        closed = outcome.ceiling <= rate * (1 + method.tol)
+        closed = rate > 0 if method.is_local else outcome.ceiling <= rate * (1 + method.tol)
         if method.proves:
             # A ceiling under an achieved rate has been spoilt by rounding, and proves nothing.
             sound = ~(outcome.ceiling < rate) & ~outcome.ceiling.isnan()
@@ -79,7 +79,7 @@ def _earned_status(method: Method, outcome: Outcome, fields: dict[str, Tensor]) 
     return status.masked_fill((status <= Status.NOT_CONVERGED) & ~finite, Status.SOLVER_FAILED)
 
 
-def _solve_chunk(
+def solve_chunk(
     method: Method, problem: Problem
 ) -> tuple[dict[str, Tensor], Outcome, Tensor | None]:
     """The fields in double precision, the outcome, and which samples are OK, unless all are."""
@@ -138,7 +138,7 @@ def solve_in_chunks(
         for start in range(0, count, size):
             span = slice(start, start + size)
             chunk = (problem if count <= size else problem[span]).in_double()
-            fields, outcome, ok = _solve_chunk(method, chunk)
+            fields, outcome, ok = solve_chunk(method, chunk)
             fields = _in_precision(fields, problem.precision)
             if count <= size:
                 whole = fields

@@ -77,6 +77,7 @@ def run(
     """Solve `problem` with `method`, and give the result its `batch` shape back."""
     method.check(problem, system)
     refuse_vmap(problem.tensors().values())
+    method = method.suited_to(problem)
     problem = method.prepare(problem)
     tensors = problem.tensors()
     problem.is_tracked = torch.is_grad_enabled() and any(t.requires_grad for t in tensors.values())

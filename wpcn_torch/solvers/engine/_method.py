@@ -14,7 +14,9 @@ from ...model._system import System, unsupported
 from ...support._batch import Batch
 
 BASIC_FIELDS = ("power", "efficiency", "noise", "circuit_energy", "harvester")
-EVERY_FIELD: tuple[str, ...] = (*BASIC_FIELDS, "rate_weights", "stored_energy")
+EXACT_FIELDS: tuple[str, ...] = (*BASIC_FIELDS, "rate_weights", "stored_energy")
+EVERY_FIELD: tuple[str, ...] = (*EXACT_FIELDS, "transmitter", "beacons", "peak_power")
+BOTH_OBJECTIVES = ("min", "sum")
 EVERY_HARVESTER = ("linear", "logistic", "piecewise")
 
 
@@ -55,6 +57,7 @@ class Method(ABC):
     name: str
     tol = 0.0
     proves = False  # whether its ceiling holds for every allocation of its access scheme
+    is_local = False  # whether OK means stationary, however far off the ceiling is
     access: Sdma = SDMA
     # What it takes of a system. The engine refuses the rest by name.
     fields: tuple[str, ...] = ()
@@ -70,8 +73,19 @@ class Method(ABC):
         if system.harvester is not None and system.harvester._kind not in self.harvesters:
             refused.append(f"a {type(system.harvester).__name__}")
         if refused:
-            raise ValueError(f"{self.name} does not support {' or '.join(refused)}")
+            raise self.refusal(" or ".join(refused), system)
         self.access.check(problem)
+
+    def refusal(self, what: str, system: System) -> ValueError:
+        """The error for `what` it cannot do, which names a method that can."""
+        advice = ""
+        if not unsupported(system, EVERY_FIELD, BOTH_OBJECTIVES):
+            advice = f"; use the method 'local-{self.access.name}', which finds a local optimum"
+        return ValueError(f"{self.name} does not support {what}{advice}")
+
+    def suited_to(self, problem: Problem) -> "Method":
+        """The method that is to do the work, where another has a better answer."""
+        return self
 
     def prepare(self, problem: Problem) -> Problem:
         """The problem with what is decided for the whole batch at once, such as random draws."""

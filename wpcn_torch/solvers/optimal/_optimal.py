@@ -9,11 +9,10 @@ from torch import Tensor
 from ...kernels._optimal import Regime, Search, optimise_each
 from ...model._physics import abs2
 from ...model._problem import Problem
-from ...model._system import System
 from ..balancing._balancing import Balancing
 from ..core._numerics import strongest_beam, unit_columns
 from ..engine._compiled import Compiled, as_tensors
-from ..engine._method import EVERY_FIELD, EVERY_HARVESTER, Outcome
+from ..engine._method import EXACT_FIELDS, EVERY_HARVESTER, Outcome
 from ..engine._resting import linearise_by_case
 from ._gradient import Optimum, linearise_optimum
 
@@ -47,17 +46,9 @@ class Optimal(Compiled):
     max_iterations: int = 100
     name = "optimal"
     proves = True
-    fields = EVERY_FIELD
+    fields = EXACT_FIELDS
     harvesters = EVERY_HARVESTER
     prices_power = True
-
-    def check(self, problem: Problem, system: System) -> None:
-        if problem.objective == "sum":
-            raise ValueError(
-                "optimal does not support the objective 'sum', which is not concave under SDMA; "
-                "zf-joint gives a floor for it, and noma a ceiling"
-            )
-        super().check(problem, system)
 
     def solve(self, problem: Problem) -> Outcome:
         count, users = len(problem) * problem.is_tracked, problem.h.shape[-1]

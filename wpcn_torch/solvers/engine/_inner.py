@@ -1,0 +1,31 @@
+"""One method as a step of another."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...model._problem import Problem
+from ._chunks import solve_chunk
+from ._envelope import rate_stand_in
+from ._method import Method
+
+
+def solve_inside(method: Method, problem: Problem) -> dict[str, Tensor]:
+    """The fields of its solution. Only the rate has a gradient, which is NaN where it is 0."""
+    held = problem.map(Tensor.detach)
+    held.is_tracked = torch.is_grad_enabled() and any(
+        tensor.requires_grad for tensor in problem.tensors().values()
+    )
+    with torch.no_grad():
+        fields, outcome, _ = solve_chunk(method, held)
+    if held.is_tracked:
+        fields["rate"] = rate_stand_in(problem, outcome).where(fields["rate"] > 0, 0)
+    return fields
+
+
+def with_one_antenna(problem: Problem, received: Tensor) -> Problem:
+    """Fixed beams act like one antenna, from which the users get the `received` watts `(B, K)`."""
+    gain = received / problem.power[:, None]
+    g = (gain.where(gain > 0, 1).sqrt() * (gain > 0))[:, None].to(torch.complex128)
+    return replace(problem, g=g, groups=1, is_analog=False, beams=None)
