@@ -72,7 +72,9 @@ def tdma_with_batteries(blocks, harvest, noise, capacity):
         outer, energy, downlink = covariance(*h.shape, 1 - cp.sum(slots))
         outer.value = (harvest / capacity * gain)[:, None] * packed_outer_products(h)
         spent = battery + energy - kept
-        least.append(cp.min(-cp.rel_entr(slots, slots + cp.multiply(capacity * gain / noise, spent))))
+        least.append(
+            cp.min(-cp.rel_entr(slots, slots + cp.multiply(capacity * gain / noise, spent)))
+        )
         battery, constraints = kept, [*constraints, *downlink, spent >= 0, kept >= 0, kept <= 1]
     goal = cp.Maximize(sum(least) / len(blocks))
     return cp.Problem(goal, constraints).solve(cp.CLARABEL, ignore_dpp=True) / np.log(2)

@@ -1,11 +1,13 @@
 """Solves seeded hard networks, and checks every answer.
 
     python eval/stress.py [--samples 100000] [--seed 0] [--harvesters | --schemes] [--batteries]
+    python eval/stress.py --local [--samples 10000] [--batch 50] [--largest 16 8]
     python eval/stress.py --gradients [--samples 12000] [--batch 25]
 
 The method is `optimal`. With --harvesters, the networks have all three harvesters and unequal
 weights. --schemes takes TDMA, NOMA and the sums in turn. --batteries adds stored energy and a
-separate beacon. Exits with 1 if anything is wrong, or if over 1 in 10,000 servable networks (1 in
+separate beacon. --local takes the local methods in turn, under all of that, limited transmitters
+and peak powers. Exits with 1 if anything is wrong, or if over 1 in 10,000 servable networks (1 in
 1,000 with --harvesters) is not proved. --gradients runs the sweep of gradient_sweep.py instead.
 """
 
@@ -27,6 +29,7 @@ KINDS = ("rayleigh", "line of sight", "nearly collinear", "collinear")
 CIRCUITS = ("none", "none", "moderate", "at the limit")
 HARVESTERS = ("linear", "logistic", "table", "logistic", "table with a dead zone")
 SCHEMES = (("tdma", "min"), ("noma", "min"), ("tdma", "sum"), ("noma", "sum"), ("zf-joint", "sum"))
+LOCAL = [*itertools.product(("local-sdma", "local-tdma", "local-noma"), ("min", "sum"))]
 MOST_FAIR_USERS = 16  # of NOMA under "min"
 UNSERVABLE = ("energy_shortfall", "dependent_users")
 TOL = 1e-6
@@ -148,9 +151,31 @@ def with_batteries(generator, h, g, system, tau):
     return h, g, replace(system, stored_energy=most * 10**level * has_any), tau
 
 
+def with_limits(generator, h, g, system, tau):
+    """A limited transmitter, a peak power around what the users would send with, or both."""
+    (count, antennas, users), kind = (h if g is None else g).shape, int(uniform(generator, 0, 5))
+    divisors = [j for j in range(1, antennas + 1) if antennas % j == 0]
+    limits = [
+        {"transmitter": "per-antenna"},
+        {"transmitter": "analog"},
+        {"beacons": divisors[int(uniform(generator, 0, len(divisors)))]},
+        {"transmitter": "analog"},
+        {},
+    ][kind]
+    if uniform(generator, 0, 1) < 0.35:
+        free = wpcn.solve(h, g, replace(system, objective="min"), tau=tau).powers
+        level = uniform(generator, -2, 0.5, count, 1) + uniform(generator, -0.5, 0.5, count, users)
+        limits["peak_power"] = free.where(free > 0, 1e-6) * 10**level
+    return h, g, replace(system, **limits), tau
+
+
 def highest_rival(h, g, solution, tau):
     """The best rate of other feasible allocations: at other τ, or else under nearby beams."""
     part, links = solution[:PROBED], (h[:PROBED], None if g is None else g[:PROBED])
+    if solution.method.startswith("local"):  # a short search from other starts
+        options = {"generator": torch.Generator().manual_seed(1), "max_iterations": 30}
+        fixed = None if tau is None else tau[:PROBED]
+        return wpcn.solve(*links, part.system, part.method, fixed, **options).rate
     if tau is not None:
         beams = part.beams + 1e-4 * (h if g is None else g)[:PROBED].sum(-1, keepdim=True)
         given = {"beams": beams, "tau": tau[:PROBED]}
@@ -170,21 +195,28 @@ def faults(h, g, system, tau, solution):
     verdict = wpcn.verify(solution, h, g)
     names = ("rate", "tau", "covariance", "beams", "powers", "budgets", "receivers", "user_rates")
     finite = [getattr(solution, name).reshape(len(h), -1).isfinite().all(-1) for name in names]
-    alone = wpcn.solve(
-        h[0],
-        None if g is None else g[0],
-        solution[0].system,
-        solution.method,
-        None if tau is None else tau[0],
+    is_local = solution.method.startswith("local")
+    # Rounding can tip a local search to another peak, so it is not held to its answer alone.
+    alone = (
+        solution[0]
+        if is_local
+        else wpcn.solve(
+            h[0],
+            None if g is None else g[0],
+            solution[0].system,
+            solution.method,
+            None if tau is None else tau[0],
+        )
     )
     checks = {
         "not finite": ~torch.stack(finite).all(0) | solution.upper_bound.isnan(),
         "broken constraint": ~(verdict.violation <= 1e-9),
         "rate not achieved": ~((verdict.rate - solution.rate).abs() <= 1e-9 * solution.rate),
+        "no finite bound": solution.upper_bound.isinf() & is_local,
         "bound under the rate": solution.upper_bound < solution.rate,
         "bound under another allocation": solution.upper_bound[:PROBED]
         < highest_rival(h, g, solution, tau),
-        "gap open but ok": (solution.ok & (solution.method != "zf-joint"))
+        "gap open but ok": (solution.ok & (solution.method != "zf-joint" and not is_local))
         & (solution.upper_bound > solution.rate * (1 + TOL)),
         "shortfall not proved": (solution.status == wpcn.Status.ENERGY_SHORTFALL)
         & (solution.upper_bound > 0)
@@ -207,24 +239,30 @@ def batches(generator, args):
     """For each batch: its description, the method, and h, g, the system and τ."""
     sizes = itertools.product(*((1, most) for most in args.largest))
     corners = [(*size, kind, "none", True, False) for size in sizes for kind in KINDS]
-    if args.harvesters:  # the first few batches would tie each corner to one harvester
+    if (
+        args.harvesters or args.local
+    ):  # the first few batches would tie each corner to one harvester
         corners = []
     for index, first in enumerate(range(0, args.samples, args.batch)):
         antennas, users, *trouble = corners.pop(0) if corners else settings(generator, args.largest)
         method, objective = SCHEMES[index % len(SCHEMES)] if args.schemes else ("optimal", "min")
-        if (method, objective) == ("noma", "min"):
+        if args.local:
+            method, objective = LOCAL[index % len(LOCAL)]
+        if method.endswith("noma") and objective == "min":
             users = min(users, MOST_FAIR_USERS)
         if method == "zf-joint":
             antennas = max(antennas, users)
-        beacon = settings(generator, args.largest)[0] if args.batteries else None
+        has_batteries = args.batteries or (args.local and uniform(generator, 0, 1) < 0.3)
+        beacon = settings(generator, args.largest)[0] if has_batteries else None
         case = antennas, users, *trouble, beacon
         networks = hard_networks(generator, min(args.batch, args.samples - first), *case)
-        if args.harvesters:
+        if args.harvesters or (args.local and uniform(generator, 0, 1) < 0.5):
             networks = with_harvester(generator, HARVESTERS[index % len(HARVESTERS)], *networks)
         elif args.schemes and index % 2:
             kind = HARVESTERS[index // 10 % len(HARVESTERS) if (beacon or antennas) == 1 else 0]
             networks = with_harvester(generator, kind, *networks)
-        h, g, system, tau = with_batteries(generator, *networks) if args.batteries else networks
+        networks = with_batteries(generator, *networks) if has_batteries else networks
+        h, g, system, tau = with_limits(generator, *networks) if args.local else networks
         yield (
             (first, method, objective, *case),
             method,
@@ -244,6 +282,7 @@ def parse(words=None):
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--harvesters", action="store_true")
     either.add_argument("--schemes", action="store_true")
+    either.add_argument("--local", action="store_true")
     either.add_argument("--gradients", action="store_true")
     parser.add_argument("--batteries", action="store_true")
     return parser.parse_args(words)
@@ -266,9 +305,13 @@ def main(words=None):
     servable = statuses.total() - sum(statuses[name] for name in UNSERVABLE)
     proved = statuses["ok"] / servable
     print(f"{statuses.total()} networks in {time.perf_counter() - start:.0f} s: {dict(statuses)}")
-    print(f"proved: {proved:.4%} of the {servable} that may be servable")
+    print(
+        f"{'stationary' if args.local else 'proved'}: {proved:.4%} of the {servable} that may be servable"
+    )
     print("\n".join(f"{name}: {count}" for name, count in broken.items()))
-    return int(broken.total() > 0 or proved < (0.999 if args.harvesters else 0.9999))
+    # A local search also counts as failed where no beams would do, unless a ceiling shows that.
+    least = 0.9 if args.local else 0.999 if args.harvesters else 0.9999
+    return int(broken.total() > 0 or proved < least)
 
 
 if __name__ == "__main__":

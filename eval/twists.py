@@ -1,6 +1,6 @@
 """`maximise` on three twists, each beside an independent answer, and its memory.
 
-    python eval/twists.py [surface floors batteries memory] [--quick]
+python eval/twists.py [surface floors batteries memory] [--quick]
 """
 
 import argparse
@@ -61,7 +61,10 @@ def floors(quick):
     floor = FLOOR * fair.rate
 
     def function(x):
-        shares, beams = x["time"].softmax(-1), x["beams"] / x["beams"].norm(dim=(1, 2), keepdim=True)
+        shares, beams = (
+            x["time"].softmax(-1),
+            x["beams"] / x["beams"].norm(dim=(1, 2), keepdim=True),
+        )
         found = wpcn.score(
             h, None, total, tau=shares[:, 0], slots=shares[:, 1:], beams=beams, access="tdma"
         )
@@ -69,7 +72,10 @@ def floors(quick):
 
     time = torch.cat([fair.tau[:, None], fair.airtime], -1).log()
     found = wpcn.maximise(function, {"time": time, "beams": fair.beams + h.sgn() / 20})
-    theirs = [peers.tdma_sum_with_floors(one.numpy(), SNR, float(f)) for one, f in zip(h, floor, strict=True)]
+    theirs = [
+        peers.tdma_sum_with_floors(one.numpy(), SNR, float(f))
+        for one, f in zip(h, floor, strict=True)
+    ]
     feasible = function(found.point)[1].amin(-1) >= -1e-6
     what = f"TDMA's sum with a floor under each rate ({int(found.converged.sum())} converged)"
     return what, "CVXPY", found.value * feasible / torch.tensor(theirs)

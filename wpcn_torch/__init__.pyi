@@ -32,6 +32,7 @@ from .networks._beam_network import BeamNetwork as BeamNetwork
 from .networks._features import Features as Features
 from .networks._mlp import MLPNetwork as MLPNetwork
 from .networks._predictor import Predictor as Predictor
+from .networks._projecting_network import ProjectingNetwork as ProjectingNetwork
 from .networks._steering_network import SteeringNetwork as SteeringNetwork
 from .plots._figures import save_figure as save_figure
 from .plots._patterns import plot_solution as plot_solution

@@ -7,13 +7,14 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from ..model._access import SDMA, access_named
 from ..model._fields import FIELDS
-from ..model._problem import Array, as_matrix, attach, make_problem
+from ..model._problem import Array, Problem, as_matrix, attach, make_problem
 from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System, flat_fields, system_from
 from ..model._values import Given
+from ..solvers._given_beams import GivenBeams, uplink_under
 from ..solvers.alternating._downlink import Downlink
-from ..solvers.balancing._balancing import Balancing, uplink_under
 from ..solvers.engine._driver import run
 from ..support._eager import eager
 from ._solve import checked_options, solve
@@ -68,7 +69,12 @@ class SolverLayer(_SystemLayer):
         super().__init__(system)
         self.method = method
         self._options = checked_options(
-            method, tol=tol, max_iterations=max_iterations, start=start, channel_error=channel_error, restarts=restarts
+            method,
+            tol=tol,
+            max_iterations=max_iterations,
+            start=start,
+            channel_error=channel_error,
+            restarts=restarts,
         )
 
     @eager
@@ -97,12 +103,48 @@ class DownlinkLayer(_SystemLayer):
         return run(Downlink(), replace(problem, receivers=flat["receivers"]), batch, system)
 
 
+class _ExactUplink(GivenBeams):
+    """Refuses what it could not solve exactly."""
+
+    def check(self, problem: Problem, system: System) -> None:
+        if self.access is SDMA and problem.objective == "sum":
+            raise self.refusal("the objective 'sum' under the access 'sdma'", system)
+        super().check(problem, system)
+
+    def refusal(self, what: str, system: System) -> ValueError:
+        return ValueError(
+            f"UplinkLayer does not support {what}; use wpcn.score, which takes any powers and "
+            f"slots, or the method 'local-{self.access.name}', which also chooses the beams"
+        )
+
+
 class UplinkLayer(_SystemLayer):
-    """The uplink balancing alone: the best powers and MMSE receivers for given beams and τ."""
+    """The uplink alone: the best powers, receivers and slots for given beams and τ.
+
+    SDMA's sum, and TDMA with a peak power, have no exact uplink and are refused.
+
+    Args:
+        system: As for `solve`.
+        access: "sdma", "tdma" or "noma".
+        full_power: Whether beams are raised until every antenna or beacon is at its limit. If not,
+            they are taken as `score` takes them. Either way they never break a limit.
+    """
+
+    access, full_power = "sdma", True  # of a layer that an earlier release pickled
+
+    def __init__(
+        self, system: System = DEFAULT_SYSTEM, *, access: str = "sdma", full_power: bool = True
+    ) -> None:
+        super().__init__(system)
+        self.access, self.full_power = access_named(access).name, full_power
 
     @eager
     def forward(
         self, h: Array, g: Array | None = None, *, beams: Array, tau: float | Array
     ) -> Solution:
-        """Balance the SINRs under `beams` `(..., N, L)`, which are scaled to the power limit."""
-        return uplink_under(h, g, self.system, tau, beams, Balancing)
+        """The best uplink under `beams` `(..., N, L)`, in √W."""
+        method = _ExactUplink("uplink", access_named(self.access))
+        return uplink_under(h, g, self.system, tau, beams, method, self.full_power)
+
+    def extra_repr(self) -> str:
+        return f"access={self.access!r}, full_power={self.full_power}"

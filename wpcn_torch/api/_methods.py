@@ -43,7 +43,10 @@ LISTINGS = {
     "noma": Listing(f"{_CONCAVE}:Noma", _ITERATIVE, ("#117733", (0, (3, 1, 1, 1)), "x")),
     "local-sdma": Listing(f"{_LOCAL}:LocalSdma", _SEARCH, ("#333333", (0, (7, 1)), "8"), True),
     "local-tdma": Listing(f"{_LOCAL}:LocalTdma", _SEARCH, ("#B07A00", (0, (1, 1.5)), "p"), True),
-    "local-noma": Listing(f"{_LOCAL}:LocalNoma", _SEARCH, ("#44AA77", (0, (5, 1, 2, 1)), "+"), True),
+    "local-noma": Listing(
+        f"{_LOCAL}:LocalNoma", _SEARCH, ("#44AA77", (0, (5, 1, 2, 1)), "+"), True
+    ),
 }
 METHODS = tuple(LISTINGS)
-REFERENCE = {"min": "optimal", "sum": "noma"}  # for each objective, what shares are taken of
+# For each objective, what shares are taken of: an exact method, or where none applies a local one.
+REFERENCES = {"min": ("optimal", "local-sdma"), "sum": ("noma", "local-noma")}

@@ -9,15 +9,20 @@ import torch
 
 from ..model._problem import Array, make_problem
 from ..model._solution import Solution
-from ..model._system import DEFAULT_SYSTEM, System
+from ..model._system import DEFAULT_SYSTEM, System, unsupported
 from ..model._values import Given
 from ..solvers.engine._driver import run
-from ..solvers.engine._method import Method
+from ..solvers.engine._method import EXACT_FIELDS, Method
 from ..support._eager import eager
 from ..support._scalars import as_scalar
-from ._methods import LISTINGS
+from ._methods import LISTINGS, REFERENCES
 
 _COUNTS = ("max_iterations", "restarts")
+_ON_ESTIMATES = (
+    ", which aim at the mean rate over the error. Any other method takes the estimate for the truth: "
+    "leave it out, and score the answer on the true channels with compare(..., channel_error=...), "
+    "`wpcn eval --channel-error` or UplinkLayer"
+)
 
 
 @cache
@@ -34,7 +39,10 @@ def checked_options(method: str, **options: Any) -> dict[str, Any]:
     given |= {name: as_scalar(given[name]) for name in given.keys() & {"tol", *_COUNTS}}
     for option in given.keys() - LISTINGS[method].options:
         takers = [name for name, listing in LISTINGS.items() if option in listing.options]
-        raise ValueError(f"{option} does not apply to {method!r}, only to {', '.join(takers)}")
+        advice = _ON_ESTIMATES if option == "channel_error" else ""
+        raise ValueError(
+            f"{option} does not apply to {method!r}, only to {', '.join(takers)}{advice}"
+        )
     tol = given.get("tol", 0.1)
     if not (isinstance(tol, float | int) and math.isfinite(tol) and 1e-9 <= tol <= 0.1):
         raise ValueError(f"tol must lie between 1e-9 and 0.1, got {tol!r}")
@@ -46,6 +54,14 @@ def checked_options(method: str, **options: Any) -> dict[str, Any]:
     if "generator" in given and not isinstance(given["generator"], torch.Generator):
         raise ValueError(f"generator must be a torch.Generator, got {given['generator']!r}")
     return given
+
+
+def reference_for(system: System, emitters: int) -> str:
+    """The method that shares are taken of, for this system and so many transmit antennas."""
+    exact, local = REFERENCES[system.objective]
+    is_curved = system.harvester is not None and system.harvester._kind != "linear"
+    is_concave = system.objective == "min" or emitters == 1 or not is_curved
+    return exact if is_concave and not unsupported(system, EXACT_FIELDS, REFERENCES) else local
 
 
 @eager

@@ -83,9 +83,7 @@ class _Running(Batch):
     is_stale: Tensor | None = None  # whether the merit has changed since it was found there
 
 
-def _first_penalty(
-    evaluate: Evaluate, running: _Running, slack: Tensor, tol: float
-) -> Penalty:
+def _first_penalty(evaluate: Evaluate, running: _Running, slack: Tensor, tol: float) -> Penalty:
     """Sizes the constraints by one short step in a direction that favours no unknown."""
     search, unknowns = running.search, running.search.point.shape[-1]
     reach = reach_of(search.point)

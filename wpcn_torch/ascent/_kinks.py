@@ -9,47 +9,30 @@ from torch.linalg import vector_norm
 
 from ..support._batch import where
 from ._ascent import Evaluate
+from ._hull import mixed, take_in
 
 _RADII = (1e-6, 1e-5, 1e-4, 1e-3)  # of the probes; the first that is enough has the least bias
 _RESIDUAL = 3e-4  # a mix that is shorter counts as 0
-_RIDGE = 1e-13
 
 
-def _affine_minimum(gram: Tensor, is_used: Tensor) -> Tensor:
-    """The weights of the shortest mix of the used vectors, if weights may be negative."""
-    scale = (gram.diagonal(dim1=1, dim2=2) + 1).rsqrt() * is_used
-    matrix = (gram + 1) * scale[:, None] * scale[..., None] + torch.diag_embed(_RIDGE + ~is_used)
-    weights = scale * torch.linalg.solve_ex(matrix, scale)[0]
-    return weights / weights.sum(-1, keepdim=True)
-
-
-def _shortest_mix(vectors: Tensor, weights: Tensor, is_used: Tensor) -> Tensor:
-    """Wolfe's minor cycles: from `weights` `(B, m)`, drop vectors until no weight is negative."""
-    gram = vectors @ vectors.mT
-    for _ in range(weights.shape[-1]):
-        aim = _affine_minimum(gram, is_used)
-        room, first = torch.where(aim < 0, weights / (weights - aim), 1).min(-1, keepdim=True)
-        weights = weights.lerp(aim, room).clamp(min=0)
-        if not (room < 1).any():
-            break
-        is_used = is_used & is_used.scatter(-1, first, room >= 1)
-    return weights * is_used
-
-
-def _probe(evaluate: Evaluate, centre: Tensor, rows: Tensor, radius: float, room: int) -> tuple[Tensor, Tensor]:
+def _probe(
+    evaluate: Evaluate, centre: Tensor, rows: Tensor, radius: float, room: int
+) -> tuple[Tensor, Tensor]:
     """Points `(b, room, n)` within `radius`, and weights `(b, room)` that are 0 if none will do."""
     points = centre[:, None].repeat(1, room, 1)
     gradients, weights = torch.zeros_like(points), torch.zeros_like(points[..., 0])
-    is_solved, going = torch.zeros_like(rows, dtype=torch.bool), torch.arange(len(rows), device=rows.device)
+    is_solved, going = (
+        torch.zeros_like(rows, dtype=torch.bool),
+        torch.arange(len(rows), device=rows.device),
+    )
     heading = torch.zeros_like(centre)
     for _ in range(2 * room):
         place = going, weights[going].argmin(-1)
         points[place] = centre[going] + radius * heading
         found = evaluate(points[place], rows[going])
         gradients[place] = found.gradient(found.value)
-        is_used = (weights[going] > 0).scatter(-1, place[1][:, None], True)
-        weights[going] = _shortest_mix(gradients[going], weights[going], is_used)
-        mix = (weights[going, :, None] * gradients[going]).sum(1)
+        weights[going] = take_in(gradients[going], weights[going], place[1])
+        mix = mixed(gradients[going], weights[going])
         length = vector_norm(mix, dim=-1)
         is_solved[going] = length <= _RESIDUAL
         # A mix that still climbs at the probe shows that the maximum lies further off.

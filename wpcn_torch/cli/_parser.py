@@ -73,7 +73,8 @@ def _flags(group: Any) -> Callable[..., None]:
 def _add_system(parser: argparse.ArgumentParser) -> None:
     add = _flags(parser.add_argument_group("system (a bare number is in watts or joules)"))
     for name, field in SYSTEM_FIELDS.items():
-        add(f"--{name.replace('_', '-')}", name.upper(), f"{field.flag}, like {field.example}")
+        example = f": {', '.join(field.choices)}" if field.choices else f", like {field.example}"
+        add(f"--{name.replace('_', '-')}", name.upper(), field.flag + example)
     add("--harvester-columns", "IN,OUT", "in a curve's file, by name or from 0", words)
     add("--harvester-units", "IN,OUT", "like dBm,% (default: from its header)", words)
     add("--harvester-where", "COLUMN=VALUE", "keep only those rows; may repeat", action="append")
@@ -133,7 +134,8 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("--angles", "A[,A...]", "the users' directions in degrees, to mark in the plot", numbers)
     add("--tau", "TAU", "fix the downlink share (default: optimise it)", float)
     add("--tol", "TOL", "relative accuracy of an iterative method (default 1e-6)", float)
-    add("--seed", "SEED", "for zf-random and sample-average", count)
+    add("--seed", "SEED", "for zf-random, sample-average and the local methods", count)
+    add("--restarts", "N", "of a local method", count)
     add("--out", "FILE", "save the solution as .npz, .mat or .csv", path)
     add("--overwrite", None, "replace --out and --plot if they exist")
     add("--json", None, "print JSON and nothing else on stdout")
@@ -168,7 +170,7 @@ def _eval(parser: argparse.ArgumentParser) -> None:
     stored = "a run's folder, .ckpt or .safetensors; may repeat"
     add("--checkpoint", "[NAME=]PATH", stored, action="append", default=[])
     add("--network", "MODULE.CLASS", "the checkpoints' network, if it is your own")
-    quick = "default: all but alternating and sample-average"
+    quick = "default: all but alternating, sample-average and the local methods"
     add("--methods", "A,B", quick, lambda text: text.replace(",", " ").split())
     add("--samples", "N", "default: 2000 draws, or all stored channels", count)
     splits = ("train", "validation", "test")

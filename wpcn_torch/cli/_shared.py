@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -15,6 +16,8 @@ from ..channels._keys import FILE_KEYS
 from ..model._fields import SYSTEM_FIELDS
 from ._parser import SCENARIO_FLAGS, TABLE_FLAGS
 
+_TWO_POWERS = re.compile(r"[^\W\d]\s*,|,.*,")  # and not one with a decimal comma
+
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Those of the flags that were set."""
@@ -24,6 +27,12 @@ def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
 def system_fields(arguments: Namespace) -> dict[str, Any]:
     """The arguments of `System` that the flags set."""
     fields, table = given(arguments, SYSTEM_FIELDS), given(arguments, TABLE_FLAGS)
+    for name in fields.keys() & {"power", "peak_power"}:
+        if _TWO_POWERS.search(fields[name]):
+            raise ValueError(
+                f"--{name.replace('_', '-')} takes one value; for several, run a sweep: wpcn eval "
+                f"--set 'sweep={{parameter: {name}, values: [{fields[name]}]}}'"
+            )
     if not table:
         return fields
     if "harvester" not in fields:

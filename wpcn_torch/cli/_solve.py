@@ -14,8 +14,9 @@ from ..api._solve import checked_options, solve
 from ..channels._keys import FILE_KEYS
 from ..channels._load import load_links
 from ..files._storage import check_destination, save_solution, solution_version
+from ..model._fields import SETTINGS
 from ..model._solution import Solution
-from ..model._system import System
+from ..model._system import System, fields_in_use
 from ..model._values import plain
 from ..networks._predictor import Predictor
 from ..networks._weights import network_class
@@ -79,10 +80,13 @@ def _described(system: System) -> str:
     )
     weights = "" if system.rate_weights is None else f", rate weights {plain(system.rate_weights)}"
     stored = f", stored energy {system.stored_energy:g} J" if system.stored_energy else ""
-    objective = ", objective sum" * (system.objective == "sum")
+    peak = "" if system.peak_power is None else f", peak power {system.peak_power:g} W"
+    settings = "".join(
+        f", {name} {v}" for name, v in fields_in_use(system).items() if name in SETTINGS
+    )
     return (
         f"power {system.power:g} W, {harvesting}, noise {system.noise:g} W, circuit energy "
-        f"{system.circuit_energy:g} J{stored}{weights}{objective}"
+        f"{system.circuit_energy:g} J{stored}{weights}{peak}{settings}"
     )
 
 
@@ -90,12 +94,18 @@ def _solver(arguments: Namespace) -> Callable[..., Solution]:
     """What the flags ask for, as a function of h, g and the system."""
     method = arguments.method or ("learned" if arguments.checkpoint else "optimal")
     if arguments.seed is not None and "generator" not in LISTINGS[method].options:
-        raise ValueError("--seed applies only to --method zf-random and sample-average")
+        raise ValueError(
+            "--seed applies only to --method zf-random, sample-average and the local ones"
+        )
     generator = (
         None if arguments.seed is None else torch.Generator().manual_seed(arguments.seed % 2**63)
     )
     options = checked_options(
-        method, tol=arguments.tol, generator=generator, channel_error=arguments.channel_error
+        method,
+        tol=arguments.tol,
+        generator=generator,
+        channel_error=arguments.channel_error,
+        restarts=arguments.restarts,
     )
     options |= {"tau": arguments.tau, "progress": True}
     if arguments.checkpoint is None:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..api._methods import LISTINGS, METHODS, REFERENCE
-from ..api._solve import checked_options, solve
+from ..api._methods import LISTINGS, METHODS
+from ..api._solve import checked_options, reference_for, solve
 from ..channels._estimation import draw_true_channels, estimate_channels
 from ..channels._scenario import seeded_generator
 from ..model._problem import Array, make_problem
@@ -42,7 +42,7 @@ def _method(name: str, seed: int, error: float | None, progress: bool) -> Entran
 
 
 def _own(name: str, given: Any, error: float | None) -> Entrant:
-    taken = *METHODS, *(reference + ON_TRUTH for reference in REFERENCE.values())
+    taken = *METHODS, *(reference + ON_TRUTH for reference in METHODS)
     if name in taken or not name.strip() or not name.isprintable():
         raise ValueError(
             f"{name!r} cannot name a predictor: it must be printable, and not a method's name"
@@ -83,12 +83,13 @@ def _networks(
 
 
 def _report(name: str, found: Measurement, best: Measurement) -> tuple[Report, Tensor]:
-    """The entrant's line, and its shares of the optimum over the networks that can be served."""
+    """The entrant's line, and its shares of the reference over the networks that can be served."""
     servable = best.upper_bound > 0
     # Where the gap is open, the ceiling stands in, so that no share is flattered.
     share = (found.rate / torch.where(best.ok, best.rate, best.upper_bound))[servable]
     report = Report(
         name=name,
+        rates=found.rate,
         rate_mean=float(found.rate.mean()),
         rate_ci95=confidence_half_width(found.rate),
         tau_error=float((found.tau - best.tau)[servable].abs().mean()) if len(share) else None,
@@ -114,7 +115,7 @@ def compare(
     seed: int = 0,
     progress: bool = False,
 ) -> Comparison:
-    """Score and time methods, predictors and your own baselines against the optimum.
+    """Score and time methods, predictors and your own baselines against a reference.
 
     Every allocation is rescored by `verify`, and one that breaks a constraint is a failure.
 
@@ -123,8 +124,9 @@ def compare(
         g: Downlink channels; `None` means `g = h`.
         system: As for `solve`.
         methods: Names from `METHODS`. The reference always comes first: `optimal`, or `noma` under
-            the sum. The default leaves out the slow `alternating` and `sample-average`. One that
-            does not apply is reported as skipped.
+            the sum; where those do not apply, `local-sdma` or `local-noma`. The default leaves out
+            the slow `alternating`, `sample-average` and other local methods. One that does not
+            apply is reported as skipped.
         predictors: More entrants, by name: each a `Predictor`, or any `f(h, g, system)` that
             returns a `Solution` for a batch `(B, M, K)`.
         channel_error: The error of the estimates, like 0.1 or "-10 dB". Entrants decide τ and the
@@ -132,14 +134,16 @@ def compare(
             the reference that knows the truth, such as "optimal-on-truth".
         given: What `h` and `g` are: the "truth", of which estimates are drawn, or the "estimate",
             around which a truth is drawn. Only the first makes errors comparable.
-        seed: For those draws, `zf-random` and `sample-average`.
+        seed: For those draws, and the methods that take a generator.
         progress: Show bars on stderr.
     """
     error = None if channel_error is None else as_error(channel_error)
     if given not in ("estimate", "truth"):
         raise ValueError(f"given must be 'estimate' or 'truth', got {given!r}")
     own = {name: _own(name, entrant, error) for name, entrant in (predictors or {}).items()}
-    networks, reference = _networks(h, g, system, error, given, seed), REFERENCE[system.objective]
+    networks = _networks(h, g, system, error, given, seed)
+    h, g = networks.seen
+    reference = reference_for(system, (h if g is None else g).shape[1])
     names = (reference, *([methods] if isinstance(methods, str) else methods))
     entrants = {name: _method(name, seed, error, progress) for name in names} | own
     runs = {name: (entrant, networks) for name, entrant in entrants.items()}
@@ -170,4 +174,5 @@ def compare(
         given=given,
         _beacon=None if networks.seen[1] is None else networks.seen[1].shape[1],
         _curves=curves,
+        _reference=reference,
     )

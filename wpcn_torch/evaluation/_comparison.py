@@ -4,7 +4,7 @@ import math
 import os
 import platform
 import re
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from ..model._system import System, format_version
 from ..support._io import PathLike, as_path, format_tag, refuse_used_folder, write_json, write_text
 from . import _tables
-from ._report import Curve, Report
+from ._report import Curve, Report, figures_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,12 +42,22 @@ class Comparison:
     _beacon: int | None = field(default=None, repr=False)  # the rows of a separate g
     _curves: dict[str, Curve] = field(repr=False)
     _angles: Tensor | None = field(default=None, repr=False)  # (K,) of the first network's users
+    _reference: str = field(default="", repr=False)  # the method that the shares are of
+
+    def _shares_of(self) -> str:
+        return self._reference or next(iter(self._curves))  # an earlier release kept no name
+
+    def _is_local(self) -> bool:
+        return self._reference.startswith("local-")
 
     def _caption(self) -> str:
         text = f"Networks: {self.samples}. Antennas: {self.antennas}. Users: {self.users}."
         if self._beacon not in (None, self.antennas):
             text += f" Beacon antennas: {self._beacon}."
-        if self.system.objective == "sum":
+        if self._is_local():
+            text += " Rates are sums." * (self.system.objective == "sum")
+            text += f" No exact method applies, so shares are of {self._reference}, a local search."
+        elif self.system.objective == "sum":
             text += " Rates are sums, and shares are of NOMA's."
         if self.channel_error:
             text += f" Channel error: {10 * math.log10(self.channel_error):.3g} dB"
@@ -56,7 +66,8 @@ class Comparison:
             text += (
                 f" No method can serve {self.unservable}: they count as rate 0, and have no share."
             )
-        if self.system.objective == "min" and self._curves.keys() & {"tdma", "noma"}:
+        others = self._curves.keys() & {"tdma", "noma", "local-tdma", "local-noma"}
+        if self.system.objective == "min" and others and not self._is_local():
             text += " Shares are of SDMA's optimum, which TDMA and NOMA can beat."
         return text
 
@@ -80,7 +91,9 @@ class Comparison:
         newer: dict[str, Any] = {"given": self.given} if error and self.given == "truth" else {}
         if self._beacon not in (None, self.antennas):
             newer["beacon_antennas"] = self._beacon
-        version = 3 if newer else max(1 + bool(error), format_version(self.system))
+        version = max(3 if newer else 1 + bool(error), format_version(self.system))
+        if self._is_local():  # a reader of an earlier version would take them for optimal
+            version, newer["shares_of"] = 4, self._reference
         machine = {
             "platform": platform.machine(),
             "cores": os.cpu_count(),
@@ -93,7 +106,7 @@ class Comparison:
             **sizes,
             "system": self.system.to_dict(),
             "machine": machine,
-            "reports": [asdict(report) for report in self.reports.values()],
+            "reports": [figures_of(report) for report in self.reports.values()],
         }
 
     def save(self, folder: PathLike) -> None:
@@ -110,14 +123,14 @@ class Comparison:
         with SummaryWriter(str(folder / "tensorboard")) as writer:
             writer.add_text("eval/table", self.to_markdown())
             for name, figure in _plots.comparison_figures(
-                self.reports, self._curves, self._angles
+                self.reports, self._curves, self._angles, self._shares_of()
             ).items():
                 _plots.save_both(figure, folder / name)
                 writer.add_figure(f"eval/{name}", figure, close=False)
         for index, (name, curve) in enumerate(self._curves.items()):
             slug = re.sub("[^A-Za-z0-9-]+", "_", name)[:60]
             with SummaryWriter(str(folder / "tensorboard" / f"{index}-{slug}")) as writer:
-                for metric, value in asdict(self.reports[name]).items():
+                for metric, value in figures_of(self.reports[name]).items():
                     if isinstance(value, float | int):
                         writer.add_scalar(f"eval/{metric}", value, 0)
                 if len(curve.share):

@@ -8,9 +8,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from ..api._solve import reference_for
 from ..channels._scenario import Scenario, seeded_generator, user_angles
 from ..files._dataset import LabelledDataset
 from ..files._settings import NO_CHANGE, Settings, SystemSettings
+from ..model._fields import SYSTEM_FIELDS
 from ..model._system import DEFAULT_SYSTEM, System
 from ..networks._predictor import Predictor
 from ..networks._weights import network_class, read_weights
@@ -31,7 +33,11 @@ _AXES = {
     "power": ("Transmit power (dBm)", "dBm"),
     "distance": ("Distance of every user (m)", ""),
     "channel_error": ("Channel error (dB)", "dB"),
+    "peak_power": ("Peak power of a user (dBm)", "dBm"),
+    "beacons": ("Beacons", ""),
+    "transmitter": ("Transmitter", ""),
 }
+_OF_THE_SCENARIO = ("antennas", "users", "distance")
 
 
 @dataclass
@@ -41,19 +47,37 @@ class _Point:
     scenario: Scenario
     system: System
     channel_error: float | None
-    place: float = 0.0  # on the axis of a sweep
+    place: float | str = 0.0  # on the axis of a sweep
+
+    def reference(self, stored: Links | None) -> str:
+        """The method that its shares are of."""
+        emitters = self.scenario.beacon_antennas or self.scenario.antennas
+        if stored is not None:
+            emitters = (stored[0] if stored[1] is None else stored[1]).shape[1]
+        return reference_for(self.system, emitters)
 
 
 class Sweep(Settings):
     """One comparison for each of the `values`."""
 
-    parameter: Literal["antennas", "users", "power", "distance", "channel_error"]
+    parameter: Literal[
+        "antennas",
+        "users",
+        "power",
+        "distance",
+        "channel_error",
+        "peak_power",
+        "beacons",
+        "transmitter",
+    ]
     values: tuple[int | float | str, ...] = Field(min_length=1)
 
     def _at(self, value: Any, point: _Point) -> _Point:
-        if self.parameter == "power":
-            system = replace(point.system, power=value)
-            return replace(point, system=system, place=10 * math.log10(system.power) + 30)
+        if field := SYSTEM_FIELDS.get(self.parameter):
+            system = replace(point.system, **{self.parameter: value})
+            place = getattr(system, self.parameter)
+            place = 10 * math.log10(place) + 30 if field.unit == "W" else place
+            return replace(point, system=system, place=place)
         if self.parameter == "channel_error":
             if not (error := as_error(value)):
                 raise ValueError(
@@ -64,10 +88,11 @@ class Sweep(Settings):
         return replace(point, scenario=replace(point.scenario, **{key: value}), place=float(value))
 
     def points(self, base: _Point) -> dict[str, _Point]:
-        """In rising order, each under the name of its folder."""
-        found = sorted(
-            (self._at(value, base) for value in self.values), key=lambda point: point.place
-        )
+        """Numbers in rising order, each under the name of its folder."""
+        found = [self._at(value, base) for value in self.values]
+        if self.parameter == "transmitter":
+            return {f"transmitter_{point.place}": point for point in found}
+        found.sort(key=lambda point: point.place)
         return {
             f"{self.parameter}_{point.place:g}{_AXES[self.parameter][1]}": point for point in found
         }
@@ -88,7 +113,7 @@ def _sizes_of_run(path: Path) -> list[list[int]]:
 class Plan(Settings):
     """An evaluation recipe; docs/benchmarks.md explains each key."""
 
-    version: Literal[1, 2, 3] = 1
+    version: Literal[1, 2, 3, 4] = 1
     seed: int = Field(default=0, ge=0)
     samples: int | None = Field(default=None, ge=1)
     source: Source = Source(scenario=Scenario())
@@ -108,7 +133,7 @@ class Plan(Settings):
             raise ValueError(
                 "split applies to a data set or a file; drawn channels are always fresh"
             )
-        if self.sweep and self.sweep.parameter not in ("power", "channel_error") and not drawn:
+        if self.sweep and self.sweep.parameter in _OF_THE_SCENARIO and not drawn:
             raise ValueError(
                 f"a sweep of {self.sweep.parameter} needs a scenario, not stored channels"
             )
@@ -137,7 +162,12 @@ class Plan(Settings):
         return (links["h"], links.get("g")), source.system.over(self.system.over(base))
 
     def _compare(
-        self, point: _Point, stored: Links | None, predictors: dict[str, Predictor], progress: bool
+        self,
+        point: _Point,
+        stored: Links | None,
+        methods: list[str],
+        predictors: dict[str, Predictor],
+        progress: bool,
     ) -> Comparison:
         count = self.samples or _DRAWS
         h, g = stored or point.scenario.draw(count, seeded_generator(self.seed, "evaluation"))
@@ -150,7 +180,7 @@ class Plan(Settings):
             h,
             g,
             point.system,
-            self.methods,
+            methods,
             predictors,
             channel_error=point.channel_error,
             given=self.given or "estimate",
@@ -177,8 +207,10 @@ class Plan(Settings):
                 "and rates can rise with it; --given truth holds them fixed",
                 file=sys.stderr,
             )
+        # A sweep may lead from an exact reference to a local one, and every point lists both.
+        methods = [*(point.reference(stored) for point in points.values()), *self.methods]
         results = {
-            name: self._compare(point, stored, predictors, progress)
+            name: self._compare(point, stored, methods, predictors, progress)
             for name, point in points.items()
         }
         if out is not None:
@@ -201,18 +233,20 @@ class Plan(Settings):
         }
 
     def _save_sweep(
-        self, out: Path, parameter: str, results: dict[str, Comparison], places: list[float]
+        self, out: Path, parameter: str, results: dict[str, Comparison], places: list[Any]
     ) -> None:
         from ._plots import save_both, sweep_figures
 
         (label, unit), points = _AXES[parameter], [found.reports for found in results.values()]
         column = f"{parameter}_{unit.lower()}".rstrip("_")
-        places, tag = [round(place, 10) for place in places], format_tag("sweep-table", 1)
+        places = [place if isinstance(place, str) else round(place, 10) for place in places]
+        reference = min(found._reference for found in results.values())  # a local one, if any is
+        tag = format_tag("sweep-table", 4 if reference.startswith("local-") else 1)
         write_json(out / "results.json", self.summary(results))
         write_text(out / "sweep.csv", _tables.sweep_csv(column, places, points, tag))
         write_text(out / "sweep.tex", _tables.sweep_latex(label, places, points))
         curves = {
             name: curve for found in results.values() for name, curve in found._curves.items()
         }
-        for name, figure in sweep_figures(label, places, points, curves).items():
+        for name, figure in sweep_figures(label, places, points, curves, reference).items():
             save_both(figure, out / name)

@@ -16,6 +16,7 @@ from ..plots._style import ON_TRUTH
 from ._report import Curve, Report
 
 _LEAST_GAP = 1e-5
+_WIDE = 30  # rates that span more than this factor get a logarithmic axis
 _DODGE = 0.008  # of the axis, between the error bars of neighbouring methods
 
 
@@ -33,17 +34,39 @@ def _plain_numbers(axis: Axis) -> None:
     axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in between else "")
 
 
-def _rivals(curves: dict[str, Curve]) -> dict[str, Curve]:
-    """All but the optimum that the shares are of, which has no gap."""
-    first = next(iter(curves))
-    reference = first + ON_TRUTH if first + ON_TRUTH in curves else first
+def _rivals(curves: dict[str, Curve], reference: str) -> dict[str, Curve]:
+    """All but the reference that the shares are of, which has no gap."""
+    reference = reference + ON_TRUTH if reference + ON_TRUTH in curves else reference
     return {name: curve for name, curve in curves.items() if name != reference}
 
 
-def _gap_distribution(curves: dict[str, Curve]) -> Figure:
+def _best_rate(reference: str) -> str:
+    """What a label calls the reference's rate."""
+    return f"the rate of {reference}" if reference.startswith("local-") else "the optimal rate"
+
+
+def _rate_distribution(reports: dict[str, Report], curves: dict[str, Curve]) -> Figure:
+    figure, (panel,) = column_figure("Distribution of the rate")
+    for place, (name, curve) in enumerate(curves.items()):
+        if (rates := reports[name].rates) is not None:
+            style: dict[str, Any] = {"markevery": (0.03 * place, 0.2)} | curve.style | THIN
+            panel.ecdf(rates.numpy(), label=plain(name), **style)
+    # A failure's rate of 0 lies off the axis, and lifts the start of its curve.
+    served = torch.cat(
+        [one.rates[one.rates > 0] for one in reports.values() if one.rates is not None]
+    )
+    if len(served) and served.max() > _WIDE * served.min():
+        panel.set(xscale="log", xlim=(served.min() / 1.2, served.max() * 1.2))
+    panel.set(
+        xlabel="Rate (bit/s/Hz)", ylabel="Outage: share of the networks\nat or under that rate"
+    )
+    return finish(figure)
+
+
+def _gap_distribution(curves: dict[str, Curve], reference: str) -> Figure:
     figure, (panel,) = column_figure("Distribution of the gap")
     gaps = torch.logspace(-5, 0, 201, dtype=torch.float64, device="cpu")
-    for place, (name, curve) in enumerate(_rivals(curves).items()):
+    for place, (name, curve) in enumerate(_rivals(curves, reference).items()):
         if len(curve.share):
             within = torch.searchsorted((1 - curve.share).sort().values, gaps, right=True)
             style: dict[str, Any] = (
@@ -52,11 +75,13 @@ def _gap_distribution(curves: dict[str, Curve]) -> Figure:
             panel.plot(100 * gaps, 100 * within / len(curve.share), **style)
     panel.set(xscale="log", xlim=(100 * _LEAST_GAP, 100), ylim=(-2, 102))
     _plain_numbers(panel.xaxis)
-    panel.set(xlabel="Gap to the optimal rate (%)", ylabel="Networks within that gap (%)")
+    panel.set(xlabel=f"Gap to {_best_rate(reference)} (%)", ylabel="Networks within that gap (%)")
     return finish(figure)
 
 
-def _quality_against_time(reports: dict[str, Report], curves: dict[str, Curve]) -> Figure:
+def _quality_against_time(
+    reports: dict[str, Report], curves: dict[str, Curve], reference: str
+) -> Figure:
     figure, (panel,) = column_figure("Quality against time")
     for name, curve in curves.items():
         report = reports[name]
@@ -69,32 +94,35 @@ def _quality_against_time(reports: dict[str, Report], curves: dict[str, Curve]) 
     _plain_numbers(panel.xaxis)
     panel.set(
         xlabel="Time per network in a batch (µs)",
-        ylabel="Share of the optimum (%),\nmean to 1st percentile",
+        ylabel=f"Share of {_best_rate(reference)} (%),\nmean to 1st percentile",
     )
     return finish(figure)
 
 
 def comparison_figures(
-    reports: dict[str, Report], curves: dict[str, Curve], angles: Tensor | None
+    reports: dict[str, Report], curves: dict[str, Curve], angles: Tensor | None, reference: str
 ) -> dict[str, Figure]:
     """The figures, by file name."""
     aimed = {
         name: (curve.beams[0], curve.style) for name, curve in curves.items() if name != "zf-random"
     }
     return {
-        "gap": _gap_distribution(curves),
-        "quality_against_time": _quality_against_time(reports, curves),
+        "gap": _gap_distribution(curves, reference),
+        "rates": _rate_distribution(reports, curves),
+        "quality_against_time": _quality_against_time(reports, curves, reference),
         "beam_patterns": beam_pattern_figure(aimed, angles),
     }
 
 
 def sweep_figures(
     label: str,
-    values: Sequence[float],
+    ticks: Sequence[float | str],
     points: Sequence[dict[str, Report]],
     curves: dict[str, Curve],
+    reference: str,
 ) -> dict[str, Figure]:
-    """The mean rate, and the mean gap to the optimum, against the swept `values`."""
+    """The mean rate, and the mean gap to the reference, against the swept numbers or words."""
+    values = [place if isinstance(tick, str) else tick for place, tick in enumerate(ticks)]
 
     def column(name: str, key: str) -> np.ndarray:
         return np.array([getattr(point[name], key) for point in points], float)
@@ -109,12 +137,12 @@ def sweep_figures(
             beside, mean - margin, mean + margin, color=curve.style["color"], linewidth=0.6
         )
     rates.set(xlabel=label, ylabel="Mean rate (bit/s/Hz)")
-    gap_figure, (gaps,) = column_figure(
-        f"Mean gap to the optimum, drawn at {100 * _LEAST_GAP:g}% if less"
-    )
-    for name, curve in _rivals(curves).items():
+    gap_figure, (gaps,) = column_figure(f"Mean gap, drawn at {100 * _LEAST_GAP:g}% if less")
+    for name, curve in _rivals(curves, reference).items():
         gap = (1 - column(name, "share_mean")).clip(min=_LEAST_GAP)
         gaps.plot(values, 100 * gap, label=plain(name), **curve.style, **THIN)
-    gaps.set(xlabel=label, ylabel="Gap to the optimal rate (%)", yscale="log")
+    gaps.set(xlabel=label, ylabel=f"Gap to {_best_rate(reference)} (%)", yscale="log")
+    for panel in (rates, gaps) if isinstance(ticks[0], str) else ():
+        panel.set_xticks(values, [*map(str, ticks)])
     _plain_numbers(gaps.yaxis)
     return {"sweep": finish(rate_figure), "sweep_gap": finish(gap_figure)}

@@ -1,7 +1,7 @@
 """One method's line in a comparison."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from torch import Tensor
@@ -19,12 +19,14 @@ class Report:
         skipped: Why the method does not apply, if it does not.
         rate_mean: In bit/s/Hz.
         rate_ci95: Half the width of the mean's 95% confidence interval (Student's t).
-        share_mean: Of rate / optimal rate; so are `share_p5`, `share_p1` and `share_worst`.
-        tau_error: The mean absolute difference from the optimal τ.
+        share_mean: Of the rate over the reference's; so are `share_p5`, `share_p1` and `share_worst`.
+        tau_error: The mean absolute difference from the reference's τ.
         violation: The worst relative excess over a constraint, by `verify`.
         failures: How many samples failed.
         seconds_batched: Per sample, in a batch.
         seconds_alone: For one sample by itself; a median.
+        rates: `(N,)` Each network's rate, over the flattened batch. `(rates < r).double().mean()`
+            is the outage at the rate r.
     """
 
     name: str
@@ -40,6 +42,12 @@ class Report:
     failures: int | None = None
     seconds_batched: float | None = None
     seconds_alone: float | None = None
+    rates: Tensor | None = field(default=None, repr=False, compare=False)
+
+
+def figures_of(report: Report) -> dict[str, Any]:
+    """All but the rates of the single networks."""
+    return {each.name: getattr(report, each.name) for each in fields(report) if each.compare}
 
 
 @dataclass(frozen=True)

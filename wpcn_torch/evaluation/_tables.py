@@ -5,11 +5,10 @@ import html
 import io
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from typing import Any
 
 from ..support._text_table import aligned
-from ._report import Report
+from ._report import Report, figures_of
 
 _HEADER = [
     "Method",
@@ -100,12 +99,14 @@ def latex_table(reports: Iterable[Report]) -> str:
     return _tabular(_HEADER, map(_cells, reports))
 
 
-def sweep_latex(label: str, values: Sequence[float], points: Sequence[dict[str, Report]]) -> str:
+def sweep_latex(
+    label: str, values: Sequence[float | str], points: Sequence[dict[str, Report]]
+) -> str:
     """A `tabular` of mean rates, with a row for each swept value and a column for each method."""
     names = [name for name in points[0] if any(point[name].skipped is None for point in points)]
     rows = [
         [
-            f"{value:g}",
+            value if isinstance(value, str) else f"{value:g}",
             *("n/a" if point[name].skipped else _cells(point[name])[1] for name in names),
         ]
         for value, point in zip(values, points, strict=True)
@@ -117,11 +118,14 @@ def sweep_latex(label: str, values: Sequence[float], points: Sequence[dict[str, 
 
 
 def sweep_csv(
-    column: str, values: Sequence[float], points: Sequence[dict[str, Report]], tag: dict[str, Any]
+    column: str,
+    values: Sequence[float | str],
+    points: Sequence[dict[str, Report]],
+    tag: dict[str, Any],
 ) -> str:
     """Every figure of every report, with a row for each swept value and method."""
     rows = [
-        {column: value} | asdict(report) | tag
+        {column: value} | figures_of(report) | tag
         for value, point in zip(values, points, strict=True)
         for report in point.values()
     ]

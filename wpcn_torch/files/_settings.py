@@ -109,7 +109,9 @@ _SINCE = (
 
 def _version_of(node: Any) -> int:
     if isinstance(node, dict):
-        return max([_version_of([*node.values()]), *(_SINCE.get(key, 1) for key in node)])
+        swept = SYSTEM_FIELDS.get(str(node.get("parameter")))
+        since = [_SINCE.get(key, 1) for key in node] + [swept.version if swept else 1]
+        return max(_version_of([*node.values()]), *since)
     return max(map(_version_of, node), default=1) if isinstance(node, list | tuple) else 1
 
 
@@ -211,7 +213,11 @@ class _Overrides(Settings):
         return System(**kept | own)
 
 
-_KINDS: dict[str | None, Any] = {"network": float, "user": float | list[float], None: dict | str}
+_KINDS: dict[str | None, Any] = {
+    "network": float,
+    "user": float | list[float],
+    None: dict | str | int,
+}
 if TYPE_CHECKING:
     _SystemFields = _Overrides
 else:  # the fields of a `System` that a recipe sets, in SI units

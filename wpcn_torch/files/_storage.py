@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 
-from ..model._fields import FIELDS
+from ..model._fields import FIELDS, SETTINGS
 from ..model._solution import ALLOCATION_FIELDS, Solution
 from ..model._system import flat_fields, format_version, refuse_unknown, system_from
 from ..model._values import plain
@@ -23,7 +23,7 @@ from ..support._io import (
     require_file,
 )
 
-_FORMAT, _VERSION = "solution", 3
+_FORMAT, _VERSION = "solution", 4
 _TENSORS = (*ALLOCATION_FIELDS, "upper_bound", "status", "history")
 _SYSTEM = ("power", "noise", "circuit_energy")
 _MOST_MAT_BYTES = 2**31
@@ -45,7 +45,7 @@ def solution_version(solution: Solution) -> int:
     is_known = (
         told_by_name and emitters == antennas and (solution.access != "tdma" or antennas == 1)
     )
-    return format_version(solution.system) if is_known else 3
+    return max(format_version(solution.system), 1 if is_known else 3)
 
 
 def _header(solution: Solution) -> dict[str, Any]:
@@ -80,8 +80,7 @@ def _write_csv(stream: BinaryIO, solution: Solution) -> None:
         for name, value in system.items()
         if FIELDS[name].axis == "point"
     }
-    if "objective" in system:
-        table["system_objective"] = system["objective"]
+    table |= {f"system_{name}": system[name] for name in SETTINGS if name in system}
     header = table | _header(solution)
     text = io.TextIOWrapper(stream, "utf-8", newline="")
     writer = csv.writer(text)
@@ -147,7 +146,6 @@ def load_solution(path: PathLike) -> Solution:
     }
     flat = {key.removeprefix("system_"): stored[key] for key in stored if key.startswith("system_")}
     refuse_unknown(flat, path)
-    if "objective" in flat:
-        flat["objective"] = flat["objective"].item()
+    flat |= {name: flat[name].item() for name in SETTINGS if name in flat}
     words = {name: stored[name].item() for name in ("method", "access") if name in stored}
     return Solution(**tensors, **words, system=system_from(flat))

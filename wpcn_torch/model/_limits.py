@@ -67,6 +67,22 @@ def transmitter_excess(problem: Problem, per_antenna: Tensor, beams: Tensor) -> 
     return uneven.maximum(strengths[:, 1:].sum(-1) / problem.power)
 
 
+def with_beams(problem: Problem, beams: Tensor, full_power: bool) -> Problem:
+    """The problem for a method that scales `Problem.beams` to one power limit.
+
+    That limit is what the beams take, once they are raised to the transmitter's limits if
+    `full_power`, and else only held within them.
+    """
+    if full_power and problem.groups == 1 and not problem.is_analog:
+        return replace(problem, beams=beams)
+    beams = (at_the_limits if full_power else within_the_limits)(
+        problem, beams.to(torch.complex128)
+    )
+    sent = abs2(beams).sum((-2, -1))
+    power = sent.where(sent != 0, problem.power)
+    return replace(problem, beams=beams, power=power, groups=1, is_analog=False)
+
+
 def within_the_peak(problem: Problem, powers: Tensor) -> Tensor:
     """Uplink `powers` `(B, K)`, held to the peak power."""
     return powers if problem.peak_power is None else powers.minimum(problem.peak_power)

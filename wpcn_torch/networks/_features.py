@@ -1,14 +1,21 @@
 """What a network is told."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..model._limits import at_the_limits, without_limits
+from ..model._physics import abs2
 from ..model._problem import Problem
+from ..model._system import DEFAULT_SYSTEM
 from ..solvers.core._demand import Normalised
+from ..solvers.core._numerics import unit_power
+from ..solvers.engine._driver import run
+from ..solvers.optimal._optimal import Optimal
 
 # Below this SNR (−108 dB) only the ratios between users matter, and single precision would fail.
 _LEAST_LOG_SNR = -25.0
@@ -40,6 +47,11 @@ class Features:
         harvested: The harvester as a function on `(B, K)`: from the share of P ‖g_k‖² that each
             user receives to the share of F_k that it harvests.
         needed: Its inverse.
+        to_limits: From beams `(..., N, L)` of any scale to the nearest that the transmitter can
+            send, with a total power of 1. An analog transmitter leaves one column.
+        unlimited: Solves the networks exactly as if the transmitter were digital. It returns τ
+            `(B,)`, beams `(B, N, min(N, K))` of power 1, and the joules `(B, K)` that each user
+            sends, over τ F_k.
     """
 
     downlink_gram: Tensor
@@ -53,6 +65,29 @@ class Features:
     tau: Tensor | None = None
     harvested: Callable[[Tensor], Tensor] = field(default=_unchanged, repr=False)
     needed: Callable[[Tensor], Tensor] = field(default=_unchanged, repr=False)
+    to_limits: Callable[[Tensor], Tensor] = field(default=unit_power, repr=False)
+    unlimited: Callable[[], tuple[Tensor, Tensor, Tensor]] = field(default=_ABSENT, repr=False)
+
+
+def to_limits(problem: Problem, beams: Tensor) -> Tensor:
+    """`Features.to_limits`."""
+    if problem.groups == 1 and not problem.is_analog:
+        return unit_power(beams)
+    flat = beams.flatten(0, -3)
+    unit = replace(problem, power=beams.real.new_ones(len(flat)))
+    flat = at_the_limits(unit, flat.sum(-1, keepdim=True) if problem.is_analog else flat)
+    return flat.unflatten(0, beams.shape[:-2])
+
+
+def _unlimited(problem: Problem, precision: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    free = replace(
+        without_limits(problem), objective="min", channel_error=None, precision=torch.float64
+    )
+    found = run(Optimal(), free, torch.Size([len(problem)]), DEFAULT_SYSTEM)
+    most = problem.harvester(problem.power[:, None] * abs2(problem.g).sum(-2)).clamp(min=1e-200)
+    sent = found.powers * found.airtime / (found.tau[:, None] * most)
+    beams = found.beams * problem.power.rsqrt()[:, None, None]
+    return found.tau.to(precision), beams.to(precision.to_complex()), sent.to(precision)
 
 
 def features_of(problem: Problem, scaled: Normalised, precision: torch.dtype) -> Features:
@@ -86,4 +121,8 @@ def features_of(problem: Problem, scaled: Normalised, precision: torch.dtype) ->
         name: value.to(precision.to_complex() if value.is_complex() else precision).contiguous()
         for name, value in tensors.items()
     }
-    return Features(**fields | curve)
+    limits: dict[str, Any] = {
+        "to_limits": partial(to_limits, problem),
+        "unlimited": partial(_unlimited, problem, precision),
+    }
+    return Features(**fields | curve | limits)

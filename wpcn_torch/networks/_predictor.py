@@ -7,21 +7,23 @@ from functools import cache
 import torch
 from torch import Tensor, nn
 
+from ..model._limits import with_beams
 from ..model._physics import received_power
 from ..model._problem import Array, Problem, make_problem
 from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System
 from ..model._values import Given
-from ..solvers.balancing._balancing import Sending
+from ..solvers._given_beams import GivenBeams
 from ..solvers.core._demand import normalise
-from ..solvers.core._numerics import round_tau, unit_power
+from ..solvers.core._numerics import round_tau
 from ..solvers.engine._chunks import with_stand_ins
 from ..solvers.engine._driver import run
 from ..solvers.engine._method import BASIC_FIELDS
 from ..support._eager import eager
 from ..support._io import PathLike, as_path
 from ..support._transforms import refuse_vmap
-from ._features import features_of
+from ._features import features_of, to_limits
+from ._projecting_network import ProjectingNetwork
 from ._weights import build_network, describe, load_network, pretrained_file, save_network
 
 _CHUNK_ENTRIES = 2**17  # of one K×K matrix per network; the activations then stay in cache
@@ -36,8 +38,10 @@ class Predictor(nn.Module):
         network: Any module that maps `Features` to `(logit, coefficients)`. The beams are the
             unit downlink channels times the complex `coefficients` `(B, K, L)`, scaled to the
             power limit. If the module has `emits_beams = True`, it gives the beams `(B, N, L)`
-            themselves instead. `logit` `(B,)` places τ between the least that pays every circuit
-            and 1. The default is an untrained `BeamNetwork`, the same every time.
+            themselves instead. Under a limited transmitter, each antenna or beacon is scaled to its
+            own limit, and an analog one takes the phases of the beams' sum. `logit` `(B,)` places τ
+            between the least that pays every circuit and 1. The default is an untrained
+            `BeamNetwork`, the same every time.
 
     Example:
         >>> import wpcn_torch as wpcn
@@ -55,8 +59,9 @@ class Predictor(nn.Module):
     def pretrained(cls, name: str | None = None) -> "Predictor":
         """A fresh copy of weights that ship with the package, ready for inference.
 
-        The default is the newest, "v2". "v1" is the first release's, and knows nothing of
-        harvesters, rate weights, a fixed τ or channel error.
+        The default, "v2", is for a digital transmitter. "per-antenna" also serves beacons, and
+        "analog" that transmitter. "v1" knows nothing of harvesters, rate weights, a fixed τ or
+        channel error.
         """
         predictor = cls.load(pretrained_file(name))
         predictor._objective = "min"
@@ -146,7 +151,8 @@ class Predictor(nn.Module):
                 f"the network must return shapes ({count},) and ({count}, {rows}, beams), got "
                 f"{tuple(logit.shape)} and {tuple(output.shape)}{hint}"
             )
-        beams = unit_power(output.to(g.dtype) if self._emits_beams() else g @ output.to(g.dtype))
+        beams = output.to(g.dtype) if self._emits_beams() else g @ output.to(g.dtype)
+        beams = to_limits(problem, beams)
         if problem.tau is not None:
             return problem.tau, beams
         energy = scaled.energy(received_power(g, beams)).clamp(min=1e-100)
@@ -156,19 +162,24 @@ class Predictor(nn.Module):
 
 
 @cache
-def _pretrained(device: torch.device) -> Predictor:
+def _pretrained(name: str | None, device: torch.device) -> Predictor:
     # Weights made under inference mode could never take part in a later gradient.
     with torch.inference_mode(False):
-        return Predictor.pretrained().to(device)
+        return Predictor.pretrained(name).to(device)
 
 
-class Learned(Sending):
+def _pretrained_for(problem: Problem) -> Predictor:
+    name = None if problem.groups == 1 else "analog" if problem.is_analog else "per-antenna"
+    return _pretrained(name, problem.h.device)
+
+
+class Learned(GivenBeams):
     """A predictor's τ and beams, by default the pretrained one's, and the best uplink for them."""
 
-    fields = (*BASIC_FIELDS, "rate_weights")
+    fields = (*BASIC_FIELDS, "rate_weights", "transmitter", "beacons")
 
     def __init__(self, predictor: Predictor | None = None) -> None:
-        super().__init__("learned", 0)
+        super().__init__("learned")
         self.predictor = predictor
 
     def check(self, problem: Problem, system: System) -> None:
@@ -176,7 +187,14 @@ class Learned(Sending):
         trained = "min" if self.predictor is None else self.predictor._objective
         if (trained, system.objective) == ("min", "sum"):
             raise ValueError(
-                "the pretrained weights do not support the objective 'sum'; train your own"
+                "the pretrained weights do not support the objective 'sum'; train your own, or use "
+                "the method 'local-sdma'"
+            )
+        network = (self.predictor or _pretrained_for(problem)).network
+        if isinstance(network, ProjectingNetwork) and problem.channel_error is not None:
+            raise ValueError(
+                "the weights for a limited transmitter or beacons do not support channel_error; "
+                "leave it out, or train the network `steering` for this system"
             )
         if (trained, system.objective) == ("sum", "min"):
             warnings.warn(
@@ -184,10 +202,11 @@ class Learned(Sending):
             )
 
     def prepare(self, problem: Problem) -> Problem:
-        predictor = self.predictor or _pretrained(problem.h.device)
+        predictor = self.predictor or _pretrained_for(problem)
         tau, beams = predictor._predict(problem)
         _, antennas, users = problem.g.shape
         # Beams of the network's own may span more than the users' channels do.
-        rank = max(users, beams.shape[-1]) if predictor._emits_beams() else users
+        is_free = predictor._emits_beams() or problem.groups > 1
+        rank = max(users, beams.shape[-1]) if is_free else users
         self.columns = min(antennas, rank)
-        return replace(problem, tau=tau, beams=beams)
+        return with_beams(replace(problem, tau=tau), beams, full_power=True)

@@ -14,18 +14,20 @@ from ..support._io import check_format, format_tag, load_torch_file, require_fil
 from ..support._tensor_files import read_tensors, write_tensors
 from ._beam_network import BeamNetwork
 from ._mlp import MLPNetwork
+from ._projecting_network import ProjectingNetwork
 from ._seeding import DrawingFrom
 from ._steering_network import SteeringNetwork
 
 WEIGHTS_FILE = "predictor.safetensors"
 CHECKPOINT_KEY = "wpcn"
-_FORMAT, _VERSION = "predictor", 3
+_FORMAT, _VERSION = "predictor", 4
 BUILT_IN: dict[str, type[nn.Module]] = {
     "steering": SteeringNetwork,
+    "projecting": ProjectingNetwork,
     "beam": BeamNetwork,
     "mlp": MLPNetwork,
 }
-_PRETRAINED = ("v1", "v2")
+_PRETRAINED, _DEFAULT = ("v1", "v2", "per-antenna", "analog"), "v2"
 _PREFIX = "predictor.network."
 
 
@@ -41,12 +43,12 @@ def import_named(name: str, what: str, choices: str) -> Any:
 
 
 def pretrained_file(name: str | None) -> Path:
-    """Where the shipped weights of that name are; the newest for `None`."""
+    """Where the shipped weights of that name are."""
     if name not in (None, *_PRETRAINED):
         raise ValueError(
             f"no pretrained weights are named {name!r}: choose from {', '.join(_PRETRAINED)}"
         )
-    return Path(str(files(__package__) / f"pretrained_{name or _PRETRAINED[-1]}.safetensors"))
+    return Path(str(files(__package__) / f"pretrained_{name or _DEFAULT}.safetensors"))
 
 
 def network_class(name: str) -> type[nn.Module]:
@@ -54,7 +56,7 @@ def network_class(name: str) -> type[nn.Module]:
     if name in BUILT_IN:
         return BUILT_IN[name]
     found = import_named(
-        name, "network", "steering, beam, mlp or an import path like my_nets.MyNet"
+        name, "network", "steering, projecting, beam, mlp or an import path like my_nets.MyNet"
     )
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
         raise ValueError(f"the network {name!r} is not a subclass of torch.nn.Module")
@@ -86,9 +88,10 @@ def describe(
     else:
         arguments = network.arguments  # type: ignore[assignment]
     found = {"network": name, "arguments": arguments or {}}
+    version = 4 if kind is ProjectingNetwork else 1
     if objective == "sum":  # an earlier release would balance its decisions for the weakest user
-        return format_tag(_FORMAT, 3) | found | {"objective": objective}
-    return format_tag(_FORMAT, 1) | found
+        return format_tag(_FORMAT, max(version, 3)) | found | {"objective": objective}
+    return format_tag(_FORMAT, version) | found
 
 
 def save_network(
@@ -100,7 +103,7 @@ def save_network(
     weights = network.state_dict()
     # Of the complex types, safetensors has only complex64.
     if split := [n for n, w in weights.items() if w.is_complex() and w.dtype != torch.complex64]:
-        description = description | {"version": 3, "complex": split}
+        description = description | {"version": max(description["version"], 3), "complex": split}
         weights |= {name: torch.view_as_real(weights[name].resolve_conj()) for name in split}
     text = json.dumps(description)
     write_tensors(path, weights, text, {CHECKPOINT_KEY: text}, overwrite)

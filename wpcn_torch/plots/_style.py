@@ -2,12 +2,14 @@
 
 from typing import Any
 
-from ..api._methods import LISTINGS, REFERENCE
+from ..api._methods import LISTINGS, REFERENCES
 
 ON_TRUTH = "-on-truth"  # after a reference that knows the channels behind the estimates
 
 _STYLES = {name: listing.style for name, listing in LISTINGS.items()}
-_STYLES |= {name + ON_TRUTH: ("#808080", (0, (9, 2)), "d") for name in REFERENCE.values()}
+_STYLES |= {
+    name + ON_TRUTH: ("#808080", (0, (9, 2)), "d") for pair in REFERENCES.values() for name in pair
+}
 _OTHER_COLOURS = ("#882255", "#999933", "#332288", "#777777", "#44AA99")
 _OTHER_LINES = ((0, (2, 1)), (0, (8, 1, 2, 1)), (0, (3, 3)), (0, (1, 1, 4, 1)))
 _OTHER_MARKERS = "X<>hp8d"

@@ -1,9 +1,9 @@
 # SDMA, TDMA and NOMA against the transmit power: the least rate, or the total.
 #   wpcn eval sweep_schemes.yaml
 #   wpcn eval sweep_schemes.yaml --objective sum
-# For the total, zf-joint stands for SDMA, whose optimum lies between it and noma.
+# local-sdma is SDMA's optimum under the least rate, and a local search under the total.
 samples: 1000
-methods: [zf-joint, tdma, noma]
+methods: [local-sdma, tdma, noma]
 source:
   scenario: {antennas: 6, users: 4}
 sweep:

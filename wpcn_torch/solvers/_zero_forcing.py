@@ -24,7 +24,7 @@ from .core._numerics import (
     unit_columns,
 )
 from .engine._envelope import rate_stand_in
-from .engine._method import BASIC_FIELDS, EXACT_FIELDS, EVERY_HARVESTER, Method, Outcome, status_of
+from .engine._method import BASIC_FIELDS, EVERY_HARVESTER, EXACT_FIELDS, Method, Outcome, status_of
 from .optimal._optimal import Optimal
 
 _BISECTIONS = 58  # of ln u

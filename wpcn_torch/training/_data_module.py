@@ -7,10 +7,10 @@ import lightning
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from ..api._methods import REFERENCE
-from ..api._solve import solve
+from ..api._solve import reference_for, solve
 from ..channels._estimation import draw_true_channels
 from ..channels._scenario import seeded_generator, user_angles
+from ..model._fields import SETTINGS
 from ..model._solution import Status
 from ..model._system import System, flat_fields, system_from
 from ..solvers._truth import on_the_truth
@@ -40,16 +40,22 @@ def true_links(batch: Samples) -> tuple[torch.Tensor, torch.Tensor | None]:
     return batch["true_h"][0], batch["true_g"][0] if "true_g" in batch else None
 
 
+def reference_of(batch: Samples) -> str:
+    """The method that the shares of this batch are of."""
+    return reference_for(system_from(batch), batch.get("g", batch["h"]).shape[1])
+
+
 def _add_references(batch: Samples, labelled_by: str | None) -> None:
-    """Add the optimum on the true channels, and the rates of the methods to compare with."""
+    """Add the reference on the true channels, and the rates of the methods to compare with."""
     system, tau, uncertain = system_from(batch), batch.get("fixed_tau"), "true_h" in batch
-    best, reference = batch, REFERENCE[system.objective]
+    best, reference = batch, reference_of(batch)
     if uncertain or labelled_by not in (None, reference):
         best = label(as_links(*true_links(batch)), system, method=reference, tau=tau)
     batch |= {f"optimal_{name}": best[name] for name in ("rate", "tau", "beams", "status")}
     _, antennas, users = batch["h"].shape
-    applies = {ON_ESTIMATE: uncertain, "zf-joint": users <= antennas}
-    applies["zf-separate"] = users <= antennas and system.objective == "min"
+    forces_zeros = users <= antennas and not reference.startswith("local-")
+    applies = {ON_ESTIMATE: uncertain, "zf-joint": forces_zeros}
+    applies["zf-separate"] = forces_zeros and system.objective == "min"
     for name in REFERENCES:
         if applies[name]:
             found = solve(
@@ -120,7 +126,7 @@ class ChannelDataModule(lightning.LightningDataModule):
     ) -> Samples:
         settings, (count, _, users) = self.recipe.sources[source], samples["h"].shape
         fields: dict[str, Any] = {
-            name: value if name == "objective" else torch.as_tensor(value, dtype=torch.float64)
+            name: value if name in SETTINGS else torch.as_tensor(value, dtype=torch.float64)
             for name, value in flat_fields(self._sources[source][1]).items()
         }
         error = (
@@ -138,9 +144,7 @@ class ChannelDataModule(lightning.LightningDataModule):
             batch |= {f"true_{name}": value for name, value in as_links(*truth).items()}
         if labelled and "rate" not in batch:
             system = system_from(batch)
-            batch = label(
-                batch, system, method=REFERENCE[system.objective], tau=batch.get("fixed_tau")
-            )
+            batch = label(batch, system, method=reference_of(batch), tau=batch.get("fixed_tau"))
         return _Batch(batch)
 
     def _training_batch(self, number: int) -> Samples:

@@ -20,7 +20,7 @@ from ..support._scalars import as_scalar
 from ..support._tensor_files import digest
 
 _LABELS = ("rate", "tau", "beams", "powers", "upper_bound", "status")
-_SHARD_ENTRIES = 2**18
+_SHARD_ENTRIES, _LOCAL_ENTRIES = 2**18, 2**14
 # Shards of `alternating` take about half a minute: so many samples, or so many samples × K³.
 _SLOW_SAMPLES, _SLOW_WORK = 128, 8192
 
@@ -61,6 +61,8 @@ def _own(source: Array | tuple[Array, Array | None], system: System) -> dict[str
 def _shard_size(method: str, antennas: int, users: int) -> int:
     if method == "alternating":
         return max(1, min(_SLOW_SAMPLES, _SLOW_WORK // users**3))
+    if method.startswith("local-"):
+        return max(1, _LOCAL_ENTRIES // (antennas * users))
     return max(1, _SHARD_ENTRIES // (antennas * users + 8))
 
 
@@ -119,7 +121,7 @@ def generate_dataset(
         method: One of `METHODS`.
         seed: The seed of the draws.
         shard_size: Samples per file. The default keeps a file near 10 MB, and under a minute
-            of `alternating`.
+            of `alternating` or a local method.
         progress: Show a bar on stderr.
     """
     samples, seed, shard_size = map(as_scalar, (samples, seed, shard_size))
@@ -141,7 +143,7 @@ def generate_dataset(
         "beacon_antennas" in (described or ()) or some.get("g", some["h"]).shape[1] != antennas
     )
     # A reader of version 1 would take any labels for the optimum.
-    version = 3 if has_beacon or method in ("tdma", "noma") else 1 + (method != "optimal")
+    version = 3 if has_beacon or method.endswith(("tdma", "noma")) else 1 + (method != "optimal")
     settings = format_tag(_dataset.FORMAT, max(version, format_version(system))) | {
         "method": method,
         "samples": samples,

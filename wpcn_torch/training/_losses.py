@@ -11,7 +11,7 @@ from ..model._solution import Status
 from ..model._system import System, system_from
 from ..networks._predictor import Predictor
 from ..networks._weights import import_named
-from ..solvers.balancing._balancing import uplink_under
+from ..solvers._given_beams import GivenBeams, uplink_under
 from ..solvers.core._demand import normalise
 from ..solvers.core._numerics import unit_power
 from ..solvers.engine._chunks import has_channels
@@ -56,7 +56,8 @@ def rate_loss(predictor: Predictor, batch: Samples) -> Tensor:
         return tau.sum() + abs2(beams).sum()  # NaN, for the trainer to skip
     h, g = (batch.get(f"true_{name}", batch.get(name)) for name in "hg")
     assert h is not None
-    rate = uplink_under(h, g, system, tau, beams).rate.reshape(-1, len(tau)).mean(0)
+    rate = uplink_under(h, g, system, tau, beams, GivenBeams("uplink")).rate
+    rate = rate.reshape(-1, len(tau)).mean(0)
     losses = -rate[rate > 0].log()
     if len(losses) < len(rate):
         losses = torch.cat([losses, _UNPAID + _shortfall(batch, system, beams, rate == 0)])

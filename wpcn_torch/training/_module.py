@@ -18,7 +18,7 @@ from ..networks._seeding import seeded_calls
 from ..networks._weights import BUILT_IN, CHECKPOINT_KEY, describe
 from ..solvers._truth import on_the_truth
 from ..support._shares import share_statistics
-from ._data_module import REFERENCES, true_links
+from ._data_module import REFERENCES, reference_of, true_links
 from ._losses import Loss, loss_named
 from ._recipe import Recipe
 from ._sources import Samples
@@ -33,7 +33,7 @@ class PredictorModule(lightning.LightningModule):
     """Trains a `Predictor` on the batches of a `ChannelDataModule`.
 
     Logs `train/loss` and, for `val` and `test`, `loss`, `share_mean`, `share_p5`, `share_p1`,
-    `share_worst` (shares of the optimal rate, or of NOMA's under the sum) and `tau_error`.
+    `share_worst` and `tau_error`. Shares are of the same reference as in `compare`.
 
     Args:
         recipe: Gives the network, the loss and the learning rate's schedule.
@@ -44,6 +44,7 @@ class PredictorModule(lightning.LightningModule):
 
     _sizes: tuple[tuple[int, ...], ...] = ()  # (M, K) of the validation channels
     _objectives: frozenset[str] = frozenset()  # and theirs
+    _local: str | None = None  # a local method that shares are of, if any is
 
     def __init__(
         self, recipe: Recipe, network: nn.Module | None = None, loss: Loss | None = None
@@ -107,6 +108,8 @@ class PredictorModule(lightning.LightningModule):
     def validation_step(self, batch: Samples) -> None:
         system, error = system_from(batch), batch.get("channel_error")
         self._objectives |= {system.objective}
+        if (reference := reference_of(batch)).startswith("local-"):
+            self._local = reference
         self.predictor._objective = "sum" if self._objectives == {"sum"} else None
         warn_if_blind(self.predictor.network, batch)
         with self._seeded(0):
@@ -154,8 +157,8 @@ class PredictorModule(lightning.LightningModule):
         results = self._summarise("val")
         self._log_step()
         if self.trainer.is_global_zero and isinstance(self.logger, TensorBoardLogger):
-            log_gap(self.logger, results, self.global_step)
-            log_validation(self.logger, results, self.global_step)
+            log_gap(self.logger, results, self.global_step, self._local)
+            log_validation(self.logger, results, self.global_step, self._local)
             if self.trainer.sanity_checking:  # of which Lightning itself logs nothing
                 log_start(self.logger, self.recipe, results, self.global_step)
 

@@ -17,7 +17,7 @@ class Recipe(Settings):
     Build one from keywords, with dictionaries for the nested parts, or with `Recipe.load`.
     """
 
-    version: Literal[1, 2, 3] = 1
+    version: Literal[1, 2, 3, 4] = 1
     seed: int = Field(default=0, ge=0)
     network: str = "beam"
     network_arguments: dict[str, Any] = Field(default_factory=dict)

@@ -15,7 +15,7 @@ from ...model._problem import Problem
 from ...model._system import System
 from ..core._numerics import orthogonal_beams, standard_beams
 from ..engine._compiled import Compiled, as_tensors
-from ..engine._method import EXACT_FIELDS, EVERY_HARVESTER, Outcome
+from ..engine._method import EVERY_HARVESTER, EXACT_FIELDS, Outcome
 from ..engine._resting import linearise_by_case
 from ._first_beam import first_beam
 from ._gradient import Point, follow_interior_point

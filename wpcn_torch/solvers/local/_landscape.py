@@ -14,7 +14,7 @@ from ..core._numerics import round_tau
 from ..engine._inner import solve_inside, with_one_antenna
 from ._uplink import balance, exact_method, is_balanced, rate_at_powers
 
-_SURE = 2e-6  # of a circuit's energy: twice what a constraint of the search may be short by
+SURE = 2e-6  # of a circuit's energy: twice what a constraint of the search may be short by
 _MOST_TAU = 1 - 1e-15
 _LEAST_TAU = 1e-3  # to start from, since 0 is stationary in its root
 _LEAST_SLOT = 1e-3  # of an equal slot, likewise
@@ -45,7 +45,11 @@ class Landscape(Batch):
         return self.problem.objective == "min" and self.problem.peak_power is None
 
     def _width(self) -> int:
-        return 2 * self.columns * (self.problem.g.shape[1] if self.basis is None else self.basis.shape[2])
+        return (
+            2
+            * self.columns
+            * (self.problem.g.shape[1] if self.basis is None else self.basis.shape[2])
+        )
 
     def mix_of(self, beams: Tensor) -> Tensor:
         """`(B, n)` The part of a point for C, from `beams` `(B, N, columns)` of any scale."""
@@ -60,7 +64,9 @@ class Landscape(Batch):
 
     def best_uplink(self, beams: Tensor) -> dict[str, Tensor]:
         """The exact solution for these beams, but without the peak power."""
-        problem = with_one_antenna(without_limits(self.problem), received_power(self.problem.g, beams))
+        problem = with_one_antenna(
+            without_limits(self.problem), received_power(self.problem.g, beams)
+        )
         return solve_inside(exact_method(self.access, problem), problem)
 
     def complete(self, mix: Tensor, shares: Tensor) -> Tensor:
@@ -97,10 +103,16 @@ class Landscape(Batch):
 
     def _spending(self, point: Tensor) -> tuple[Allocation, Tensor]:
         """All but the receivers, and each user's spare energy `(B, K)`."""
-        problem, beams, (tau, slots, shares) = self.problem, self.beams(point), self._schedule(point)
+        problem, beams, (tau, slots, shares) = (
+            self.problem,
+            self.beams(point),
+            self._schedule(point),
+        )
         spare = spare_energy(problem, tau, received_power(problem.g, beams))
         budgets = self.access.budgets(spare.clamp(min=0), self.access.airtime(problem, tau, slots))
-        return Allocation(tau, beams, shares * within_the_peak(problem, budgets), None, slots), spare
+        return Allocation(
+            tau, beams, shares * within_the_peak(problem, budgets), None, slots
+        ), spare
 
     def rate(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
         """The rate `(B,)`, and under the sum the slack `(B, K)` of the circuits, if any is owed."""
@@ -111,7 +123,7 @@ class Landscape(Batch):
         rate = rate_at_powers(self.access, self.problem, chosen.tau, chosen.powers, chosen.slots)
         if self.problem.objective == "min" or not self.has_circuits:
             return rate, None
-        return rate, torch.where(owed > 0, spare / owed.where(owed > 0, 1) - _SURE, 1)
+        return rate, torch.where(owed > 0, spare / owed.where(owed > 0, 1) - SURE, 1)
 
     def allocation(self, point: Tensor) -> Allocation:
         """What that point decides."""

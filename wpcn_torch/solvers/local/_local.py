@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ...ascent._ascent import Limits, ascend, differentiated
+from ...ascent._ascent import Limits
 from ...model._access import NOMA, SDMA, TDMA
 from ...model._curves import Linear
 from ...model._problem import Problem
@@ -18,12 +18,13 @@ from ..engine._method import BOTH_OBJECTIVES, EVERY_FIELD, EVERY_HARVESTER, Meth
 from ._ceilings import relaxations
 from ._gradient import relative_change
 from ._landscape import Landscape
+from ._race import Race
 from ._starts import Draws, basis_for, beam_count, serve_everyone, starting_mixes
 from ._uplink import exact_method, is_balanced
 
 _RESTARTS = 6  # where the rate has several peaks
 _CALLS = 3000
-_FINER = 1e-2  # of `tol`: the gain at which a search stops
+_CLOSER, _FINER = 0.2, 1e-2  # of `tol`: the gap, and the gain, at which a search stops
 _MOST_NUMBERS = 2**24  # in the matrices of BFGS, for one chunk
 
 
@@ -49,7 +50,9 @@ class _Local(Method):
     objectives = BOTH_OBJECTIVES
 
     def suited_to(self, problem: Problem) -> Method:
-        is_exact = is_balanced(self.access, problem) or (self.access is not SDMA and is_concave(problem))
+        is_exact = is_balanced(self.access, problem) or (
+            self.access is not SDMA and is_concave(problem)
+        )
         # One antenna at full power obeys every transmitter.
         if not (is_exact and problem.groups == 1 and problem.peak_power is None):
             return self
@@ -78,28 +81,6 @@ class _Local(Method):
         has_circuits = bool((problem.owed() > 0).any())
         return Landscape(self.access, problem, basis, beam_count(problem), has_circuits)
 
-    def _climb(
-        self, landscape: Landscape, start: Tensor, network: Tensor, goal: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The points that the starts reach, and whether each is stationary.
-
-        All the starts of a `network` stop once one of them reaches its `goal`.
-        """
-        first = landscape.rate(start)[0]
-        is_closed = goal == 0
-
-        def climb(point: Tensor, rows: Tensor) -> tuple[Tensor, Tensor | None]:
-            rate, slack = (landscape if len(rows) == len(start) else landscape[rows]).rate(point)
-            reaches = rate >= goal[network[rows]]
-            is_closed[network[rows][reaches if slack is None else reaches & (slack >= 0).all(-1)]] = True
-            # Under a steep curve, the rate can grow by many powers of ten.
-            return 1 + (rate / first[rows]).log(), slack
-
-        calls = self.max_iterations or _CALLS
-        limits = Limits(_FINER * self.tol, calls, lambda rows: is_closed[network[rows]])
-        best = ascend(differentiated(climb), start, limits)
-        return best.point, best.has_settled
-
     def _search(self, problem: Problem) -> tuple[Landscape, Tensor, Tensor, Tensor]:
         """The landscape and the point of each network's best start, its status, and the ceiling."""
         (ceiling, relaxed), count = relaxations(self.access, problem), len(problem)
@@ -109,14 +90,17 @@ class _Local(Method):
         landscape = landscape[network]
         mix = serve_everyone(landscape, mix)
         start = landscape.complete(mix, self._draws.shares.repeat_interleave(count, 0))
-        goal = ceiling / (1 + self.tol)
-        points, has_settled = self._climb(landscape, start, network, goal)
+        goal = ceiling / (1 + _CLOSER * self.tol)
+        limits = Limits(_FINER * self.tol, self.max_iterations or _CALLS)
+        points, has_settled = Race(landscape, network, goal).run(start, limits)
         rates = self.access.score(landscape.problem, landscape.allocation(points), True)["rate"]
         rates, has_settled = rates.nan_to_num(0, 0).view(-1, count), has_settled.view(-1, count)
         # A start that has not quite settled does not displace one that is as good.
         winner = (rates * (1 + self.tol * has_settled.double())).argmax(0)
         chosen = winner * count + network[:count]
-        is_ok = has_settled.flatten()[chosen] | (rates.amax(0) >= goal)
+        is_ok = has_settled.flatten()[chosen] | (
+            rates.flatten()[chosen] * (1 + self.tol) >= ceiling
+        )
         proved = torch.where(has_channels(problem), Status.ENERGY_SHORTFALL, Status.ZERO_CHANNEL)
         status = torch.where(is_ok, Status.OK, Status.NOT_CONVERGED).where(ceiling > 0, proved)
         return landscape[chosen], points[chosen], status, ceiling
@@ -128,7 +112,9 @@ class _Local(Method):
         landscape.problem = problem
         chosen = landscape.allocation(point)
         free = replace(landscape, basis=None).mix_of(chosen.beams)
-        more = point[:, point.shape[-1] - (0 if landscape.units is None else landscape.units.shape[-1]) :]
+        more = point[
+            :, point.shape[-1] - (0 if landscape.units is None else landscape.units.shape[-1]) :
+        ]
         peak = _Peak(torch.cat([free, more], -1), landscape.units)
         chosen.beams = standard_beams(orthogonal_beams(chosen.beams), self.beam_columns(problem))
         return Outcome(chosen, status, ceiling, memo=peak)

@@ -12,12 +12,13 @@ from ...model._physics import is_served, received_power, spare_energy
 from ...model._problem import Problem
 from ...support._batch import where
 from ..core._numerics import unit_channels, unit_power
-from ._ceilings import Relaxation, most_received
+from ._ceilings import most_received
 from ._landscape import Landscape
+from ._relaxation import Relaxation, usual_beams
 
 _MOST_FREE_PHASES = 64  # past this, an analog beam too is sought in the span of the channels
-_NUDGE = 1e-2  # a beam that is not in use is stationary, so it would never come in
-_SCATTER = 0.5  # the random part of a later start
+_NUDGE = 1e-5  # a beam that is not in use is stationary, so it would never come in
+_SCATTER = 0.3  # the random part of a later start
 _CANDIDATES = 8  # for each later start
 _FULL_SHARE, _SILENT_BELOW = 0.95, -0.3  # a later start of SDMA's sum nearly mutes a third
 _SMALLEST_DEMAND = 1e-9  # of the most that a user could receive
@@ -51,9 +52,8 @@ class Draws:
 
 
 def beam_count(problem: Problem) -> int:
-    """An optimum has at most √K beams. One more spares the search its saddles."""
-    _, antennas, users = problem.g.shape
-    return 1 if problem.is_analog else min(antennas, users, math.ceil(math.sqrt(users)) + 1)
+    """How many beams a search moves."""
+    return 1 if problem.is_analog else usual_beams(problem)
 
 
 def basis_for(problem: Problem) -> Tensor | None:

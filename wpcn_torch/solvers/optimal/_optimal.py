@@ -12,7 +12,7 @@ from ...model._problem import Problem
 from ..balancing._balancing import Balancing
 from ..core._numerics import strongest_beam, unit_columns
 from ..engine._compiled import Compiled, as_tensors
-from ..engine._method import EXACT_FIELDS, EVERY_HARVESTER, Outcome
+from ..engine._method import EVERY_HARVESTER, EXACT_FIELDS, Outcome
 from ..engine._resting import linearise_by_case
 from ._gradient import Optimum, linearise_optimum
 

@@ -1,0 +1,96 @@
+"""The uplink of any access scheme, for a given τ and given beams."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..model._access import SDMA, TDMA, Allocation, Sdma
+from ..model._limits import at_the_limits, with_beams
+from ..model._physics import is_served, received_power, spare_energy
+from ..model._problem import Array, Problem, as_matrix, attach, make_problem
+from ..model._solution import Solution, Status
+from ..model._system import System
+from .balancing._balancing import Balancing, on_energy
+from .concave._concave import Tdma
+from .concave._slots import follow_slots
+from .core._numerics import orthogonal_beams, standard_beams
+from .engine._chunks import has_channels
+from .engine._driver import run
+from .engine._method import BOTH_OBJECTIVES, EVERY_FIELD, EVERY_HARVESTER, Method, Outcome
+
+
+@dataclass
+class GivenBeams(Method):
+    """The best powers, receivers and slots under `Problem.beams`, from `with_beams`.
+
+    SDMA's sum has no exact uplink, so there every user spends its whole budget.
+    """
+
+    name: str
+    access: Sdma = SDMA
+    columns: int = 0
+    fields = EVERY_FIELD
+    harvesters = EVERY_HARVESTER
+    objectives = BOTH_OBJECTIVES
+    sees_zero_channels = balances = True
+
+    def check(self, problem: Problem, system: System) -> None:
+        super().check(problem, system)
+        if self.access is TDMA and problem.peak_power is not None:
+            raise self.refusal("peak_power under the access 'tdma'", system)
+
+    def beam_columns(self, problem: Problem) -> int:
+        return self.columns
+
+    def _is_balanced(self, problem: Problem) -> bool:
+        return self.access is SDMA and problem.objective == "min"
+
+    def solve(self, problem: Problem) -> Outcome:
+        assert problem.tau is not None and problem.beams is not None
+        tau, balancing = problem.tau, Balancing(self.name, self.columns)
+        if self._is_balanced(problem) and problem.peak_power is None:
+            return balancing.solve(problem)
+        beams = at_the_limits(problem, problem.beams)
+        spare = spare_energy(problem, tau, received_power(problem.g, beams))
+        chosen = Allocation(tau, standard_beams(orthogonal_beams(beams), self.columns), None, None)
+        status, energy = torch.zeros_like(tau, dtype=torch.long), spare.clamp(min=0).nan_to_num(0)
+        if self._is_balanced(problem):
+            assert problem.peak_power is not None
+            energy = energy.minimum(problem.peak_power * (1 - tau)[:, None])
+            found = balancing.solve(on_energy(problem, tau, energy))
+            status, chosen = found.status, replace(found.allocation, beams=chosen.beams)
+        elif self.access is TDMA:
+            found = Tdma().solve(on_energy(problem, tau, energy))
+            status, chosen.slots = found.status, found.allocation.slots
+        is_heard = has_channels(problem) | (problem.objective == "sum")
+        unserved = torch.where(is_heard, Status.ENERGY_SHORTFALL, Status.ZERO_CHANNEL)
+        serves = is_heard & (is_served(problem, spare) | spare.isnan().any(-1))
+        return Outcome(chosen, status.where(serves, unserved))
+
+    def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        assert problem.tau is not None and problem.beams is not None
+        if self._is_balanced(problem):
+            return Balancing(self.name, self.columns).linearise(problem, outcome, wanted)
+        if outcome.allocation.slots is None:
+            return super().linearise(problem, outcome, wanted)
+        beams = at_the_limits(problem, problem.beams)
+        beams = standard_beams(orthogonal_beams(beams), self.columns)
+        return follow_slots(problem, problem.tau, beams, outcome.allocation.slots)
+
+
+def uplink_under(
+    h: Array,
+    g: Array | None,
+    system: System,
+    tau: float | Array,
+    beams: Array,
+    method: GivenBeams,
+    full_power: bool = True,
+) -> Solution:
+    """The uplink for `beams` `(..., N, L)` and `tau`; all the batch shapes broadcast."""
+    problem, batch = make_problem(h, g, system, tau)
+    problem, batch, flat = attach(problem, batch, beams=as_matrix(problem, beams, "beams"))
+    _, antennas, users = problem.g.shape
+    method.columns = min(antennas, max(flat["beams"].shape[2], users))
+    return run(method, with_beams(problem, flat["beams"], full_power), batch, system)
