@@ -37,19 +37,23 @@ TABLE = {
     "outputs": 0.6 * POINTS**2 / (POINTS + 3e-5) / (1 + 200 * POINTS),
 }
 SCHEMES = [("tdma", "min"), ("noma", "min"), ("tdma", "sum"), ("noma", "sum")]
-# M, K, the batch, how many batches, what is timed, and the harvester.
+# M, K, the batch, how many batches, what is timed, and the arguments of `call_on`.
 AGAINST = [
-    (6, 4, 1, 1000, "solve", None),
-    (6, 4, 32, 300, "solve and backward", None),
-    (6, 4, 32, 200, "solve and backward", LOGISTIC),
-    (6, 4, 256, 100, "solve and backward", None),
-    (6, 4, 8192, 12, "solve", None),
-    (6, 4, 4096, 12, "solve", LOGISTIC),
-    (16, 8, 1024, 12, "solve", None),
-    (64, 32, 64, 12, "solve", None),
-    (128, 64, 16, 12, "solve", None),
-    (6, 4, 1024, 12, "solve", TABLE),
-    (6, 4, 32, 300, "UplinkLayer and backward", None),
+    (6, 4, 1, 400, "solve", {}),
+    (6, 4, 32, 100, "solve and backward", {}),
+    (6, 4, 1, 100, "solve", {"method": "noma"}),
+    (6, 4, 1024, 12, "solve", {}),
+    *((6, 4, 1024, 2, "solve", {"method": m, "objective": o}) for m, o in SCHEMES),
+    (6, 4, 1024, 2, "solve", {"method": "zf-joint", "objective": "sum"}),
+    (6, 4, 32, 100, "solve and backward", {"harvester": LOGISTIC}),
+    (6, 4, 256, 30, "solve and backward", {}),
+    (6, 4, 8192, 2, "solve", {}),
+    (6, 4, 4096, 3, "solve", {"harvester": LOGISTIC}),
+    (6, 4, 1024, 6, "solve", {"harvester": TABLE}),
+    (16, 8, 1024, 4, "solve", {}),
+    (64, 32, 64, 3, "solve", {}),
+    (128, 64, 16, 2, "solve", {}),
+    (6, 4, 32, 100, "UplinkLayer and backward", {}),
 ]
 
 
@@ -88,10 +92,10 @@ def ms(seconds):
     return f"{1e3 * seconds:,.0f}" if seconds >= 0.1 else f"{1e3 * seconds:#.3g}"
 
 
-def call_on(batches, package=wpcn, what="solve", harvester=None, method="optimal", **fields):
+def call_on(batches, what="solve", harvester=None, method="optimal", **fields):
     """A function that runs on each of the `batches` in turn, and returns the last one's rates."""
-    system = package.System(harvester=harvester, **fields)
-    uplink = package.UplinkLayer(system)
+    system = wpcn.System(harvester=harvester, **fields)
+    uplink = wpcn.UplinkLayer(system)
 
     def call():
         for h in batches:
@@ -99,7 +103,7 @@ def call_on(batches, package=wpcn, what="solve", harvester=None, method="optimal
             if "Uplink" in what:
                 rate = uplink(h, beams=h.detach(), tau=0.5).rate
             else:
-                rate = package.solve(h, None, system, method).rate
+                rate = wpcn.solve(h, None, system, method).rate
             if h.requires_grad:
                 rate.sum().backward()
         return rate.detach()
@@ -169,17 +173,15 @@ def peers(rounds, quick):
 
 
 def schemes(rounds, quick):
-    heading("1,024 of 6x4", "Time over `optimal`'s", "CVXPY, a network (ms)", "Speed-up")
+    heading("1,024 of 6x4", "Ours, a network (ms)", "CVXPY (ms)", "Speed-up")
     h, few = channels(6, 4, 8 if quick else 1024), 1 if quick else 8
     for method, objective in SCHEMES:
         solve = call_on([h], method=method, objective=objective)
         peer = (TdmaProgram if method == "tdma" else NomaProgram)(6, 4, objective)
-        optimal, ours, theirs = race(
-            rounds, optimal=call_on([h]), ours=solve, theirs=by_cvxpy(peer, h[:few], solve()[:few])
-        )
+        ours, theirs = race(rounds, ours=solve, theirs=by_cvxpy(peer, h[:few], solve()[:few]))
         row(
             f"`{method}`, {objective}",
-            f"{ours / optimal:.1f}",
+            ms(ours / len(h)),
             ms(theirs / few),
             f"{theirs / few * len(h) / ours:,.0f}",
         )
@@ -222,42 +224,35 @@ def models(rounds, quick):
         row(name, f"{own / linear:.1f}", f"{int(wpcn.solve(h, None, system).ok.sum()):,}")
 
 
-def against(folder):
-    """Calls by this checkout and by the one in `folder`, in turns, on many different batches."""
-    package = Path(folder) / "wpcn_torch"
-    spec = importlib.util.spec_from_file_location(
-        "other", package / "__init__.py", submodule_search_locations=[str(package)]
-    )
-    other = sys.modules["other"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(other)
-    heading("A call", "Ours (ms)", "Theirs (ms)", "Speed-up")
-    for antennas, users, size, count, what, harvester in AGAINST:
-        drawn, times = [channels(antennas, users, size, seed) for seed in range(count)], []
-        for turn in range(4):
-            ours, theirs = (call_on(drawn[turn::4], one, what, harvester) for one in (wpcn, other))
-            check(
-                "the other checkout",
-                *(call_on(drawn[:1], one, what, harvester)() for one in (other, wpcn)),
-            )
-            times.append(race(1, ours=ours, theirs=theirs))
-        ours, theirs = np.sum(times, 0) / count
-        curve = {type(None): "", str: ", logistic", dict: ", table"}[type(harvester)]
-        row(
-            f"{what}, {size:,} of {antennas}x{users}{curve}",
-            ms(ours),
-            ms(theirs),
-            f"{theirs / ours:.1f}",
-        )
-    batches = [channels(6, 4, 1024, seed) for seed in range(6)]
-    for method, objective in [*SCHEMES, ("zf-joint", "sum")]:
-        solve = call_on(batches, method=method, objective=objective)
-        ours, theirs = race(3, ours=solve, theirs=call_on(batches, other))
-        row(
-            f"{method} ({objective}) and their optimal, 1,024 of 6x4",
-            ms(ours / 6),
-            ms(theirs / 6),
-            f"{theirs / ours:.1f}",
-        )
+def timed(antennas, users, size, count, what, options):
+    """The seconds that a call takes, over many different batches, and the last one's rates."""
+    drawn = [channels(antennas, users, size, seed) for seed in range(count)]
+    call_on(drawn[:1], what, **options)()
+    call, begun = call_on(drawn, what, **options), time.perf_counter()
+    rates = call()
+    return (time.perf_counter() - begun) / count, rates.numpy()
+
+
+def against(folder, rounds=9):
+    """Calls by this checkout and by the one in `folder`, in turns, each in a process of its own."""
+    spawn = multiprocessing.get_context("spawn")
+    with spawn.Pool(1) as ours:
+        sys.path.insert(0, str(Path(folder).resolve()))  # which the next process inherits
+        with spawn.Pool(1) as theirs:
+            heading("A call", "Ours (ms)", "Theirs (ms)", "Speed-up")
+            for case in AGAINST:
+                turns = [
+                    [side.apply(timed, case) for side in (ours, theirs)] for _ in range(rounds)
+                ]
+                check("the other checkout", turns[0][1][1], turns[0][0][1])
+                times = np.array([[seconds for seconds, _ in turn] for turn in turns])
+                antennas, users, size, _, what, options = case
+                words = ["table" if each is TABLE else each for each in options.values()]
+                row(
+                    ", ".join([what, f"{size:,} of {antennas}x{users}", *words]),
+                    *map(ms, np.median(times, 0)),
+                    f"{np.median(times[:, 1] / times[:, 0]):.2f}",
+                )
 
 
 def predictor(rounds, quick):

@@ -16,14 +16,22 @@ OUTPUTS = (
     *("rate", "user_rates", "tau", "airtime", "covariance", "beams"),
     *("powers", "budgets", "leftover", "receivers"),
 )
+LOCAL = ("local-sdma", "local-tdma", "local-noma")
 PROBLEMS = (
     *itertools.product(("tdma", "noma", "zf-joint"), ("min", "sum")),
     *itertools.product(("optimal", "zf-separate", "zf-random", "learned"), ("min",)),
     *itertools.product(("sample-average", "alternating"), ("min",)),
+    *itertools.product(LOCAL, ("min", "sum")),
 )
 ITERATIVE = ("optimal", "tdma", "noma", "zf-joint")  # they also take stored energy
 STORED = (0, 1e-5, 1e-2, 1)  # joules
-STEP = 1e-4
+HARDWARE = (
+    {"transmitter": "per-antenna"},
+    {"transmitter": "analog"},
+    {"beacons": 2},
+    {"beacons": 2, "harvester": "logistic:3.9mW,1500,2.2mW"},
+)
+STEP, LOCAL_STEP = 1e-4, 1e-3  # a local search has fewer digits to take differences of
 MOST_ERROR = 2e-3
 NETWORK_STEP, MOST_NETWORK_ERROR = 1e-3, 5e-2  # the predictor works in single precision
 RESTING = 1e-3  # an output that hardly moves is held to this share of its own size instead
@@ -54,6 +62,12 @@ def draw_case(generator, method, count):
         stored = pick(generator, STORED)
         optional["stored_energy"] = about(stored, users) if stored else None
         options["tol"] = pick(generator, (1e-3, 1e-6, 1e-9))
+    if method in LOCAL:
+        optional["stored_energy"] = pick(generator, (None, about(1e-5, users)))
+        optional["peak_power"] = pick(generator, (None, None, about(1e-5, users)))
+        options = {"tol": 1e-9, "hardware": pick(generator, HARDWARE)}
+        if "harvester" in options["hardware"]:
+            del inputs["efficiency"]
     if method == "alternating":
         optional |= {"rate_weights": None, "tau": about(0.3)}
         options["tol"] = 1e-9
@@ -61,7 +75,9 @@ def draw_case(generator, method, count):
 
 
 def solve(method, objective, options, h, g=None, tau=None, **fields):
-    return wpcn.solve(h, g, wpcn.System(objective=objective, **fields), method, tau, **options)
+    options = dict(options)
+    system = wpcn.System(objective=objective, **fields, **options.pop("hardware", {}))
+    return wpcn.solve(h, g, system, method, tau, **options)
 
 
 def per_network(values):
@@ -77,10 +93,14 @@ def errors(run, inputs, step, generator):
     leaves = {name: value.clone().requires_grad_() for name, value in inputs.items()}
     moves = {name: noise_like(value) * value.abs() for name, value in inputs.items()}
     found = run(**leaves)
-    near = [
-        run(**{name: value + turn * step * moves[name] for name, value in inputs.items()})
+    moved = [
+        {name: value + turn * step * moves[name] for name, value in inputs.items()}
         for turn in (1, -1, 3, -3)
     ]
+    if found.method in LOCAL:  # one batch takes little longer than a quarter of it
+        near = run(**{name: torch.stack([each[name] for each in moved]) for name in inputs})
+    else:
+        near = [run(**each) for each in moved]
     ok = torch.stack([solution.ok for solution in (found, *near)]).all(0)
     for name in OUTPUTS:
         output = getattr(found, name)
@@ -115,7 +135,7 @@ def sweep(cases, networks, seed=0, problems=PROBLEMS, report=print):
     for index, (method, objective) in zip(range(cases), itertools.cycle(problems)):
         count = min(networks, 2) if method == "alternating" else networks
         inputs, options = draw_case(generator, method, count)
-        step, most = STEP, MOST_ERROR
+        step, most = LOCAL_STEP if method in LOCAL else STEP, MOST_ERROR
         if method == "learned":
             step, most = NETWORK_STEP, MOST_NETWORK_ERROR
 

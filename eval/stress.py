@@ -8,16 +8,19 @@ The method is `optimal`. With --harvesters, the networks have all three harveste
 weights. --schemes takes TDMA, NOMA and the sums in turn. --batteries adds stored energy and a
 separate beacon. --local takes the local methods in turn, under all of that, limited transmitters
 and peak powers. Exits with 1 if anything is wrong, or if over 1 in 10,000 servable networks (1 in
-1,000 with --harvesters) is not proved. --gradients runs the sweep of gradient_sweep.py instead.
+1,000 with --harvesters) is not proved. It also prints how each of the kernels' searches ended.
+--gradients runs the sweep of gradient_sweep.py instead.
 """
 
 import argparse
 import itertools
+import logging
 import math
 import sys
 import time
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import gradient_sweep
 import torch
@@ -273,6 +276,35 @@ def batches(generator, args):
         )
 
 
+class Searches(logging.Handler):
+    """Counts how the kernels' searches ended, from the records of their logger."""
+
+    def __init__(self):
+        super().__init__()
+        self.networks, self.steps = Counter(), Counter()
+
+    def emit(self, record):
+        self.networks.update(record.networks)
+        self.steps.update(record.steps)
+
+    def watch(self, solve):
+        """What `solve()` returns, with its searches counted."""
+        logger = logging.getLogger("wpcn.searches")
+        logger.setLevel(logging.DEBUG)
+        logger.addHandler(self)
+        try:
+            return solve()
+        finally:
+            logger.setLevel(logging.NOTSET)
+            logger.removeHandler(self)
+
+    def table(self):
+        lines = [f"{'search':32}{'how it last ended':20}{'networks':>10}{'mean steps':>12}"]
+        for key, count in sorted(self.networks.items()):
+            lines.append(f"{key[0]:32}{key[1]:20}{count:10,}{self.steps[key] / count:12.1f}")
+        return "\n".join(lines)
+
+
 def parse(words=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=100_000)
@@ -295,9 +327,9 @@ def main(words=None):
         print(f"gradients in {time.perf_counter() - start:.0f} s: {dict(counts)}")
         return int(counts["wrong"] > 0 or counts["unclear"] > MOST_UNCLEAR * counts["right"])
     every = batches(torch.Generator().manual_seed(args.seed), args)
-    total = math.ceil(args.samples / args.batch)
+    total, searches = math.ceil(args.samples / args.batch), Searches()
     for case, method, h, g, system, tau in tqdm(every, total=total, unit=" batches", disable=None):
-        solution = wpcn.solve(h, g, system, method, tau)
+        solution = searches.watch(partial(wpcn.solve, h, g, system, method, tau))
         statuses.update(counts := solution.status_counts())
         broken.update(found := faults(h, g, system, tau, solution))
         if +found or counts.keys() - {"ok", *UNSERVABLE}:
@@ -305,9 +337,8 @@ def main(words=None):
     servable = statuses.total() - sum(statuses[name] for name in UNSERVABLE)
     proved = statuses["ok"] / servable
     print(f"{statuses.total()} networks in {time.perf_counter() - start:.0f} s: {dict(statuses)}")
-    print(
-        f"{'stationary' if args.local else 'proved'}: {proved:.4%} of the {servable} that may be servable"
-    )
+    word = "stationary" if args.local else "proved"
+    print(f"{word}: {proved:.4%} of the {servable} that may be servable\n{searches.table()}")
     print("\n".join(f"{name}: {count}" for name, count in broken.items()))
     # A local search also counts as failed where no beams would do, unless a ceiling shows that.
     least = 0.9 if args.local else 0.999 if args.harvesters else 0.9999

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -14,23 +15,61 @@ import torch
 from helpers import ROOT, close, draw, python
 
 import wpcn_torch as wpcn
-from wpcn_torch.kernels import _threads
+from wpcn_torch.kernels.runtime import _threads
+from wpcn_torch.kernels.runtime._compile import EntryPoint
 
-# A small entry point, whose callee is in another file.
+# A small entry point, whose callee is in another folder.
 ENTRY = """
-from ._linalg import abs2
+import numpy as np
+from .linalg._vectors import abs2
+from .runtime._compile import EntryPoint
+from .runtime._threads import run_over
 
-def entry(out):
+class Work:
+    number: float
+
+def square_each(work, first, end, out):
     out[0] = abs2(3 + 4j)
+
+def square():
+    run_over(EntryPoint(square_each, Work, "a square"), (out := np.zeros(1),), 1, 1e-6, 1)
+    return out[0]
 """
 CALL = """
-import numpy as np
-from kernels import _compile, _small
-out = np.zeros(1)
-for _ in range(2):
-    _compile.compiled(_small.entry, (out,))(out)
-print(out[0])
+from wpcn_torch.kernels._small import square
+square()
+print(square())
 """
+# As in a later Numba, whose insides have moved.
+UNTRIED = """
+import sys, numba
+numba.__version__ = "0.99.0"
+sys.modules["wpcn_torch.kernels.runtime._numba_insides"] = None
+"""
+# Root may write anywhere, so the refusal of a read-only file system is staged.
+READ_ONLY = """
+import tempfile
+def refuse(*_, **__):
+    raise PermissionError("read-only file system")
+tempfile.TemporaryFile = refuse
+"""
+FORKS = """
+import multiprocessing, threading, time
+from wpcn_torch.kernels._small import square
+threading.Thread(target=square).start()
+time.sleep(0.1)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(square).get(60))
+"""
+CRAMPED = """
+import resource, torch, wpcn_torch as wpcn
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
+torch.set_num_threads(16)
+h = wpcn.Scenario().draw(2000, torch.Generator().manual_seed(0))[0]
+print(sum(int(wpcn.solve(h, method=method).ok.sum()) for method in ("optimal", "tdma")))
+"""
+every_numba = pytest.mark.parametrize("numba", ["", UNTRIED], ids=["tried", "untried"])
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks, or limits the memory")
 SOLVES = """
 import json, wpcn_torch as wpcn
 h, total = wpcn.paper_channel()[:3, :3], wpcn.System(objective="sum", circuit_energy=1e-6)
@@ -41,33 +80,95 @@ print(json.dumps([float(one.rate) for one in found]))
 
 @pytest.fixture
 def kernels(tmp_path, monkeypatch):
+    """The kernels' folder in a copy of the package, with no cache of any kind."""
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    skipped = shutil.ignore_patterns("__pycache__")
-    folder = shutil.copytree(ROOT / "wpcn_torch/kernels", tmp_path / "kernels", ignore=skipped)
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    skipped = shutil.ignore_patterns("__pycache__", "*.safetensors")
+    folder = (
+        shutil.copytree(ROOT / "wpcn_torch", tmp_path / "wpcn_torch", ignore=skipped) / "kernels"
+    )
     (folder / "_small.py").write_text(ENTRY)
+    monkeypatch.chdir(tmp_path)
     return folder
 
 
-def test_it_compiles_once_and_again_after_an_edit_to_a_callee(kernels):
-    def run():
-        done = python("-c", CALL, cwd=kernels.parent)
-        return float(done.stdout), done.stderr.count("compiling")
+def call(first=""):
+    """The small entry point's answer, and how often it was compiled."""
+    done = python("-c", first + CALL)
+    return float(done.stdout), done.stderr.count("compiling a square")
 
-    assert [run(), run()] == [(25, 1), (25, 0)]
-    source = kernels / "_linalg.py"
+
+@every_numba
+def test_it_compiles_once_and_again_after_an_edit_or_damage(kernels, numba):
+    assert [call(numba), call(numba)] == [(25, 1), (25, 0)]
+    source = kernels / "linalg/_vectors.py"
     source.write_text(
         source.read_text("utf-8").replace("z.real + z.imag", "z.real - z.imag"), "utf-8"
     )
-    assert run() == (-7, 1)
-    for cached in kernels.glob("__pycache__/*.nb[ic]"):
-        cached.write_bytes(cached.read_bytes()[:40])
-    assert run()[0] == -7
+    assert call(numba) == (-7, 1)
+    for kept in (0, 40):
+        for cached in kernels.glob("__pycache__/*.nb[ic]"):
+            cached.write_bytes(cached.read_bytes()[:kept])
+        assert [call(numba), call(numba)] == [(-7, 1), (-7, 0)]
 
 
-def test_it_works_without_a_writable_cache(kernels):
-    (blocked := kernels / "__pycache__").touch()  # not even root can make a folder under a file
-    environment = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(blocked))
-    assert float(python("-c", CALL, cwd=kernels.parent, env=environment).stdout) == 25
+def test_a_read_only_cache_is_loaded(kernels):
+    assert [call(READ_ONLY), call(), call(READ_ONLY)] == [(25, 1), (25, 1), (25, 0)]
+
+
+@every_numba
+def test_without_a_writable_cache_it_names_the_way_out(kernels, numba, monkeypatch):
+    for blocked in (kernels / "__pycache__", kernels.parents[1] / "home"):
+        blocked.touch()  # not even root can make a folder under a file
+    done = python("-c", numba + CALL)
+    assert float(done.stdout) == 25
+    assert "NUMBA_CACHE_DIR" in done.stderr
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "chosen")
+    assert [call(numba), call(numba)] == [(25, 1), (25, 0)]
+
+
+@pytest.mark.parametrize("is_asked_for", [False, True])
+def test_numba_logs_only_if_its_own_logger_is_set(kernels, is_asked_for):
+    code = "import logging; logging.basicConfig(level='DEBUG');"
+    code += "logging.getLogger('numba').setLevel('DEBUG')" if is_asked_for else ""
+    assert (python("-c", code + CALL).stderr.count("DEBUG:numba") > 0) == is_asked_for
+
+
+@on_linux
+def test_a_terminal_sees_the_time_pass(kernels):
+    screen, terminal = os.openpty()
+    subprocess.run([sys.executable, "-c", CALL], stderr=terminal, stdout=terminal, check=True)
+    assert os.read(screen, 10_000).count(b"\rwpcn: compiling a square for this machine: ") >= 2
+
+
+@on_linux
+def test_a_fork_during_a_compile_does_not_hang(kernels):
+    assert float(python("-c", FORKS).stdout) == 25
+
+
+@on_linux
+def test_many_threads_in_little_address_space():
+    for method in ("optimal", "tdma"):  # so that the child need not compile
+        wpcn.solve(wpcn.paper_channel(), method=method)
+    assert int(python("-c", CRAMPED).stdout) == 4000
+
+
+def test_the_command_compiles_every_solver(cli):
+    assert cli("compile")[:2] == (0, "All 4 solvers are compiled and stored.\n")
+
+
+def test_torchs_private_names_are_not_needed():
+    code = "import torch; del torch._C._functorch.is_legacy_batchedtensor; import wpcn_torch as w;"
+    code += "h = w.paper_channel().requires_grad_(); w.score(h, tau=0.5, beams=h).rate.backward();"
+    assert python("-c", code + "print(bool(h.grad.any()))").stdout == "True\n"
+
+
+@pytest.mark.slow
+def test_the_solvers_on_an_untried_numba(kernels, capsys):
+    exec(SOLVES, {})
+    slowly = python("-c", UNTRIED + SOLVES).stdout
+    assert json.loads(slowly) == pytest.approx(json.loads(capsys.readouterr().out), rel=1e-9)
 
 
 def test_the_uncompiled_search_gives_the_same_rates(capsys):
@@ -97,7 +198,7 @@ def test_several_python_threads():
         )
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its workers")
+@on_linux
 @pytest.mark.usefixtures("two_threads")
 def test_forked_workers():
     batches = draw(8, 24, 24)[0].split(4)  # so large that the pool does all the work
@@ -108,6 +209,15 @@ def test_forked_workers():
     close(torch.cat([*loader]), expected, 1e-12)
 
 
+@pytest.fixture
+def ctrl_c():
+    """A job that was started in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("seconds_each", [4e-4, 1.0])
 def test_the_threads_and_ctrl_c(monkeypatch, threads, seconds_each):
@@ -121,9 +231,9 @@ def test_the_threads_and_ctrl_c(monkeypatch, threads, seconds_each):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     done = []
-    monkeypatch.setattr(_threads, "compiled", lambda entry, _: entry)
+    monkeypatch.setattr(_threads, "compiled", lambda entry, _: entry.function)
     with pytest.raises(KeyboardInterrupt):
-        _threads.run_over(entry, Empty, (), 10_000, seconds_each, threads)
+        _threads.run_over(EntryPoint(entry, Empty, ""), (), 10_000, seconds_each, threads)
     time.sleep(0.2)
     count = len(done)
     time.sleep(0.1)

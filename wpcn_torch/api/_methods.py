@@ -30,7 +30,7 @@ LISTINGS = {
     "zf-joint": Listing(f"{_ZF}:ZfJoint", _ITERATIVE, ("#0072B2", "--", "s")),
     "zf-separate": Listing(f"{_ZF}:ZfSeparate", (), ("#009E73", "-.", "^")),
     "zf-random": Listing(f"{_ZF}:ZfRandom", ("generator",), ("#CC79A7", ":", "v")),
-    "tdma": Listing(f"{_CONCAVE}:Tdma", _ITERATIVE, ("#E69F00", (0, (1, 3)), "*")),
+    "tdma": Listing(f"{_CONCAVE}:OptimalTdma", _ITERATIVE, ("#E69F00", (0, (1, 3)), "*")),
     "learned": Listing(
         "networks._predictor:Learned", ("channel_error",), ("#D55E00", (0, (6, 2)), "D")
     ),
@@ -40,7 +40,7 @@ LISTINGS = {
         ("#AA4499", (0, (4, 1, 4, 3)), "H"),
         is_slow=True,
     ),
-    "noma": Listing(f"{_CONCAVE}:Noma", _ITERATIVE, ("#117733", (0, (3, 1, 1, 1)), "x")),
+    "noma": Listing(f"{_CONCAVE}:OptimalNoma", _ITERATIVE, ("#117733", (0, (3, 1, 1, 1)), "x")),
     "local-sdma": Listing(f"{_LOCAL}:LocalSdma", _SEARCH, ("#333333", (0, (7, 1)), "8"), True),
     "local-tdma": Listing(f"{_LOCAL}:LocalTdma", _SEARCH, ("#B07A00", (0, (1, 1.5)), "p"), True),
     "local-noma": Listing(

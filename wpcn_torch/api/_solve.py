@@ -14,21 +14,23 @@ from ..model._values import Given
 from ..solvers.engine._driver import run
 from ..solvers.engine._method import EXACT_FIELDS, Method
 from ..support._eager import eager
+from ..support._forks import no_fork
 from ..support._scalars import as_scalar
 from ._methods import LISTINGS, REFERENCES
 
 _COUNTS = ("max_iterations", "restarts")
 _ON_ESTIMATES = (
-    ", which aim at the mean rate over the error. Any other method takes the estimate for the truth: "
-    "leave it out, and score the answer on the true channels with compare(..., channel_error=...), "
-    "`wpcn eval --channel-error` or UplinkLayer"
+    ", which aim at the mean rate over the error. Any other method takes the estimate for the "
+    "truth: leave it out, and score the answer on the true channels with "
+    "compare(..., channel_error=...), `wpcn eval --channel-error` or UplinkLayer"
 )
 
 
 @cache
 def _method_class(name: str) -> type[Method]:
     module, _, kind = LISTINGS[name].home.partition(":")
-    return getattr(importlib.import_module(f"..{module}", __package__), kind)
+    with no_fork:
+        return getattr(importlib.import_module(f"..{module}", __package__), kind)
 
 
 def checked_options(method: str, **options: Any) -> dict[str, Any]:
@@ -36,6 +38,8 @@ def checked_options(method: str, **options: Any) -> dict[str, Any]:
     if method not in LISTINGS:
         raise ValueError(f"unknown method {method!r}: choose from {', '.join(LISTINGS)}")
     given = {name: value for name, value in options.items() if value is not None}
+    if not given:
+        return given
     given |= {name: as_scalar(given[name]) for name in given.keys() & {"tol", *_COUNTS}}
     for option in given.keys() - LISTINGS[method].options:
         takers = [name for name, listing in LISTINGS.items() if option in listing.options]

@@ -10,7 +10,7 @@ from torch.linalg import vector_norm
 
 from ..support._batch import Batch, where
 from ._constraints import Penalty
-from ._line_search import Search, reach_of
+from ._line_search import LineSearch, reach_of
 
 _PROBE = 1e-3  # of the point's size
 _LARGEST = 1e30  # an unknown that even single precision can hold
@@ -42,7 +42,7 @@ def differentiated(function: Callable[[Tensor, Tensor], tuple[Tensor, Tensor | N
 
 
 @dataclass
-class Limits:
+class Stopping:
     """When to stop."""
 
     tol: float  # a relative gain that no longer counts
@@ -77,7 +77,7 @@ class _Running(Batch):
     """The problems that have not finished."""
 
     rows: Tensor
-    search: Search
+    search: LineSearch
     penalty: Penalty | None = None
     slack: Tensor | None = None  # at the search's point
     is_stale: Tensor | None = None  # whether the merit has changed since it was found there
@@ -143,17 +143,17 @@ def _look(evaluate: Evaluate, running: _Running, trial: Tensor) -> tuple[Tensor,
 
 
 def _begin(
-    evaluate: Evaluate, start: Tensor, first: Evaluation, limits: Limits
+    evaluate: Evaluate, start: Tensor, first: Evaluation, stopping: Stopping
 ) -> tuple[_Running, Best]:
     value, gradient = first.value.detach(), first.gradient(first.value)
     rows = torch.arange(len(start), device=start.device)
-    running = _Running(rows, Search.at(start, value, gradient, limits.is_smooth))
+    running = _Running(rows, LineSearch.at(start, value, gradient, stopping.is_smooth))
     violation, is_sound = torch.zeros_like(value), (value + gradient.sum(-1)).isfinite()
     if first.slack is not None:
         running.slack, running.is_stale = first.slack.detach(), torch.ones_like(is_sound)
         violation = (-running.slack).amax(-1).clamp(min=0)
-        if limits.calls > 1:
-            running.penalty = _first_penalty(evaluate, running, running.slack, limits.tol)
+        if stopping.calls > 1:
+            running.penalty = _first_penalty(evaluate, running, running.slack, stopping.tol)
             violation = running.penalty.violation(running.slack)
     violation = violation.where(value.isfinite() & ~violation.isnan(), math.inf)
     has_slope = is_sound & gradient.any(-1)
@@ -165,7 +165,7 @@ def _begin(
 def ascend(
     evaluate: Evaluate,
     start: Tensor,
-    limits: Limits,
+    stopping: Stopping,
     first: Evaluation | None = None,
     after_call: Callable[[Best], None] = lambda _: None,
 ) -> Best:
@@ -174,18 +174,18 @@ def ascend(
     `first` is the function at the start, if that is known; it counts as a call.
     """
     first = first or evaluate(start, torch.arange(len(start), device=start.device))
-    running, best = _begin(evaluate, start, first, limits)
+    running, best = _begin(evaluate, start, first, stopping)
     step, made = (_free_step, 1) if running.penalty is None else (_constrained_step, 2)
     for _ in range(made):
         after_call(best)
-    is_done = limits.suffices(running.rows)
-    for _ in range(limits.calls - made):
+    is_done = stopping.suffices(running.rows)
+    for _ in range(stopping.calls - made):
         if is_done.all():
             break
         if is_done.any():
             running = running[~is_done]
-        is_done = step(evaluate, running, best, limits.tol)
+        is_done = step(evaluate, running, best, stopping.tol)
         best.has_settled[running.rows] = is_done & ~running.search.is_blocked
-        is_done = is_done | limits.suffices(running.rows)
+        is_done = is_done | stopping.suffices(running.rows)
         after_call(best)
     return best

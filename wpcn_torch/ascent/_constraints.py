@@ -56,7 +56,7 @@ class Penalty(Batch):
         return (_FIRST_TOL * _TIGHTENING**self.rounds).clamp(min=tol)
 
     def is_met(self, slack: Tensor, value_size: Tensor, tol: float) -> Tensor:
-        """`(B,)` Whether the end of this round is feasible, and held back by no loose constraint."""
+        """`(B,)` Whether this round ends feasible, and held back by no loose constraint."""
         pull = self._pull(slack)
         forgone = vecdot(pull, slack.where(pull > 0, 0).abs())
         is_tight = forgone <= 10 * max(tol, _MOST_SHORTFALL) * value_size + vecdot(

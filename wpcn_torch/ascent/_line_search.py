@@ -22,7 +22,7 @@ _NEAR_ZERO = 1e-3  # where the value is about 0, so much of Σ |slope · x| take
 
 
 @dataclass
-class Search(Batch):
+class LineSearch(Batch):
     """Each problem's point, and its bracket along `direction`. `(B,)` unless marked."""
 
     point: Tensor  # (B, n)
@@ -41,12 +41,12 @@ class Search(Batch):
     is_blocked: Tensor  # whether a cliff ended one of those
 
     @staticmethod
-    def at(point: Tensor, value: Tensor, gradient: Tensor, is_smooth: bool) -> "Search":
+    def at(point: Tensor, value: Tensor, gradient: Tensor, is_smooth: bool) -> "LineSearch":
         """The first step goes straight up the gradient."""
         scale = (_FIRST_STEP * reach_of(point) / vector_norm(gradient, dim=-1)).nan_to_num(1, 1, 1)
         curvature = first_curvature(scale, point.shape[-1], is_smooth)
         zero, no = torch.zeros_like(value), torch.zeros_like(value, dtype=torch.bool)
-        search = Search(
+        search = LineSearch(
             point=point,
             value=value,
             gradient=gradient,

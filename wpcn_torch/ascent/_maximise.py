@@ -10,7 +10,7 @@ from torch import Tensor
 from ..support._eager import eager
 from ..support._progress import progress_bar
 from ..support._scalars import as_scalar
-from ._ascent import Best, Evaluation, Limits, ascend
+from ._ascent import Best, Evaluation, Stopping, ascend
 from ._unknowns import Layout, name_of, named_tensors
 
 _TOL, _SINGLE_TOL = 1e-9, 1e-6
@@ -189,7 +189,7 @@ def maximise(
             history.append(best.value.to(own.dtype, copy=True))
             bar.update()
 
-        best = ascend(own, own.points, Limits(tol, calls), own.first, record)
+        best = ascend(own, own.points, Stopping(tol, calls), own.first, record)
     batch = own.layout.batch
     return Maximum(
         own.shaped(own.layout.restore(best.point)),

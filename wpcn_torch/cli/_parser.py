@@ -204,6 +204,10 @@ _COMMANDS = {
     "train": (_train, "train a predictor"),
     "eval": (_eval, "compare predictors and methods on the same channels"),
     "recipe": (_recipe, "list the recipes that come with the package, or print or copy one"),
+    "compile": (
+        lambda _: None,
+        "compile the solvers ahead, for a container image or a cluster job",
+    ),
 }
 
 

@@ -19,7 +19,8 @@ class Report:
         skipped: Why the method does not apply, if it does not.
         rate_mean: In bit/s/Hz.
         rate_ci95: Half the width of the mean's 95% confidence interval (Student's t).
-        share_mean: Of the rate over the reference's; so are `share_p5`, `share_p1` and `share_worst`.
+        share_mean: Of the rate over the reference's; so are `share_p5`, `share_p1` and
+            `share_worst`.
         tau_error: The mean absolute difference from the reference's τ.
         violation: The worst relative excess over a constraint, by `verify`.
         failures: How many samples failed.

@@ -1,7 +1,15 @@
 """The exact solvers' searches, compiled by Numba and written for one network at a time.
 
-Start at `_optimal.py`, and at `_concave.py` for TDMA and NOMA. A kernel allocates nothing: it works
-in records (`_records.py`) that have room for the largest network, so loops carry their own bounds.
-`_compile.py` builds and caches the entry points, and `_threads.py` runs one over a batch.
-docs/proof.md has the notation.
+Each folder imports only from those above it, and says where to start reading.
+
+    runtime/    compiles, caches and runs an entry point; the records that kernels work in
+    linalg/     linear algebra, in place
+    network/    one network's channels, harvesters and energy, as read from a batch
+    beams/      energy beams for a demand, by Newton's method
+    interior/   the interior-point method, and its programs: least power, TDMA and NOMA
+    sdma/       the paper's problem: the search for its peak, and the proof
+
+A kernel allocates nothing. It works in records that have room for the largest network, so every
+loop carries its own bounds, and no index is negative. It reads no field that it has not written for
+the same network, and each search ends with a `Stop`. docs/architecture.md has the table of symbols.
 """

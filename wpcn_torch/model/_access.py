@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..kernels._records import MOST_FAIR_USERS
+from ..kernels.network._batch import MOST_FAIR_USERS
+from ..support._arrays import in_torch, library_of, not_negative, take_columns
 from ..support._batch import Batch
 from ._cancellation import bottleneck, successive_receivers, successive_sinr
 from ._limits import within_the_peak
@@ -17,6 +18,7 @@ from ._physics import (
     sinr,
     spare_energy,
     throughput,
+    unit_columns,
     weights_of,
 )
 from ._problem import Problem
@@ -31,6 +33,14 @@ class Allocation(Batch):
     powers: Tensor | None  # (B, K); None spends every budget
     receivers: Tensor | None  # (B, M, K) with unit columns; None takes the scheme's best
     slots: Tensor | None = None  # (B, K) if the users send in turn
+
+
+def _mmse_receivers(h: Tensor, snr: Tensor) -> Tensor:
+    """(I + H diag(p/σ²) Hᴴ)⁻¹ H, in the smaller of its forms."""
+    identity = torch.eye(min(h.shape[1:]), dtype=h.dtype, device=h.device)
+    if h.shape[-2] < h.shape[-1]:
+        return torch.linalg.solve_ex(identity + (h * snr[:, None]) @ h.mH, h)[0]
+    return torch.linalg.solve_ex((identity + snr[:, :, None] * (h.mH @ h)).mT, h.mT)[0].mT
 
 
 class Sdma:
@@ -54,12 +64,8 @@ class Sdma:
         return energy / airtime
 
     def receivers(self, problem: Problem, powers: Tensor) -> Tensor:
-        """`(B, M, K)` The best, of any scale: (σ²I + H P Hᴴ)⁻¹ H, in the smaller of its forms."""
-        h, snr = problem.h, powers / problem.noise[:, None]
-        identity = torch.eye(min(h.shape[1:]), dtype=h.dtype, device=h.device)
-        if h.shape[-2] < h.shape[-1]:
-            return torch.linalg.solve_ex(identity + (h * snr[:, None]) @ h.mH, h)[0]
-        return torch.linalg.solve_ex((identity + snr[:, :, None] * (h.mH @ h)).mT, h.mT)[0].mT
+        """`(B, M, K)` The best, of any scale."""
+        return in_torch(_mmse_receivers, problem.h, powers / problem.noise[:, None])
 
     def rates(self, problem: Problem, powers: Tensor, receivers: Tensor, airtime: Tensor) -> Tensor:
         """`(B, K)` Each user's throughput in bit/s/Hz."""
@@ -76,11 +82,13 @@ class Sdma:
         """
         airtime = self.airtime(problem, given.tau, given.slots)
         spare = spare_energy(problem, given.tau, received_power(problem.g, given.beams))
-        energy = spare.clamp(min=0)
+        energy = not_negative(spare)
         affordable = self.budgets(energy, airtime)
         powers = budgets = within_the_peak(problem, affordable)
         if given.powers is not None:
-            powers = given.powers.where(given.powers < budgets, budgets) if capped else given.powers
+            powers = given.powers
+            if capped:
+                powers = library_of(powers).where(powers < budgets, powers, budgets)
         receivers = given.receivers
         if receivers is None:
             receivers = unit_receivers(self.receivers(problem, powers))
@@ -111,17 +119,16 @@ class Tdma(Sdma):
         return airtime.sum(-1)
 
     def budgets(self, energy: Tensor, airtime: Tensor) -> Tensor:
-        return energy * (airtime > 0) / airtime.where(airtime > 0, 1)
+        return energy * (airtime > 0) / library_of(energy).where(airtime > 0, airtime, 1)
 
     def leftover(self, energy: Tensor, unused: Tensor, airtime: Tensor) -> Tensor:
-        return torch.where(airtime > 0, unused * airtime, energy)
+        return library_of(energy).where(airtime > 0, unused * airtime, energy)
 
     def receivers(self, problem: Problem, powers: Tensor) -> Tensor:
         return problem.h
 
     def rates(self, problem: Problem, powers: Tensor, receivers: Tensor, airtime: Tensor) -> Tensor:
-        nobody = powers.new_zeros(())
-        return throughput(sinr(problem.h, powers, receivers, problem.noise, nobody), airtime)
+        return throughput(sinr(problem.h, powers, receivers, problem.noise, hears=0.0), airtime)
 
 
 class Noma(Sdma):
@@ -140,31 +147,32 @@ class Noma(Sdma):
         """h and p/σ² with the lightest, then the strongest, user last; and each user's place."""
         order = (powers * abs2(problem.h).sum(-2)).argsort(stable=True)
         if problem.weights is not None:
-            heavy = problem.weights.gather(-1, order).argsort(stable=True, descending=True)
-            order = order.gather(-1, heavy)
-        snr = (powers / problem.noise[:, None]).gather(-1, order)
-        return problem.h.take_along_dim(order[:, None], -1), snr, order.argsort()
+            order = take_columns(order, take_columns(-problem.weights, order).argsort(stable=True))
+        snr = take_columns(powers / problem.noise[:, None], order)
+        return take_columns(problem.h, order), snr, order.argsort()
 
     def receivers(self, problem: Problem, powers: Tensor) -> Tensor:
         h, snr, place = self._in_a_row(problem, powers)
-        return successive_receivers(h, snr).take_along_dim(place[:, None], -1)
+        return take_columns(successive_receivers(h, snr), place)
 
     def capacity(self, problem: Problem, powers: Tensor, airtime: Tensor, sets: Tensor) -> Tensor:
         """`(B, n)` The most that the users of each of the `sets` `(B, n, K)` can send together."""
         snr = (powers / problem.noise[:, None])[:, None] * sets
-        h = problem.h[:, None].expand(-1, sets.shape[1], -1, -1)
+        h = library_of(snr).broadcast_to(
+            problem.h[:, None], (*sets.shape[:2], *problem.h.shape[1:])
+        )
         return throughput(successive_sinr(h, snr), airtime[:, None]).sum(-1)
 
     def rates(self, problem: Problem, powers: Tensor, receivers: Tensor, airtime: Tensor) -> Tensor:
         if problem.objective == "sum":
             h, snr, place = self._in_a_row(problem, powers)
-            return throughput(successive_sinr(h, snr).gather(-1, place), airtime)
+            return throughput(take_columns(successive_sinr(h, snr), place), airtime)
         # Sharing time between decoding orders reaches any rates that no set's capacity forbids.
         self.check(problem)
         weights = weights_of(problem)
         worst = bottleneck(problem.h, powers / problem.noise[:, None], weights)
         capacity = self.capacity(problem, powers, airtime, worst[:, None])
-        return weights * capacity / (weights * worst).sum(-1, keepdim=True)
+        return weights * capacity / (weights * worst).sum(-1)[:, None]
 
 
 SDMA, TDMA, NOMA = Sdma(), Tdma(), Noma()
@@ -179,6 +187,6 @@ def access_named(name: str) -> Sdma:
 
 
 def unit_receivers(receivers: Tensor) -> Tensor:
-    """The columns scaled to norm 1. A zero one gets a stand-in, which keeps the SINR defined."""
-    receivers = torch.where(abs2(receivers).sum(-2, keepdim=True) == 0, 1, receivers)
-    return receivers * abs2(receivers).sum(-2, keepdim=True).rsqrt()
+    """At norm 1. A zero one gets a placeholder, which keeps the SINR defined."""
+    is_zero = abs2(receivers).sum(-2)[..., None, :] == 0
+    return unit_columns(library_of(receivers).where(is_zero, 1, receivers))[0]

@@ -6,6 +6,7 @@ Users stand in a row, in which each is disturbed only by those before it. The la
 import torch
 from torch import Tensor
 
+from ..support._arrays import column_products, detached, in_torch, library_of
 from ._physics import abs2
 
 _MOST_SETS = 2**16  # in memory at once
@@ -13,12 +14,12 @@ _MOST_SETS = 2**16  # in memory at once
 
 def _whiten(columns: Tensor, disturber: Tensor, snr: Tensor) -> Tensor:
     """`columns` `(..., M, n)`, once `disturber` `(..., M, 1)` at `snr` `(..., 1, 1)` is noise."""
-    gain = abs2(disturber).sum(-2, keepdim=True)
-    dual = disturber.conj() / gain.where(gain > 0, 1)
-    along = (dual * columns).sum(-2, keepdim=True)
+    gain = column_products(disturber, disturber).real
+    dual = disturber * (1 / library_of(gain).where(gain > 0, gain, 1))
+    along = column_products(dual, columns)
     across = columns - disturber * along
-    rounding = (dual * across).sum(-2, keepdim=True)
-    return across + disturber * (along * (1 + snr * gain).rsqrt() - rounding)
+    rounding = column_products(dual, across)
+    return across + disturber * (along * (1 + snr * gain) ** -0.5 - rounding)
 
 
 def _whitened(h: Tensor, snr: Tensor) -> Tensor:
@@ -27,7 +28,7 @@ def _whitened(h: Tensor, snr: Tensor) -> Tensor:
     for user in range(h.shape[-1] - 1):
         done.append(h[..., :1])
         h = _whiten(h[..., 1:], done[-1], snr[..., None, user, None])
-    return torch.cat([*done, h], -1)
+    return library_of(h).concatenate([*done, h], -1)
 
 
 def successive_sinr(h: Tensor, snr: Tensor) -> Tensor:
@@ -37,32 +38,40 @@ def successive_sinr(h: Tensor, snr: Tensor) -> Tensor:
 
 def successive_receivers(h: Tensor, snr: Tensor) -> Tensor:
     """`(..., M, K)` The MMSE receivers that reach it, of any scale."""
-    white = _whitened(h, snr)
+    white, join = _whitened(h, snr), library_of(h).concatenate
     later = white[..., -1:]
     for user in reversed(range(h.shape[-1] - 1)):
         own = white[..., user, None]
-        later = torch.cat([own, _whiten(later, own, snr[..., None, user, None])], -1)
+        later = join([own, _whiten(later, own, snr[..., None, user, None])], -1)
     return later
 
 
 def members(sets: Tensor, users: int) -> Tensor:
     """`(..., K)` 1 for the users whose bits are set in the whole numbers `sets`."""
-    return sets[..., None] // 2 ** torch.arange(users, device=sets.device) % 2
+    return sets[..., None] // 2 ** library_of(sets).arange(users, device=sets.device) % 2
 
 
 def _worst_set(h: Tensor, snr: Tensor, weights: Tensor) -> Tensor:
-    columns = (torch.linalg.qr(h)[1] if h.shape[-2] > h.shape[-1] else h)[:, None]
-    nats = total = torch.zeros_like(snr[:, :1])
+    library = library_of(h)
+    if h.shape[-2] > 2 * h.shape[-1]:  # the shorter columns then pay for the factorisation
+        h = in_torch(lambda tall: torch.linalg.qr(tall, "r")[1], h)
+    columns, join = h[:, None], library.concatenate
+    nats = total = library.zeros_like(snr[:, :1])
     for user in range(h.shape[-1]):  # each doubles the sets: those without it, then those with it
         own, rest, power = columns[..., :1], columns[..., 1:], snr[:, user, None]
-        nats = torch.cat([nats, nats + (power * abs2(own).sum((-2, -1))).log1p()], 1)
-        total = torch.cat([total, total + weights[:, user, None]], 1)
-        columns = torch.cat([rest, _whiten(rest, own, power[..., None, None])], 1)
+        nats = join([nats, nats + library.log1p(power * abs2(own).sum((-2, -1)))], 1)
+        total = join([total, total + weights[:, user, None]], 1)
+        if rest.shape[-1]:
+            columns = join([rest, _whiten(rest, own, power[..., None, None])], 1)
     return (nats[:, 1:] / total[:, 1:]).argmin(-1) + 1
 
 
 def bottleneck(h: Tensor, snr: Tensor, weights: Tensor) -> Tensor:
     """`(B, K)` The `members` of the set with the least capacity for its total weight."""
     users = h.shape[-1]
-    parts = (value.detach().split(max(1, _MOST_SETS >> users)) for value in (h, snr, weights))
-    return members(torch.cat([_worst_set(*part) for part in zip(*parts, strict=True)]), users)
+    size = max(1, _MOST_SETS >> users)
+    worst = [
+        _worst_set(*(detached(value)[first : first + size] for value in (h, snr, weights)))
+        for first in range(0, max(len(h), 1), size)
+    ]
+    return members(library_of(h).concatenate(worst), users)

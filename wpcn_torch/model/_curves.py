@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..kernels.network._batch import MOST_SATURATED
 from ..support._batch import Batch
 
-# Closer to saturation than this, double precision no longer resolves the logistic's inverse.
-_MOST_SHARE = 1 - 1e-10
 _BISECTIONS = 60
 _WELL_PAST = 40.0  # in a (x − b), from where the logistic is flat
 
@@ -59,7 +58,7 @@ class Logistic(Batch):
     def inverse(self, output: Tensor) -> Tensor:
         """The least input that gives `output`."""
         share = output / self.saturation
-        share = share.detach().clamp(1e-300, _MOST_SHARE) + (share - share.detach())
+        share = share.detach().clamp(1e-300, MOST_SATURATED) + (share - share.detach())
         lift = torch.nn.functional.softplus(self.steepness * self.midpoint + share.log(), 1, 40)
         return (lift - (-share).log1p()) / self.steepness
 

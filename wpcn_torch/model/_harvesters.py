@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels._records import MAX_POINTS
+from ..kernels.network._batch import MAX_POINTS
+from ..measured._lab_curve import read_curve
 from ..support._io import PathLike, as_path
-from ..support._lab_curve import read_curve
 from ..support._transforms import is_mapped
 from ._curves import Curve, Linear, Logistic, Piecewise
 from ._fields import FIELDS, HARVESTER

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..support._arrays import library_of
 from ..support._transforms import is_mapped
 from ._physics import abs2
 from ._problem import Problem
@@ -85,7 +86,9 @@ def with_beams(problem: Problem, beams: Tensor, full_power: bool) -> Problem:
 
 def within_the_peak(problem: Problem, powers: Tensor) -> Tensor:
     """Uplink `powers` `(B, K)`, held to the peak power."""
-    return powers if problem.peak_power is None else powers.minimum(problem.peak_power)
+    if problem.peak_power is None:
+        return powers
+    return library_of(powers).minimum(powers, problem.peak_power)
 
 
 def without_limits(problem: Problem) -> Problem:

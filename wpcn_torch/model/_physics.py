@@ -1,27 +1,41 @@
-"""The model's equations. Every method is scored by these and by nothing else."""
+"""The model's equations. Every method is scored by these and by nothing else.
+
+Where no gradient is wanted they also take NumPy arrays; see `support/_arrays.py`.
+"""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..support._arrays import adjoint, detached, in_torch, least, library_of, off_diagonal
 from ._problem import Problem
 
 
 def abs2(x: Tensor) -> Tensor:
     """|x|² of a complex tensor: faster than `abs`, and smooth at zero."""
+    if type(x) is np.ndarray:
+        return (x * x.conj()).real
     real, imag = x.real, x.imag
     return torch.addcmul(real * real, imag, imag)
 
 
+def unit_columns(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The columns scaled to norm 1, and their squared norms. A column of zeros stays so."""
+    squared = abs2(matrix).sum(-2)
+    scale = library_of(matrix).where(squared > 0, squared, 1) ** -0.5
+    return matrix * scale[..., None, :], squared
+
+
 def received_power(g: Tensor, beams: Tensor) -> Tensor:
     """Σ_i |g_kᴴ v_i|² in watts: `(B, N, K)`, `(B, N, L)` to `(B, K)`."""
-    return abs2(beams.mH @ g).sum(-2)
+    return abs2(adjoint(beams) @ g).sum(-2)
 
 
 def harvested_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
     """E_k = τ φ_k(g_kᴴ S g_k) in joules, from the `received` power `(B, K)`."""
-    return tau[:, None] * problem.harvester(received)
+    return tau[:, None] * in_torch(problem.harvester, received)
 
 
 def spare_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
@@ -36,27 +50,27 @@ def power_budgets(problem: Problem, tau: Tensor, received: Tensor, airtime: Tens
 
 def shared_airtime(problem: Problem, tau: Tensor) -> Tensor:
     """`(B, K)` Each user's uplink time when all send at once."""
-    return (1 - tau)[:, None].expand_as(problem.circuit_energy)
+    return (1 - tau)[:, None] + 0 * detached(problem.circuit_energy)
 
 
 def sinr(
-    h: Tensor, powers: Tensor, receivers: Tensor, noise: Tensor, hears: Tensor | None = None
+    h: Tensor, powers: Tensor, receivers: Tensor, noise: Tensor, hears: Tensor | float | None = None
 ) -> Tensor:
     """γ_k = p_k |w_kᴴh_k|² / (Σ_{j≠k} p_j |w_kᴴh_j|² + σ²‖w_k‖²), `(B, K)`.
 
     If given, `hears` `(..., K, K)` is 1 where user j disturbs user k, and 0 elsewhere.
     """
-    heard = abs2(receivers.mH @ h) * powers[:, None, :]
+    heard = abs2(adjoint(receivers) @ h) * powers[:, None, :]
     if hears is None:
-        hears = 1 - torch.eye(h.shape[-1], dtype=heard.dtype, device=h.device)
+        hears = off_diagonal(heard)
     # Masked, not subtracted: the signal can be 1e16 times the interference.
-    disturbance = (heard * hears).sum(-1).addcmul(noise[:, None], abs2(receivers).sum(-2))
-    return heard.diagonal(dim1=-2, dim2=-1) / disturbance
+    disturbance = (heard * hears).sum(-1) + noise[:, None] * abs2(receivers).sum(-2)
+    return heard.diagonal(0, -2, -1) / disturbance
 
 
 def throughput(ratio: Tensor, airtime: Tensor) -> Tensor:
     """airtime · log₂(1 + SINR) in bit/s/Hz."""
-    return airtime * torch.log1p(ratio) / math.log(2)
+    return airtime * library_of(ratio).log1p(ratio) / math.log(2)
 
 
 def objective(problem: Problem, user_rates: Tensor) -> Tensor:
@@ -65,13 +79,15 @@ def objective(problem: Problem, user_rates: Tensor) -> Tensor:
     if problem.objective == "sum":
         return (user_rates if weights is None else user_rates * weights).sum(-1)
     if problem.objective == "min":
-        return (user_rates if weights is None else user_rates / weights).amin(-1)
+        return least(user_rates if weights is None else user_rates / weights)
     raise ValueError(f"the model has no equation for the objective {problem.objective!r}")
 
 
 def weights_of(problem: Problem) -> Tensor:
     """`(B, K)` w, also where the system has none."""
-    return torch.ones_like(problem.circuit_energy) if problem.weights is None else problem.weights
+    if problem.weights is None:
+        return library_of(problem.h).ones_like(problem.circuit_energy)
+    return problem.weights
 
 
 def is_served(problem: Problem, spare: Tensor) -> Tensor:

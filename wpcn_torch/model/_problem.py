@@ -4,13 +4,15 @@ import cmath
 import math
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels._records import MAX_ANTENNAS, MAX_USERS
+from ..kernels.runtime._records import MAX_ANTENNAS, MAX_USERS
+from ..support._arrays import as_array, suits_numpy
 from ..support._batch import Batch
 from ..support._eager import UNTRACEABLE
 from ..support._transforms import is_mapped
@@ -19,7 +21,8 @@ from ._fields import HARVESTER, QUANTITIES
 from ._system import System, fields_in_use, flat_fields
 from ._values import Given, Value, as_real, checked, extremes
 
-_PER_NETWORK = [name for name, field in QUANTITIES.items() if field.axis == "network"]
+_PER_NETWORK = {name for name, field in QUANTITIES.items() if field.axis == "network"}
+_BROADCAST = {name for name, field in QUANTITIES.items() if field.axis in ("network", "user")}
 _SIMULATOR_AXES = 6  # Sionna's ray tracer gives 6, and its channel models 7
 _MOST_GAIN = 1 + 1e-6  # with its rounding
 
@@ -112,6 +115,14 @@ def as_tensor(value: Array, name: str) -> Tensor:
     return torch.from_numpy(np.array(array, dtype, order="C"))
 
 
+def _quick_total_gain(channels: Tensor) -> float:
+    """Σ |h|² over a small batch, which settles the checks of most calls; else infinity."""
+    if not suits_numpy(channels):
+        return math.inf
+    array = as_array(channels)
+    return np.vdot(array, array).real
+
+
 def as_channels(value: Array, name: str) -> Tensor:
     """`value` as a finite floating tensor `(..., M, K)`, keeping its precision and gradient."""
     value = as_tensor(value, name)
@@ -124,9 +135,10 @@ def as_channels(value: Array, name: str) -> Tensor:
         value = value.double()
     elif value.dtype in (torch.float16, torch.bfloat16, torch.complex32):
         value = value.to(torch.complex64)
-    # The sum is a quick test that needs no memory; it can also overflow on finite entries.
+    # Sums are quick tests that need no memory; they can also overflow on finite entries.
     if (
-        not is_mapped(value)
+        not _quick_total_gain(value) < math.inf
+        and not is_mapped(value)
         and not cmath.isfinite(value.detach().sum().item())
         and not value.isfinite().all()
     ):
@@ -169,8 +181,8 @@ def joint_shape(shapes: dict[str, tuple[int, ...]]) -> torch.Size:
 
 def _warn_of_a_column(shapes: dict[str, tuple[int, ...]]) -> None:
     """A `(B, 1)` output of a network against B networks is seldom meant to give B×B."""
-    for name in _PER_NETWORK:
-        shape = shapes.get(name, ())
+    for name in shapes.keys() & _PER_NETWORK:
+        shape = shapes[name]
         if len(shape) > 1 and shape[-1] == 1 < shape[-2] and shape[:-1] == tuple(shapes["h"]):
             warnings.warn(
                 f"{name} has shape {shape} and the batch {shape[:-1]}, so every {name} is tried "
@@ -187,6 +199,8 @@ def warn_of_strange_channels(downlink: Tensor, axes: int) -> None:
             "name the axes of a simulator's tensor with wpcn.load_channels(array, axes=...)",
             stacklevel=5,
         )
+    if _quick_total_gain(downlink) <= 1:
+        return
     parts = downlink.detach().resolve_conj()
     parts = torch.view_as_real(parts) if parts.is_complex() else parts[..., None]
     # The largest entry is the quicker test, and as a rule it is enough.
@@ -209,13 +223,9 @@ def _numbers(
     system: System, tau: float | Array | None, channel_error: Given | None, users: int
 ) -> dict[str, Value]:
     """All that broadcasts against the batch, by name, once it is checked."""
-    given = {
-        name: value
-        for name, value in flat_fields(system).items()
-        if QUANTITIES[name].axis in ("network", "user")
-    }
+    given = {name: value for name, value in flat_fields(system).items() if name in _BROADCAST}
     for name, value in given.items():
-        last = value.shape[-1] if isinstance(value, Tensor) and value.ndim else 1
+        last = 1 if isinstance(value, float) or not value.ndim else value.shape[-1]
         if name not in _PER_NETWORK and last not in (1, users):
             raise ValueError(f"{name} has {last} values on its last axis for {users} users")
     if tau is not None:
@@ -245,6 +255,18 @@ def flatten_to(value: Tensor, batch: torch.Size, tail: tuple[int, ...]) -> Tenso
     return value if len(batch) == 1 else value.reshape(batch.numel(), *tail)
 
 
+@lru_cache(64)
+def _repeated(value: float, shape: tuple[int, ...]) -> np.ndarray:
+    return np.ndarray(shape, np.float64, np.array(value), strides=(0,) * len(shape))
+
+
+def _constant(value: float, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """One number in memory, on the device of `like`."""
+    if not like.is_cpu:
+        return torch.scalar_tensor(value, dtype=torch.float64, device=like.device).expand(shape)
+    return torch.from_numpy(_repeated(value, shape))  # in a third of torch's own time
+
+
 def make_problem(
     h: Array,
     g: Array | None,
@@ -264,28 +286,30 @@ def make_problem(
     given = _numbers(system, tau, channel_error, users)
     shapes: dict[str, tuple[int, ...]] = {"h": uplink.shape[:-2], "g": downlink.shape[:-2]}
     for name, value in given.items():
-        whole = tuple(getattr(value, "shape", ()))
-        shapes[name] = whole if name in _PER_NETWORK else whole[:-1]
+        if not isinstance(value, float):
+            shapes[name] = tuple(value.shape if name in _PER_NETWORK else value.shape[:-1])
     batch = joint_shape(shapes)
     _warn_of_a_column(shapes)
 
-    count, device = batch.numel(), uplink.device
-
     def flatten(value: Value, *tail: int) -> Tensor:
-        if not isinstance(value, Tensor):
-            return torch.scalar_tensor(value, dtype=torch.float64, device=device).expand(
-                count, *tail
-            )
-        return flatten_to(value.to(device, torch.float64), batch, tail)
+        if isinstance(value, float):
+            return _constant(value, (batch.numel(), *tail), uplink)
+        return flatten_to(value.to(uplink.device, torch.float64), batch, tail)
 
+    efficiency = given.pop("efficiency", None)
     flat = {
         name: flatten(value) if name in _PER_NETWORK else flatten(value, users)
         for name, value in given.items()
     }
-    if system.harvester is None:
-        harvester: Curve = Linear(flat["efficiency"].unsqueeze(-1).expand(-1, users))
+    if isinstance(efficiency, float):
+        harvester: Curve = Linear(flatten(efficiency, users))
+    elif system.harvester is None:
+        assert efficiency is not None
+        harvester = Linear(flatten(efficiency)[:, None].expand(-1, users))
     elif system.harvester._equation is Piecewise:
-        harvester = system.harvester._curve(flat["power"]).map(lambda t: t.expand(count, -1))
+        harvester = system.harvester._curve(flat["power"]).map(
+            lambda t: t.expand(batch.numel(), -1)
+        )
     else:
         harvester = system.harvester._equation(
             *(flat[HARVESTER + n] for n in vars(system.harvester))

@@ -13,6 +13,7 @@ from ._harvesters import KINDS, Harvester, as_harvester
 from ._values import Frozen, Given, Value, check_range, checked, plain
 
 _DEFAULT_EFFICIENCY = 0.5
+_CONSTANTS = {float, int, str, type(None)}  # which cannot change; quicker to test than `Tensor`
 
 
 @dataclass(init=False, unsafe_hash=True)
@@ -88,9 +89,11 @@ class System(Frozen):
     def check(self) -> None:
         """Raise `ValueError` if a tensor field has left its range, as a trained one can."""
         for name, value in vars(self).items():
+            if type(value) in _CONSTANTS:
+                continue
             if isinstance(value, Harvester):
                 value._check()
-            elif isinstance(value, Tensor):
+            else:
                 check_range(name, value)
 
 
@@ -114,7 +117,7 @@ def fields_in_use(system: System) -> dict[str, Any]:
     return {
         name: value
         for name, field in SYSTEM_FIELDS.items()
-        if isinstance(value := getattr(system, name), Tensor) or value != field.default
+        if type(value := getattr(system, name)) not in _CONSTANTS or value != field.default
     }
 
 

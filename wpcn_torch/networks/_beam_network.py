@@ -12,8 +12,8 @@ from torch import Tensor
 from ._features import Features
 from ._steering_network import (
     LEAST_WEIGHT,
+    LEVEL_GAIN,
     MOST_OVERSHOOT,
-    RETREAT_GAIN,
     TINY,
     Beams,
     Probe,
@@ -89,10 +89,10 @@ def _inputs(features: Features, probe: Probe, needs: _Needs, beams: Beams) -> Te
     return torch.stack(inputs, -1)
 
 
-def _next_log_snr(probe: Probe, needs: _Needs, pace: Tensor, retreat: Tensor) -> Tensor:
+def _next_log_snr(probe: Probe, needs: _Needs, pace: Tensor, level_step: Tensor) -> Tensor:
     """`(B, K)` Balance the users at the network's `pace`, and move them toward the best SINR."""
     overshoot = needs.overshoot.clamp(-MOST_OVERSHOOT, MOST_OVERSHOOT)
-    level = dot(needs.weight, retreat) - RETREAT_GAIN * overshoot
+    level = dot(needs.weight, level_step) - LEVEL_GAIN * overshoot
     return needs.log_snr + pace * (needs.log_snr - probe.log_snr) + level
 
 
@@ -119,10 +119,12 @@ class BeamNetwork(RoundsNetwork):
         state = log_cost.new_empty(0)
         for done, layer in enumerate(self.rounds, 1):
             state, outputs = layer(state, _inputs(features, probe, needs, beams), needs.weight)
-            release, aim, momentum, pace, retreat = outputs.unbind(-1)
+            release, aim, momentum, pace, level_step = outputs.unbind(-1)
             beams = beams.turn(gram, needs.log_need, release, aim, momentum)
             if done < len(self.rounds):
-                probe = Probe.at(features.uplink_gram, _next_log_snr(probe, needs, pace, retreat))
+                probe = Probe.at(
+                    features.uplink_gram, _next_log_snr(probe, needs, pace, level_step)
+                )
                 needs = _Needs.at(features, probe, beams.price)
         return self._logit(state, probe, needs, beams), beams.coefficients
 

@@ -16,7 +16,7 @@ from ..model._values import Given
 from ..solvers._given_beams import GivenBeams
 from ..solvers.core._demand import normalise
 from ..solvers.core._numerics import round_tau
-from ..solvers.engine._chunks import with_stand_ins
+from ..solvers.engine._chunks import with_placeholders
 from ..solvers.engine._driver import run
 from ..solvers.engine._method import BASIC_FIELDS
 from ..support._eager import eager
@@ -137,7 +137,7 @@ class Predictor(nn.Module):
         return torch.cat(taus), torch.cat(beams)
 
     def _predict_chunk(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        problem, _ = with_stand_ins(problem)  # keeps NaN out of the weights' gradient
+        problem, _ = with_placeholders(problem)  # keeps NaN out of the weights' gradient
         scaled, g, _ = normalise(problem)
         weight = next(self.network.parameters(), None)
         precision = torch.float64 if weight is None else weight.dtype

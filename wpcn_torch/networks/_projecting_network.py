@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..model._physics import abs2
-from ..solvers.core._numerics import unit_channels
+from ..model._physics import abs2, unit_columns
 from ._features import Features
 
 _TINY = 1e-12  # of what a whole beam gives
@@ -119,7 +118,7 @@ class ProjectingNetwork(nn.Module):
         """The logit of τ `(B,)`, and the beams `(B, N, L)`."""
         tau, unlimited, sent = features.unlimited()
         needs = _Needs(features, sent + _TINY, features.circuit_share / tau[:, None])
-        g = unit_channels(features.g)[0]
+        g = unit_columns(features.g)[0]
         first = _first_directions(g, unlimited, features.needed(needs.upkeep + needs.sent))
         mix = torch.complex(*self.mix.unbind(-1))[:, None]
         beams = self._climb(g, features.to_limits(first @ mix), needs)

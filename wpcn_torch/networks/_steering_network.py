@@ -18,8 +18,8 @@ import wpcn_torch as wpcn
 TINY = 1e-18  # its square, and the cube of its inverse root, fit single precision
 LEAST_WEIGHT = 1e-6  # keeps a mean over the users defined when no price is left
 MOST_OVERSHOOT = 8.0
-RETREAT_GAIN = 0.6  # the fall of ln q per unit of overshoot, before the network's correction
-_OUTPUTS = 5  # of a round: release, aim, momentum, pace and retreat
+LEVEL_GAIN = 0.6  # the fall of ln q per unit of overshoot, before the network's correction
+_OUTPUTS = 5  # of a round: release, aim, momentum, pace and level_step
 _FAINT = 1e-7  # an amplitude that gives a phase to a user whom no beam reaches
 _LOG_SNR_RANGE = (-30.0, 11.5)  # a probe at a higher SNR would be singular in single precision
 _LEAST_MSE, _LEAST_NOISE_SHARE = 1e-7, 1e-5
@@ -237,7 +237,7 @@ class _Needs:
                 dot(valued, load / got).log(), valued, dot(valued, log_sinr)
             )
         else:
-            overshoot = -length.log() / RETREAT_GAIN
+            overshoot = -length.log() / LEVEL_GAIN
         log_need = (need / need.amax(-1, keepdim=True)).log()
         overshoot = overshoot.clamp(-MOST_OVERSHOOT, MOST_OVERSHOOT)
         return _Needs(
@@ -310,11 +310,11 @@ class SteeringNetwork(RoundsNetwork):
         beams, state = Beams.first(gram, needs.log_need.exp(), price, count), price.new_empty(0)
         for done, layer in enumerate(self.rounds, 1):
             state, outputs = layer(state, _inputs(features, probe, needs, beams), needs.weight)
-            release, aim, momentum, pace, retreat = outputs.unbind(-1)
+            release, aim, momentum, pace, level_step = outputs.unbind(-1)
             beams = beams.turn(gram, needs.log_need, release, aim * needs.headroom, momentum)
             if done < len(self.rounds):
-                step = pace * (needs.log_snr - probe.log_snr) + dot(needs.weight, retreat)
-                log_snr = needs.log_snr + step - RETREAT_GAIN * needs.overshoot
+                step = pace * (needs.log_snr - probe.log_snr) + dot(needs.weight, level_step)
+                log_snr = needs.log_snr + step - LEVEL_GAIN * needs.overshoot
                 probe = Probe.at(features.uplink_gram, log_snr.clamp(*_LOG_RANGE))
             needs = _Needs.at(
                 features, probe, (beams.harvest / beams.power).clamp(max=1), beams.price

@@ -6,23 +6,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels._least_power import Delivered, Delivery, deliver_each
-from ..kernels._threads import run_over
-from ..model._physics import abs2, received_power
+from ..kernels.interior._least_power import LEAST_POWER, Delivered
+from ..kernels.runtime._threads import run_over
+from ..model._physics import abs2, received_power, unit_columns
+from ..support._arrays import as_array
 from ..support._transforms import first_order
 from .core._implicit import Conditions, follow_optimum, used_beams
-from .core._numerics import change, orthogonal_beams, standard_beams, unit_channels
+from .core._numerics import change, orthogonal_beams, standard_beams
 from .engine._backward import warn_of_dropped
-from .engine._compiled import as_array, seconds_for
+from .engine._compiled import seconds_for
 
 _MOST_GAP = 1e-10  # however loose `tol` is, the gradients need the optimum
 
 
-def _stand_ins(
+def _surrogates(
     g: Tensor, demand: Tensor, beams: Tensor, price: Tensor, with_beams: bool
 ) -> list[Tensor]:
     """The power and perhaps the beams, with the optimum's first derivative, for some demand."""
-    unit, gain = unit_channels(g)
+    unit, gain = unit_columns(g)
     held, power = used_beams(beams), abs2(beams).sum((-2, -1))[:, None]
     wanted, delivered = demand / (gain.where(gain > 0, 1) * power), received_power(unit, held)
     lack = wanted - delivered
@@ -48,7 +49,7 @@ def _gradients(
     leaves = g[rows].requires_grad_(), demand[rows].requires_grad_()
     if rows.any():
         with torch.enable_grad():
-            outputs = _stand_ins(*leaves, beams[rows], price[rows], len(seeds) > 1)
+            outputs = _surrogates(*leaves, beams[rows], price[rows], len(seeds) > 1)
             found = torch.autograd.grad(outputs, leaves, [seed[rows] for seed in seeds])
         for gradient, part in zip(gradients, found, strict=True):
             gradient[rows] = part
@@ -66,12 +67,7 @@ class LeastPower(torch.autograd.Function):
         found = Delivered(np.zeros(count), np.zeros(count), beams, np.zeros((count, users)))
         arguments = as_array(g), as_array(demand), min(_MOST_GAP, tol / 30), found
         run_over(
-            deliver_each,
-            Delivery,
-            arguments,
-            count,
-            seconds_for(antennas, users),
-            torch.get_num_threads(),
+            LEAST_POWER, arguments, count, seconds_for(antennas, users), torch.get_num_threads()
         )
         power, floor, beams_found, price = (torch.from_numpy(v).to(g.device) for v in found)
         ok = power.isfinite() & (floor <= power) & (power <= floor * (1 + tol))

@@ -12,7 +12,7 @@ from ..model._problem import Array, Problem, as_matrix, attach, make_problem
 from ..model._solution import Solution, Status
 from ..model._system import System
 from .balancing._balancing import Balancing, on_energy
-from .concave._concave import Tdma
+from .concave._concave import OptimalTdma
 from .concave._slots import follow_slots
 from .core._numerics import orthogonal_beams, standard_beams
 from .engine._chunks import has_channels
@@ -61,7 +61,7 @@ class GivenBeams(Method):
             found = balancing.solve(on_energy(problem, tau, energy))
             status, chosen = found.status, replace(found.allocation, beams=chosen.beams)
         elif self.access is TDMA:
-            found = Tdma().solve(on_energy(problem, tau, energy))
+            found = OptimalTdma().solve(on_energy(problem, tau, energy))
             status, chosen.slots = found.status, found.allocation.slots
         is_heard = has_channels(problem) | (problem.objective == "sum")
         unserved = torch.where(is_heard, Status.ENERGY_SHORTFALL, Status.ZERO_CHANNEL)

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..channels._estimation import draw_true_channels
 from ..channels._scenario import seeded_generator
-from ..model._physics import is_served, received_power, spare_energy
+from ..model._physics import is_served, received_power, spare_energy, unit_columns
 from ..model._problem import Problem
 from ..model._solution import ALLOCATION_FIELDS
 from ..model._system import DEFAULT_SYSTEM
 from .balancing._balancing import Balancing
-from .core._numerics import at_power, round_tau, unit_columns, unit_power
+from .core._numerics import at_power, round_tau, unit_power
 from .engine._driver import run
 from .engine._method import BASIC_FIELDS, EVERY_HARVESTER, Method, Outcome
 from .optimal._optimal import Optimal

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..model._access import Allocation
-from ..model._physics import abs2, is_served, received_power, spare_energy
+from ..model._physics import abs2, is_served, received_power, spare_energy, unit_columns
 from ..model._problem import Problem
 from ..model._solution import Status
 from ..model._system import System
-from .concave._concave import Noma, curve_in_words, is_concave
+from .concave._concave import OptimalNoma, curve_in_words, is_concave
 from .core._numerics import (
     at_power,
     change,
@@ -21,9 +21,8 @@ from .core._numerics import (
     round_tau,
     standard_beams,
     strongest_beam,
-    unit_columns,
 )
-from .engine._envelope import rate_stand_in
+from .engine._envelope import rate_surrogate
 from .engine._method import BASIC_FIELDS, EVERY_HARVESTER, EXACT_FIELDS, Method, Outcome, status_of
 from .optimal._optimal import Optimal
 
@@ -89,12 +88,14 @@ class ZfJoint(_ZeroForcing):
 
     def _inner(self, problem: Problem) -> Method:
         # Users who do not interfere leave NOMA nothing to cancel.
-        return (Noma if problem.objective == "sum" else Optimal)(self.tol, self.max_iterations)
+        return (OptimalNoma if problem.objective == "sum" else Optimal)(
+            self.tol, self.max_iterations
+        )
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         receivers, gain, _ = zero_force(problem)
         simple, inner = _without_interference(problem, gain), outcome.memo
-        fields = {"rate": rate_stand_in(simple, replace(inner, scored=outcome.scored))}
+        fields = {"rate": rate_surrogate(simple, replace(inner, scored=outcome.scored))}
         if wanted == {"rate"}:
             return fields
         best = self._inner(problem).linearise(simple, inner, {"beams"})

@@ -1,7 +1,7 @@
 """Records of tensors that share a leading sample axis, and iteration over them."""
 
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,8 +13,20 @@ def _select(tensor: Tensor, rows: Tensor) -> Tensor:
     return tensor.index_select(0, rows)
 
 
+def _map(value: Any, function: Callable[[Tensor], Tensor], done: dict[int, Tensor]) -> Any:
+    if isinstance(value, Tensor):
+        if id(value) not in done:
+            done[id(value)] = function(value)
+        return done[id(value)]
+    if isinstance(value, Batch):
+        return value.map(function, done)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(_map(each, function, done) for each in value)
+    return value
+
+
 class Batch:
-    """Base of a dataclass whose tensor fields, also in nested batches, run over samples."""
+    """Base of a dataclass whose tensors, in nested batches and tuples too, run over samples."""
 
     def __len__(self) -> int:
         return next(len(v) for v in vars(self).values() if isinstance(v, (Tensor, Batch)))
@@ -24,14 +36,7 @@ class Batch:
     ) -> Self:
         """A copy with `function` applied to each tensor. Fields that were one tensor stay one."""
         result, done = object.__new__(type(self)), {} if done is None else done
-        for name, value in vars(self).items():
-            if isinstance(value, Tensor):
-                if id(value) not in done:
-                    done[id(value)] = function(value)
-                value = done[id(value)]
-            elif isinstance(value, Batch):
-                value = value.map(function, done)
-            setattr(result, name, value)
+        vars(result).update({name: _map(v, function, done) for name, v in vars(self).items()})
         return result
 
     def __getitem__(self, index: Tensor | slice) -> Self:

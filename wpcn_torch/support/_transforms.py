@@ -1,27 +1,39 @@
 """How code that looks at values lives with `torch.func`, `vmap` and second derivatives."""
 
 from collections.abc import Callable, Iterable
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
 Backward = Callable[..., tuple[Tensor, ...]]
-_functorch = torch._C._functorch
+
+
+def _private(name: str, fallback: Callable[..., bool]) -> Callable[..., Any]:
+    """A function of `torch._C`. Those change without notice, so each has a cautious fallback."""
+    try:
+        return attrgetter(name)(torch._C)
+    except AttributeError:
+        return fallback
+
+
+_is_wrapped = _private("_functorch.is_gradtrackingtensor", lambda _: False)
+_is_batched = _private("_functorch.is_batchedtensor", lambda _: False)
+_is_batched_the_old_way = _private("_functorch.is_legacy_batchedtensor", lambda _: False)
+_has_transforms = _private("_are_functorch_transforms_active", lambda: True)
 
 
 def is_mapped(tensor: Tensor) -> bool:
     """Whether `tensor` is inside `torch.vmap`, where its values cannot be looked at."""
-    while _functorch.is_gradtrackingtensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    return _functorch.is_batchedtensor(tensor)
+    while _is_wrapped(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return _is_batched(tensor)
 
 
 def is_transformed() -> bool:
-    """Whether a transform of `torch.func`, or forward-mode differentiation, is under way."""
-    return (
-        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-    )
+    """Whether a transform of `torch.func`, or forward-mode differentiation, may be under way."""
+    return _has_transforms() or getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0
 
 
 def refuse_vmap(tensors: Iterable[Tensor]) -> None:
@@ -63,7 +75,7 @@ def _under_the_older_vmap(backward: Backward, tensors: tuple[Tensor, ...]) -> tu
     """`is_grads_batched` and `jacobian(vectorize=True)` use it. It ignores our own rules."""
     level = torch._C._vmapmode_decrement_nesting() + 1
     try:
-        axes = [0 if _functorch.is_legacy_batchedtensor(t) else None for t in tensors]
+        axes = [0 if _is_batched_the_old_way(t) else None for t in tensors]
         plain = [
             t if axis is None else torch._remove_batch_dim(t, level, 0, 0)
             for t, axis in zip(tensors, axes, strict=True)
@@ -76,7 +88,7 @@ def _under_the_older_vmap(backward: Backward, tensors: tuple[Tensor, ...]) -> tu
 
 def first_order(backward: Backward, *tensors: Tensor) -> tuple[Tensor, ...]:
     """A `backward` pass that can be mapped over a Jacobian's rows, but not differentiated."""
-    if any(map(_functorch.is_legacy_batchedtensor, tensors)):
+    if any(map(_is_batched_the_old_way, tensors)):
         return _under_the_older_vmap(backward, tensors)
     if torch.is_grad_enabled() or is_transformed():
         return _FirstOrder.apply(backward, *tensors)

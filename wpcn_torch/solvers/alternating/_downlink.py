@@ -7,13 +7,21 @@ import torch
 from torch import Tensor
 
 from ...model._access import SDMA, Allocation
-from ...model._physics import abs2, power_budgets, received_power, shared_airtime, sinr, throughput
+from ...model._physics import (
+    abs2,
+    power_budgets,
+    received_power,
+    shared_airtime,
+    sinr,
+    throughput,
+    unit_columns,
+)
 from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status, covariance_of
 from ...support._batch import Batch, where
 from ..core._demand import Normalised, normalise
 from ..core._matrices import apply
-from ..core._numerics import change, eigen, standard_beams, unit_columns, unit_power
+from ..core._numerics import change, eigen, standard_beams, unit_power
 from ..core._uplink import linearise_balance
 from ..engine._method import BASIC_FIELDS, Method, Outcome, status_of
 from ._cone import Budgets, downlink_step

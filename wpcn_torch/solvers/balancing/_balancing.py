@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...kernels._balance import Work, balance_each
+from ...kernels.sdma._balance import UPLINK
 from ...model._access import Allocation
 from ...model._curves import Linear
 from ...model._limits import at_the_limits, within_the_peak, without_limits
 from ...model._physics import power_budgets, received_power, shared_airtime
 from ...model._problem import Problem
+from ...support._arrays import as_array
 from ..core._numerics import orthogonal_beams, standard_beams
 from ..core._uplink import Uplink, linearise_balance, mmse_receivers, receive
-from ..engine._compiled import Compiled, as_array
+from ..engine._compiled import Compiled
 from ..engine._method import EVERY_HARVESTER, EXACT_FIELDS, Outcome
 
 
@@ -35,7 +36,7 @@ class Balancing(Compiled):
     def solve(self, problem: Problem) -> Outcome:
         assert problem.beams is not None
         beams = as_array(problem.beams.to(torch.complex128))
-        return replace(self.run_kernel(problem, balance_each, Work, beams), ceiling=None)
+        return replace(self.run_kernel(problem, UPLINK, beams), ceiling=None)
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         assert problem.tau is not None and problem.beams is not None
@@ -44,9 +45,11 @@ class Balancing(Compiled):
         uplink, gain = Uplink.of(problem.h, problem.weights)
         watts, received = problem.noise[:, None] / gain, received_power(problem.g, beams)
         budgets = power_budgets(problem, tau, received, shared_airtime(problem, tau))
-        limits = within_the_peak(problem, budgets) / watts
+        most_snr = within_the_peak(problem, budgets) / watts
         reception = receive(uplink, outcome.allocation.powers / watts.detach())
-        snr = linearise_balance(uplink, reception.snr, reception.sinr, reception.coupling(), limits)
+        snr = linearise_balance(
+            uplink, reception.snr, reception.sinr, reception.coupling(), most_snr
+        )
         receivers = mmse_receivers(uplink, receive(uplink, snr))
         fields = self.access.score(problem, Allocation(tau, beams, snr * watts, receivers))
         if "beams" in wanted:

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels._concave import Stationary, solve_each
-from ...kernels._path import Concave
-from ...kernels._records import MAX_USERS
+from ...kernels.interior._concave import TDMA_AND_NOMA, Stationary
+from ...kernels.runtime._records import MAX_USERS
 from ...model._access import NOMA, TDMA, Allocation
 from ...model._curves import Linear
 from ...model._problem import Problem
@@ -18,7 +17,7 @@ from ..engine._compiled import Compiled, as_tensors
 from ..engine._method import EVERY_HARVESTER, EXACT_FIELDS, Outcome
 from ..engine._resting import linearise_by_case
 from ._first_beam import first_beam
-from ._gradient import Point, follow_interior_point
+from ._gradient import follow_interior_point
 from ._slots import follow_slots
 
 
@@ -58,16 +57,14 @@ class _Concave(Compiled):
         """Also returns the last point of the first `kept` networks, which is all or none."""
         users = problem.h.shape[-1]
         slots = np.zeros((len(problem), users if self.access is TDMA else 1))
-        limits = 1 if problem.objective == "sum" else slots.shape[1]
-        limits = min(2**users - 1, MAX_USERS) if self._has_sets(problem) else limits
+        capacities = 1 if problem.objective == "sum" else slots.shape[1]
+        capacities = min(2**users - 1, MAX_USERS) if self._has_sets(problem) else capacities
         unknowns = users + slots.shape[1] + 2
-        rows = unknowns + limits
+        rows = unknowns + capacities
         shapes = [unknowns], [users + 1], [rows], [rows], [rows, unknowns], [unknowns] * 2
         arrays = [np.zeros((kept, *shape)) for shape in shapes]
-        point = Stationary._make([*arrays, np.zeros((kept, limits), np.int64)])
-        outcome = self.run_kernel(
-            problem, solve_each, Concave, slots, problem.objective == "sum", point
-        )
+        point = Stationary._make([*arrays, np.zeros((kept, capacities), np.int64)])
+        outcome = self.run_kernel(problem, TDMA_AND_NOMA, slots, problem.objective == "sum", point)
         taken = as_tensors([slots], problem)[0] if self.access is TDMA else None
         outcome.allocation = replace(outcome.allocation, powers=None, receivers=None, slots=taken)
         return outcome, point
@@ -83,7 +80,7 @@ class _Concave(Compiled):
     def _charging(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         # Solving again is cheap, and spares the usual backward pass the memory of the points.
         with torch.no_grad():
-            point = Point(*as_tensors(self._run(problem, len(problem))[1], problem))
+            point = Stationary(*as_tensors(self._run(problem, len(problem))[1], problem))
         tau, beams = follow_interior_point(self.access, problem, outcome.allocation, point)
         return self._fields(problem, outcome, tau, beams, wanted)
 
@@ -105,14 +102,14 @@ class _Concave(Compiled):
         return fields
 
 
-class Tdma(_Concave):
+class OptimalTdma(_Concave):
     """The users send in turn, to matched receivers."""
 
     name = "tdma"
     access = TDMA
 
 
-class Noma(_Concave):
+class OptimalNoma(_Concave):
     """All send at once, and the access point cancels each user that it has decoded."""
 
     name = "noma"

@@ -1,39 +1,31 @@
 """First derivatives of the optimum's τ, slots, beams and powers under TDMA and NOMA.
 
-They follow from the conditions of the kernel's last point: the Lagrangian is stationary, and each
-multiplier times its slack is constant. The kernel gives their matrix. Autograd gives how they move
-with the inputs, from the same constraints in torch ops; `kernels/_region.py` has their order.
+They follow from the conditions of the kernel's last point, in the symbols of
+`kernels/interior/_program.py`: the Lagrangian is stationary, and each z_i c_i is constant. With
+δz = Δz/z, their changes obey
+
+    −H Δy + Jᵀ diag(z) δz − (Δπ, 0) + drift = 0,    J Δy + diag(c) δz + drift = 0.
+
+The kernel gives the matrices. Autograd gives the drift, which is how the conditions move with the
+inputs, from the same constraints in torch ops. `kernels/interior/_region.py` has their order.
 """
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ...kernels.interior._concave import Stationary
 from ...model._access import NOMA, TDMA, Allocation, Sdma, unit_receivers
 from ...model._cancellation import members
-from ...model._physics import abs2, objective, received_power, weights_of
+from ...model._physics import abs2, objective, received_power, unit_columns, weights_of
 from ...model._problem import Problem
 from ..core._implicit import Conditions, follow_optimum, used_beams
 from ..core._matrices import dot
-from ..core._numerics import change, unit_channels
+from ..core._numerics import change
 
 
-@dataclass
-class Point:
-    """The kernel's `Stationary`. Rows that it did not use are zero."""
-
-    y: Tensor
-    price: Tensor
-    multiplier: Tensor
-    slack: Tensor
-    gradient: Tensor
-    curvature: Tensor
-    sets: Tensor
-
-
-def _constraints(access: Sdma, problem: Problem, y: Tensor, point: Point, rows: int) -> Tensor:
+def _constraints(access: Sdma, problem: Problem, y: Tensor, point: Stationary, rows: int) -> Tensor:
     """`(B, rows)` at `y`, in joules, shares of the block and nats."""
     users = problem.h.shape[-1]
     received, power, slots, level = y.split([users, 1, y.shape[-1] - users - 2, 1], -1)
@@ -56,42 +48,53 @@ def _constraints(access: Sdma, problem: Problem, y: Tensor, point: Point, rows: 
     return torch.cat([energy, slots, time, 1 - power, math.log(2) * rates - weights * level], -1)
 
 
+def _drift(access: Sdma, problem: Problem, point: Stationary, y: Tensor, rows: int) -> Tensor:
+    """`(B, unknowns + rows)` Zeros, with the gradient of the conditions while the point is held."""
+    multiplier, moving = point.multiplier[:, :rows], y.clone().requires_grad_()
+    slack = _constraints(access, problem, moving, point, rows)
+    (slopes,) = torch.autograd.grad((multiplier * slack).sum(), moving, create_graph=True)
+    return change(torch.cat([slopes, slack.where(multiplier > 0, 0)], -1))
+
+
+def _kkt_matrix(point: Stationary, rows: int) -> Tensor:
+    """The conditions' derivatives in (Δy, δz). A row that a network does not use says δz = 0."""
+    multiplier, gradient = point.multiplier[:, :rows], point.gradient[:, :rows]
+    slack = point.slack[:, :rows].where(multiplier > 0, 1)
+    stationarity = torch.cat([-point.curvature, gradient.mT * multiplier[:, None]], -1)
+    complementarity = torch.cat([gradient, torch.diag_embed(slack)], -1)
+    return torch.cat([stationarity, complementarity], 1)
+
+
+def _without_the_price_of_power(equations: Tensor, price: Tensor) -> Tensor:
+    """Since π_k = −λ_k π_K, equation k plus λ_k times equation K has π_K Δλ_k for all its Δπ."""
+    users = price.shape[-1]
+    own, of_power, rest = equations.tensor_split([users, users + 1], 1)
+    return torch.cat([own + price[..., None] * of_power, rest], 1)
+
+
 def _conditions(
-    access: Sdma, problem: Problem, point: Point, y: Tensor, price: Tensor
+    access: Sdma, problem: Problem, point: Stationary, y: Tensor, price: Tensor
 ) -> Conditions:
     """In the changes of the prices λ, and the relative ones of the slots, R and the multipliers."""
     users, rows = price.shape[-1], int((point.multiplier > 0).sum(-1).max())
-    multiplier, slack, gradient = (
-        v[:, :rows] for v in (point.multiplier, point.slack, point.gradient)
-    )
-    moving = y.clone().requires_grad_()
-    values = _constraints(access, problem, moving, point, rows)
-    (slopes,) = torch.autograd.grad((multiplier * values).sum(), moving, create_graph=True)
-    drift = change(torch.cat([slopes, values * (multiplier > 0)], -1))
-    stationary = torch.cat([-point.curvature, gradient.mT * multiplier[:, None]], -1)
-    held = torch.cat([gradient, torch.diag_embed(slack.where(multiplier > 0, 1))], -1)
-    matrix = torch.cat([stationary, held], 1)
-    # tr X = λ·r is no unknown of its own, and its price is the unit of λ.
-    matrix[:, :users] += price[..., None] * matrix[:, users, None]
-    drift = torch.cat([drift[:, :users] + price * drift[:, users, None], drift[:, users + 1 :]], -1)
-    matrix = torch.cat([matrix[:, :users], matrix[:, users + 1 :]], 1)
-    by_received, by_power, by_rest = matrix.split([users, 1, matrix.shape[-1] - users - 1], -1)
-    by_price = by_power * y[:, None, :users]
+    drift = _without_the_price_of_power(_drift(access, problem, point, y, rows)[..., None], price)
+    matrix = _without_the_price_of_power(_kkt_matrix(point, rows), price)
+    by_received, by_power, by_others = matrix.tensor_split([users, users + 1], -1)
+    received, power, others = y[:, None].tensor_split([users, users + 1], -1)
+    # tr X = λ·r is no unknown of its own: it moves by r·Δλ + λ·Δr.
+    by_price, by_received = by_power * received, by_received + by_power * price[:, None]
     by_price[:, :users] += torch.diag_embed(point.price[:, users:].expand_as(price))
-    sizes = torch.cat([y[:, users + 1 :], torch.ones_like(multiplier)], -1)
-    return Conditions(
-        drift,
-        torch.cat([by_price, by_rest * sizes[:, None]], -1),
-        (by_received + by_power * price[:, None]) * y[:, users, None, None],
-    )
+    by_relative_change = by_others * torch.nn.functional.pad(others, (0, rows), value=1.0)
+    by_unknowns = torch.cat([by_price, by_relative_change], -1)
+    return Conditions(drift[..., 0], by_unknowns, by_received * power)
 
 
 def follow_interior_point(
-    access: Sdma, problem: Problem, best: Allocation, point: Point
+    access: Sdma, problem: Problem, best: Allocation, point: Stationary
 ) -> tuple[Tensor, Tensor]:
     """The `best` τ > 0 `(B,)` and beams `(B, N, L)`, with their first derivative."""
     users = problem.g.shape[-1]
-    g, held = unit_channels(problem.g)[0], used_beams(best.beams).nan_to_num()
+    g, held = unit_columns(problem.g)[0], used_beams(best.beams).nan_to_num()
     price = -point.price[:, :users] / point.price[:, users:]
     received = received_power(g.detach(), held) * point.y[:, users, None]
     y = torch.cat([received, point.y[:, users:]], -1)

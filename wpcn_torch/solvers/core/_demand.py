@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ...model._curves import Linear, Logistic, Piecewise
+from ...model._physics import unit_columns
 from ...model._problem import Problem
 from ...support._batch import Batch
-from ._numerics import unit_columns
 from ._uplink import Uplink
 
 

@@ -34,8 +34,3 @@ def real_product(a: Tensor, b: Tensor) -> Tensor:
 def inverse(matrix: Tensor, shift: Tensor | float) -> Tensor:
     """(matrix + diag(shift))⁻¹, row-major like everything that it is combined with."""
     return torch.linalg.inv_ex(add_diagonal(matrix, shift).mT)[0].mT
-
-
-def solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    """x with matrix · x = vector: `(B, K, K)`, `(B, K)` to `(B, K)`."""
-    return torch.linalg.solve_ex(matrix, vector[..., None])[0][..., 0]

@@ -9,18 +9,6 @@ from ...model._physics import abs2
 from ...model._solution import round_up
 
 
-def unit_columns(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The columns scaled to norm 1, and their squared norms."""
-    squared = abs2(matrix).sum(-2)
-    return matrix * squared.rsqrt()[..., None, :], squared
-
-
-def unit_channels(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The same, where a column may be zero, and then stays so."""
-    squared = abs2(matrix).sum(-2)
-    return matrix * squared.where(squared > 0, 1).rsqrt()[..., None, :], squared
-
-
 def unit_power(beams: Tensor) -> Tensor:
     """`(B, M, L)` beams scaled to a total power of 1."""
     return beams * abs2(beams).sum((-2, -1), keepdim=True).rsqrt()

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...model._physics import abs2
+from ...model._physics import abs2, unit_columns
 from ...support._batch import Batch, where
 from ._matrices import apply, diagonal, inverse, real_product
-from ._numerics import change, unit_columns
+from ._numerics import change
 
 _ILL_CONDITIONED = 1e4  # past this, the Gram matrix would cost more than 1e-12 of accuracy
 

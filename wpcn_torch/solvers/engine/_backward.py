@@ -13,7 +13,7 @@ from ...model._problem import Problem
 from ...model._solution import covariance_of
 from ...support._batch import where
 from ._chunks import Trace
-from ._envelope import rate_gradients, rate_stand_in
+from ._envelope import rate_gradients, rate_surrogate
 from ._method import Method, Outcome
 
 Named = dict[str, Tensor]
@@ -43,10 +43,10 @@ def _in_closed_form(problem: Problem, outcome: Outcome, seed: Tensor, needed: Na
     return found
 
 
-def _stand_ins(method: Method, problem: Problem, outcome: Outcome, wanted: set[str]) -> Named:
+def _surrogates(method: Method, problem: Problem, outcome: Outcome, wanted: set[str]) -> Named:
     rates = {}
     if outcome.slopes is not None:
-        rates["rate"] = rate = rate_stand_in(problem, outcome)
+        rates["rate"] = rate = rate_surrogate(problem, outcome)
         if method.balances and problem.objective == "min":
             rates["user_rates"] = rate[:, None] * weights_of(problem)
     rest = wanted - rates.keys()
@@ -64,7 +64,7 @@ def _by_autograd(
         for name, value in problem.tensors().items()
     }
     with torch.enable_grad():
-        fields = _stand_ins(method, problem.with_tensors(leaves).in_double(), outcome, set(seeds))
+        fields = _surrogates(method, problem.with_tensors(leaves).in_double(), outcome, set(seeds))
         moving = [name for name in seeds if fields[name].requires_grad]
         if not moving:
             return {}
@@ -111,7 +111,10 @@ def warn_of_dropped(name: str, count: int) -> None:
 
 def backward(job: Job, inputs: Sequence[Tensor], seeds: Named, names: Sequence[str]) -> Named:
     """The gradients of the `inputs` of these `names`, from the `seeds` of the outputs."""
-    problem, dropped = job.problem([value.detach() for value in inputs]), job.unconverged
+    problem, dropped = (
+        job.problem([t.detach() if t.requires_grad else t for t in inputs]),
+        job.unconverged,
+    )
     needed = {name: value for name, value in zip(job.names, inputs, strict=True) if name in names}
     totals: Named = {}
     if len(job.trace) == 1 and job.trace[0][2] is None:  # the usual case, with nothing to gather

@@ -13,6 +13,7 @@ from ...model._solution import Status, round_up
 from ...support._batch import where
 from ...support._progress import progress_bar
 from ._method import Method, Outcome, Scored
+from ._rescoring import rescore
 
 # Per chunk: where it lies, its outcome, and which of its samples ended OK (None if all did).
 Trace = list[tuple[slice, Outcome, Tensor | None]]
@@ -26,7 +27,7 @@ def has_channels(problem: Problem) -> Tensor:
     return reached.all(-1)
 
 
-def with_stand_ins(problem: Problem) -> tuple[Problem, Tensor]:
+def with_placeholders(problem: Problem) -> tuple[Problem, Tensor]:
     """The problem with harmless channels where a sample lacks one, and which samples do not."""
     alive = has_channels(problem)
     if problem.objective == "sum":  # it can do without a user whom no beam reaches
@@ -48,19 +49,6 @@ def _blank(fields: dict[str, Tensor], rows: Tensor, method: Method, problem: Pro
     fields["tau"][rows] = tau
     fields["airtime"][rows] = method.access.airtime(unserved, tau, None)
     fields["receivers"][rows, 0] = 1
-
-
-def _is_all_well(method: Method, outcome: Outcome, fields: dict[str, Tensor]) -> bool:
-    """The usual case, told in few calls."""
-    rate = fields["rate"]
-    if outcome.status.any() or not math.isfinite(fields["budgets"].sum()):
-        return False
-    least, most = map(
-        float, (rate if outcome.ceiling is None else outcome.ceiling / rate).aminmax()
-    )
-    if outcome.ceiling is None:
-        return least > 0 and most < math.inf
-    return least > 1 and most < (math.inf if method.is_local else 1 + method.tol)
 
 
 def _earned_status(method: Method, outcome: Outcome, fields: dict[str, Tensor]) -> Tensor:
@@ -86,23 +74,19 @@ def solve_chunk(
     if method.sees_zero_channels:
         outcome = method.solve(problem)
     else:
-        problem, alive = with_stand_ins(problem)
+        problem, alive = with_placeholders(problem)
         outcome = method.solve(problem)
         outcome.status = outcome.status.masked_fill(~alive, Status.ZERO_CHANNEL)
-    fields = method.access.score(problem, outcome.allocation, capped=True)
+    fields, is_all_well = rescore(method, problem, outcome)
     if problem.is_tracked:
         outcome.scored = Scored(fields["rate"].clone(), fields["powers"] * fields["airtime"])
-    # No output may share memory with another, with an input, or with what the gradient will read.
-    shared = ["tau", "airtime", *["powers"] * (fields["powers"] is fields["budgets"])]
-    for name in shared + ["beams", "receivers"] * problem.is_tracked:
-        fields[name] = fields[name].clone(memory_format=torch.contiguous_format)
     ceiling = outcome.ceiling if method.proves else None
     fields["upper_bound"] = (
         torch.full_like(fields["rate"], math.inf) if ceiling is None else ceiling
     )
     if outcome.history is not None:
         fields["history"] = outcome.history
-    if _is_all_well(method, outcome, fields):
+    if is_all_well:
         return fields | {"status": outcome.status}, outcome, None
     fields["status"] = status = _earned_status(method, outcome, fields)
     _blank(fields, where((status > Status.NOT_CONVERGED) | ~(fields["rate"] > 0)), method, problem)

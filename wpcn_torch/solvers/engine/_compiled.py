@@ -1,27 +1,28 @@
 """Hands a chunk of networks to a kernel on the CPU, and brings its answers back."""
 
-from collections.abc import Callable, Iterable
+import logging
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels._harvest import LINEAR, LOGISTIC, TABLE
-from ...kernels._problem import Found, Given
-from ...kernels._threads import run_over
+from ...kernels.network._batch import LINEAR, LOGISTIC, TABLE, Found, Given, Slopes
+from ...kernels.network._journal import Search, Stop
+from ...kernels.runtime._compile import EntryPoint
+from ...kernels.runtime._threads import run_over
 from ...model._access import Allocation
 from ...model._curves import Linear, Logistic, Piecewise
 from ...model._problem import Problem
-from ._method import Method, Outcome, Slopes
+from ...support._arrays import as_array
+from ._method import Method, Outcome
 
 _KINDS = {Linear: LINEAR, Logistic: LOGISTIC, Piecewise: TABLE}
 _NO_VALUES, _NO_ROWS = np.zeros(0), np.zeros((0, 0))
-
-
-def as_array(tensor: Tensor) -> np.ndarray:
-    """On the CPU; it may share the tensor's memory."""
-    return tensor.numpy(force=True)
+_SEARCHES = len(Search)
+_LOGGER = logging.getLogger("wpcn.searches")
 
 
 def as_tensors(arrays: Iterable[np.ndarray], problem: Problem) -> list[Tensor]:
@@ -33,6 +34,19 @@ def as_tensors(arrays: Iterable[np.ndarray], problem: Problem) -> list[Tensor]:
 def seconds_for(antennas: int, users: int) -> float:
     """About what the search for one optimum takes."""
     return users * users * (5e-7 + 1e-8 * users + 4e-9 * antennas)
+
+
+def _log(name: str, journal: np.ndarray) -> None:
+    """The record's `networks` and `steps` count by the search and the reason that it last ended."""
+    networks: Counter[tuple[str, str]] = Counter()
+    steps: Counter[tuple[str, str]] = Counter()
+    for search in Search:
+        stops, taken = journal[:, search].T
+        for stop in np.unique(stops[stops != Stop.NONE]):
+            key = search.name.lower(), Stop(stop).name.lower()
+            networks[key], steps[key] = int((stops == stop).sum()), int(taken[stops == stop].sum())
+    text = "; ".join(f"{key[0]}: {count} {key[1]}" for key, count in networks.items())
+    _LOGGER.debug("%s: %s", name, text, extra={"networks": networks, "steps": steps})
 
 
 class Compiled(Method):
@@ -62,41 +76,39 @@ class Compiled(Method):
             _NO_ROWS if problem.weights is None else as_array(problem.weights),
             _NO_VALUES if problem.tau is None else as_array(problem.tau),
             _KINDS[type(problem.harvester)],
-            curve[0],
-            curve[1],
-            curve[2],
+            (curve[0], curve[1], curve[2]),
             problem.precision == torch.float32,
             float(self.tol),
             min(self.max_iterations, 2**31),
         )
 
-    def run_kernel(
-        self, problem: Problem, entry: Callable[..., None], record: type, *rest: Any
-    ) -> Outcome:
-        """Run `entry`, which works in a `record` and takes the `rest` after its usual arguments."""
+    def _room_for_answers(self, problem: Problem) -> Found:
         count, antennas, users = problem.h.shape
-        emitters, tracked = problem.g.shape[1], count * problem.is_tracked
-        found = Found(
+        tracked = count if problem.is_tracked else 0
+        # By its own level, so that DEBUG on the root logger does not fill a training run's log.
+        logged = count if _LOGGER.level == logging.DEBUG else 0
+        return Found(
             np.zeros(count, np.int64),
             np.zeros(count),
             np.zeros(count),
-            np.zeros((count, emitters, self.beam_columns(problem)), complex),
+            np.zeros((count, problem.g.shape[1], self.beam_columns(problem)), complex),
             np.zeros((count, users)),
             np.zeros((count, antennas, users), complex),
-            np.zeros((tracked, antennas, users), complex),
-            *np.zeros((3, tracked, users)),
+            Slopes(np.zeros((tracked, antennas, users), complex), *np.zeros((3, tracked, users))),
+            np.zeros((logged, _SEARCHES, 2), np.int64),
         )
-        seconds = self.effort(problem) * seconds_for(antennas + emitters, users)
+
+    def run_kernel(self, problem: Problem, entry: EntryPoint, *rest: Any) -> Outcome:
+        """Run `entry`, which takes the `rest` after its usual arguments."""
+        (count, antennas, users), found = problem.h.shape, self._room_for_answers(problem)
+        seconds = self.effort(problem) * seconds_for(antennas + problem.g.shape[1], users)
         run_over(
-            entry,
-            record,
-            (self._given(problem), found, *rest),
-            count,
-            seconds,
-            torch.get_num_threads(),
+            entry, (self._given(problem), found, *rest), count, seconds, torch.get_num_threads()
         )
+        if len(found.journal):
+            _log(self.name, found.journal)
         status, ceiling, tau, beams, powers, receivers = as_tensors(found[:6], problem)
-        slopes = Slopes(*as_tensors(found[6:], problem)) if problem.is_tracked else None
+        slopes = Slopes(*as_tensors(found.slopes, problem)) if problem.is_tracked else None
         if slopes is not None and not self.prices_power:
-            slopes.by_received = None
+            slopes = slopes._replace(by_received=None)
         return Outcome(Allocation(tau, beams, powers, receivers), status, ceiling, slopes=slopes)

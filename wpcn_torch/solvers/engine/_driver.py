@@ -21,7 +21,7 @@ _NOTHING = torch.empty(0, device="cpu")
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(job: Job, *tensors: Tensor) -> tuple[Tensor | None, ...]:
-        problem = job.problem([tensor.detach() for tensor in tensors])
+        problem = job.problem([t.detach() if t.requires_grad else t for t in tensors])
         fields, job.trace = solve_in_chunks(job.method, problem, job.progress)
         if any(ok is not None for *_, ok in job.trace):
             job.unconverged = int((fields["status"] == Status.NOT_CONVERGED).sum())
@@ -76,25 +76,25 @@ def run(
 ) -> Solution:
     """Solve `problem` with `method`, and give the result its `batch` shape back."""
     method.check(problem, system)
-    refuse_vmap(problem.tensors().values())
-    method = method.suited_to(problem)
-    problem = method.prepare(problem)
-    tensors = problem.tensors()
+    tensors, method = problem.tensors(), method.suited_to(problem)
+    refuse_vmap(tensors.values())
+    if (prepared := method.prepare(problem)) is not problem:
+        problem, tensors = prepared, prepared.tensors()
     problem.is_tracked = torch.is_grad_enabled() and any(t.requires_grad for t in tensors.values())
     fields: dict[str, Any]
     if problem.is_tracked or is_transformed():
         job = Job(method, problem.map(lambda _: _NOTHING), tuple(tensors), progress)
         fields = dict(zip(_OUTPUTS, _Solve.apply(job, *tensors.values()), strict=True))
     else:
-        with torch.no_grad():
+        with torch.set_grad_enabled(False):
             fields = solve_in_chunks(method, problem, progress)[0]
     if problem.stored_energy is not None:  # a network that is not served keeps its batteries
         kept = (-problem.owed()).clamp(min=0).to(problem.precision)
         fields["leftover"] = fields["leftover"].where(fields["rate"][:, None] > 0, kept)
     if len(batch) != 1:
         fields = {n: v.reshape((*batch, *v.shape[1:])) for n, v in fields.items() if v is not None}
-    stand_in = fields.pop("covariance", None)
-    path = None if stand_in is None else lambda: stand_in
+    surrogate = fields.pop("covariance", None)
+    path = None if surrogate is None else lambda: surrogate
     return Solution._deferred(
         path, **fields, method=method.name, access=method.access.name, system=system
     )

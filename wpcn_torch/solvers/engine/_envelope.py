@@ -7,26 +7,31 @@ from torch import Tensor
 
 from ...model._physics import abs2, received_power
 from ...model._problem import Problem
+from ...support._arrays import adjoint, quickly
 from ._method import Outcome
+
+
+def _through_amplitudes(g: Tensor, beams: Tensor, price: Tensor) -> Tensor:
+    """The gradient in g of Σ price_k ‖g_kᴴV‖²."""
+    return beams @ ((adjoint(beams) @ g) * (2 * price)[:, None])
 
 
 def _by_downlink(problem: Problem, outcome: Outcome, names: Collection[str]) -> dict[str, Tensor]:
     """The gradients in g, the power and given beams, through what the users receive."""
     assert outcome.slopes is not None
     beams, price = outcome.allocation.beams, outcome.slopes.by_received
-    amplitudes = beams.mH @ problem.g
     if price is None:
-        slope = problem.harvester.slope(abs2(amplitudes).sum(-2))
+        slope = problem.harvester.slope(quickly(received_power, problem.g, beams))
         price = outcome.slopes.by_energy * outcome.allocation.tau[:, None] * slope
-    found = {"g": beams @ (amplitudes * (2 * price).unsqueeze(-2))}
+    found = {"g": quickly(_through_amplitudes, problem.g, beams, price)}
     if "power" in names or "beams" in names:
-        found["power"] = (price * abs2(amplitudes).sum(-2)).sum(-1) / problem.power
+        received = quickly(received_power, problem.g, beams)
+        found["power"] = (price * received).sum(-1) / problem.power
     if problem.beams is not None and "beams" in names:  # they are scaled to the power limit
         pull = problem.g @ (price[..., None] * (problem.g.mH @ problem.beams))
         scale = 2 * problem.power / abs2(problem.beams).sum((-2, -1))
-        found["beams"] = (pull - found["power"][:, None, None] * problem.beams) * scale[
-            :, None, None
-        ]
+        pull = pull - found["power"][:, None, None] * problem.beams
+        found["beams"] = pull * scale[:, None, None]
     return found
 
 
@@ -67,7 +72,7 @@ def rate_gradients(problem: Problem, outcome: Outcome, names: Collection[str]) -
     return {name: found[name] for name in names}
 
 
-def rate_stand_in(problem: Problem, outcome: Outcome) -> Tensor:
+def rate_surrogate(problem: Problem, outcome: Outcome) -> Tensor:
     """`(B,)` The rate, carrying that gradient to whatever the problem's tensors come from."""
     assert outcome.scored is not None
     moving = {name: value for name, value in problem.tensors().items() if value.requires_grad}

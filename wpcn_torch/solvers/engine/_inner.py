@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...model._problem import Problem
 from ._chunks import solve_chunk
-from ._envelope import rate_stand_in
+from ._envelope import rate_surrogate
 from ._method import Method
 
 
@@ -20,7 +20,7 @@ def solve_inside(method: Method, problem: Problem) -> dict[str, Tensor]:
     with torch.no_grad():
         fields, outcome, _ = solve_chunk(method, held)
     if held.is_tracked:
-        fields["rate"] = rate_stand_in(problem, outcome).where(fields["rate"] > 0, 0)
+        fields["rate"] = rate_surrogate(problem, outcome).where(fields["rate"] > 0, 0)
     return fields
 
 

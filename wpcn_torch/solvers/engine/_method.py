@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...kernels.network._batch import Slopes
 from ...model._access import SDMA, Allocation, Sdma
 from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status
@@ -18,16 +19,6 @@ EXACT_FIELDS: tuple[str, ...] = (*BASIC_FIELDS, "rate_weights", "stored_energy")
 EVERY_FIELD: tuple[str, ...] = (*EXACT_FIELDS, "transmitter", "beacons", "peak_power")
 BOTH_OBJECTIVES = ("min", "sum")
 EVERY_HARVESTER = ("linear", "logistic", "piecewise")
-
-
-@dataclass
-class Slopes(Batch):
-    """How the rate answers to small changes. The envelope theorem makes them its whole gradient."""
-
-    by_h: Tensor  # (B, M, K)
-    by_energy: Tensor  # (B, K) per joule that a user has
-    by_received: Tensor | None  # (B, K) per watt that it receives; None if φ′ gives it
-    by_weight: Tensor  # (B, K)
 
 
 @dataclass
@@ -46,7 +37,7 @@ class Outcome(Batch):
     status: Tensor  # (B,)
     ceiling: Tensor | None = None  # (B,) OK stands only if the scored rate is within `tol` of it
     history: Tensor | None = None  # (B, steps)
-    memo: Any = None  # a tensor or `Batch` that `linearise` needs
+    memo: Any = None  # a tensor, `Batch` or named tuple that `linearise` needs
     slopes: Slopes | None = None
     scored: Scored | None = None  # the engine's, where there will be a gradient
 
@@ -65,7 +56,9 @@ class Method(ABC):
     objectives: tuple[str, ...] = ("min",)
     history_steps = 0
     balances = False  # whether every user's rate is its weight times the objective
-    sees_zero_channels = False  # else it gets stand-ins for them, and the engine flags the sample
+    sees_zero_channels = (
+        False  # else it gets placeholders for them, and the engine flags the sample
+    )
 
     def check(self, problem: Problem, system: System) -> None:
         """Raise `ValueError` if the method does not apply. Override it to refuse more."""
@@ -109,7 +102,7 @@ class Method(ABC):
         return ALLOCATION_FIELDS
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
-        """Stand-ins for the `wanted` fields of OK samples, with the right first derivative.
+        """Surrogates of the `wanted` fields of OK samples: tensors with their first derivative.
 
         Those that the outcome's `slopes` give are never wanted. The covariance may be left to
         follow from "beams", of any rotation. The default suits a method that autograd can follow:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ...ascent._ascent import Limits
+from ...ascent._ascent import Stopping
 from ...model._access import NOMA, SDMA, TDMA
 from ...model._curves import Linear
 from ...model._problem import Problem
@@ -91,8 +91,8 @@ class _Local(Method):
         mix = serve_everyone(landscape, mix)
         start = landscape.complete(mix, self._draws.shares.repeat_interleave(count, 0))
         goal = ceiling / (1 + _CLOSER * self.tol)
-        limits = Limits(_FINER * self.tol, self.max_iterations or _CALLS)
-        points, has_settled = Race(landscape, network, goal).run(start, limits)
+        stopping = Stopping(_FINER * self.tol, self.max_iterations or _CALLS)
+        points, has_settled = Race(landscape, network, goal).run(start, stopping)
         rates = self.access.score(landscape.problem, landscape.allocation(points), True)["rate"]
         rates, has_settled = rates.nan_to_num(0, 0).view(-1, count), has_settled.view(-1, count)
         # A start that has not quite settled does not displace one that is as good.

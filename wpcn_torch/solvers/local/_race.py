@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...ascent._ascent import Limits, ascend, differentiated
+from ...ascent._ascent import Stopping, ascend, differentiated
 from ._landscape import SURE, Landscape
 
 _HEAT = 40  # calls, after which a start may trail its network's leader by so much of the rate:
@@ -43,9 +43,9 @@ class Race:
             trails = (own > 0) & (own < best[network] * (1 - lag))
         return trails | (best >= self.goal)[network]
 
-    def run(self, start: Tensor, limits: Limits) -> tuple[Tensor, Tensor]:
+    def run(self, start: Tensor, stopping: Stopping) -> tuple[Tensor, Tensor]:
         """The points that the starts reach, and whether each is stationary."""
         best = ascend(
-            differentiated(self._height), start, replace(limits, suffices=self._drops_out)
+            differentiated(self._height), start, replace(stopping, suffices=self._drops_out)
         )
         return best.point, best.has_settled

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...ascent._ascent import Limits, ascend, differentiated
+from ...ascent._ascent import Stopping, ascend, differentiated
 from ...ascent._hull import shortest_mix
 from ...model._access import Sdma
 from ...model._limits import loads_of, scale_groups, without_limits
@@ -20,7 +20,7 @@ from ._uplink import exact_method
 
 CHANNEL_ROUNDING = 1 + 1e-14
 _LEAST_PRICE = 1e-9  # of the mean μ
-_DESCENT = Limits(1e-9, 150, is_smooth=True)
+_DESCENT = Stopping(1e-9, 150, is_smooth=True)
 _MET = 1e-7  # relaxed beams that exceed no limit by more than this leave nothing to descend
 _KEPT = 24  # of the last relaxed solutions
 
@@ -88,8 +88,8 @@ def relax(access: Sdma, problem: Problem) -> Relaxation:
         is_met[rows] |= (loads[rows, place].amax(-1) < 1 + _MET) & (found["rate"] > 0)
         return -found["rate"], None
 
-    limits = replace(_DESCENT, suffices=lambda rows: is_met[rows] | (ceiling[rows] == 0))
+    stopping = replace(_DESCENT, suffices=lambda rows: is_met[rows] | (ceiling[rows] == 0))
     # At the optimum, μ_j is about the amplitude that an unlimited beam would have there.
-    best = ascend(differentiated(cost), (loads[:, 0] + 0.01) ** 0.25, limits)
+    best = ascend(differentiated(cost), (loads[:, 0] + 0.01) ** 0.25, stopping)
     even = _most_even_mix(beams, loads, first["beams"].shape[-1])
     return Relaxation(ceiling, _prices_from(best.point), even)

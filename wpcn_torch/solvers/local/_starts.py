@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...ascent._ascent import Limits, ascend, differentiated
+from ...ascent._ascent import Stopping, ascend, differentiated
 from ...model._limits import scale_groups
-from ...model._physics import is_served, received_power, spare_energy
+from ...model._physics import is_served, received_power, spare_energy, unit_columns
 from ...model._problem import Problem
 from ...support._batch import where
-from ..core._numerics import unit_channels, unit_power
+from ..core._numerics import unit_power
 from ._ceilings import most_received
 from ._landscape import Landscape
 from ._relaxation import Relaxation, usual_beams
@@ -22,7 +22,7 @@ _SCATTER = 0.3  # the random part of a later start
 _CANDIDATES = 8  # for each later start
 _FULL_SHARE, _SILENT_BELOW = 0.95, -0.3  # a later start of SDMA's sum nearly mutes a third
 _SMALLEST_DEMAND = 1e-9  # of the most that a user could receive
-_TO_SERVE = Limits(1e-6, 300)
+_TO_SERVE = Stopping(1e-6, 300)
 _AMPLE = 1.5  # times what the circuits need
 
 
@@ -61,7 +61,7 @@ def basis_for(problem: Problem) -> Tensor | None:
     _, antennas, users = problem.g.shape
     if antennas <= (max(users, _MOST_FREE_PHASES) if problem.is_analog else users):
         return None
-    return torch.linalg.qr(unit_channels(problem.g)[0])[0]
+    return torch.linalg.qr(unit_columns(problem.g)[0])[0]
 
 
 def _best_of(landscape: Landscape, candidates: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ def _best_of(landscape: Landscape, candidates: Tensor) -> Tensor:
 
 def starting_mixes(landscape: Landscape, relaxed: list[Relaxation], draws: Draws) -> Tensor:
     """`(R · B, n)` Each relaxation's own beams, and then the best of a few random mixes of them."""
-    unit, starts = unit_channels(landscape.problem.g)[0], []
+    unit, starts = unit_columns(landscape.problem.g)[0], []
     for index, (of_beams, of_users) in enumerate(zip(draws.of_beams, draws.of_users, strict=True)):
         source = relaxed[index % len(relaxed)]
         # Times μ, they lie in the span of the channels, and still have the same nearest beams.
@@ -92,7 +92,7 @@ def starting_mixes(landscape: Landscape, relaxed: list[Relaxation], draws: Draws
 
 
 def serve_everyone(landscape: Landscape, mix: Tensor) -> Tensor:
-    """The rate is flat where a user is not served. From such a `mix`, raise the neediest's power."""
+    """The rate is flat where a user is not served. From there, raise the neediest's power."""
     problem = landscape.problem
     tau = torch.ones_like(problem.power) if problem.tau is None else problem.tau
     spare = spare_energy(problem, tau, received_power(problem.g, landscape.beams(mix)))
@@ -110,5 +110,5 @@ def serve_everyone(landscape: Landscape, mix: Tensor) -> Tensor:
         surplus[among] = surplus[among].fmax(least.detach())
         return least, None
 
-    limits = replace(_TO_SERVE, suffices=lambda among: surplus[among] > _AMPLE)
-    return mix.index_copy(0, rows, ascend(differentiated(least_share), mix[rows], limits).point)
+    stopping = replace(_TO_SERVE, suffices=lambda among: surplus[among] > _AMPLE)
+    return mix.index_copy(0, rows, ascend(differentiated(least_share), mix[rows], stopping).point)

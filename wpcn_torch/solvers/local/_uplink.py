@@ -6,7 +6,7 @@ from ...model._access import SDMA, TDMA, Sdma, unit_receivers
 from ...model._physics import objective
 from ...model._problem import Problem
 from ..balancing._balancing import Balancing, on_energy
-from ..concave._concave import Noma, Tdma
+from ..concave._concave import OptimalNoma, OptimalTdma
 from ..engine._compiled import Compiled
 from ..engine._inner import solve_inside
 from ..optimal._optimal import Optimal
@@ -21,7 +21,9 @@ def is_balanced(access: Sdma, problem: Problem) -> bool:
 
 def exact_method(access: Sdma, problem: Problem, tol: float = _TOL) -> Compiled:
     """That of the scheme. For SDMA's sum it is NOMA's, which can only do better."""
-    return (Optimal if is_balanced(access, problem) else Tdma if access is TDMA else Noma)(tol)
+    return (
+        Optimal if is_balanced(access, problem) else OptimalTdma if access is TDMA else OptimalNoma
+    )(tol)
 
 
 def balance(problem: Problem, tau: Tensor, budgets: Tensor) -> dict[str, Tensor]:
@@ -32,7 +34,7 @@ def balance(problem: Problem, tau: Tensor, budgets: Tensor) -> dict[str, Tensor]
 def rate_at_powers(
     access: Sdma, problem: Problem, tau: Tensor, powers: Tensor, slots: Tensor | None
 ) -> Tensor:
-    """`(B,)` The objective with the best receivers. SDMA's least rate may use less than `powers`."""
+    """`(B,)` The objective with the best receivers. SDMA's least rate may use less power."""
     if is_balanced(access, problem):
         return balance(problem, tau, powers)["rate"]
     # The best receivers are stationary, so no gradient need pass through them. NOMA reads none.

@@ -10,25 +10,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...kernels.sdma._optimal import Regime
 from ...model._access import SDMA, Allocation
 from ...model._physics import received_power
 from ...model._problem import Problem
-from ...support._batch import Batch
 from ..core._demand import Normalised, normalise
 from ..core._implicit import Conditions, follow_optimum, used_beams
 from ..core._matrices import apply, dot
 from ..core._numerics import change, orthogonal_beams, standard_beams
 from ..core._uplink import extra_elasticity, follow_curve, mmse_receivers, receive, sinr_response
-
-
-@dataclass
-class Optimum(Batch):
-    """The kernel's `Regime`."""
-
-    price: Tensor
-    used: Tensor
-    wall: Tensor
-    corner: Tensor
 
 
 @dataclass
@@ -63,10 +53,10 @@ class _Point:
 
 
 def _demand(
-    scaled: Normalised, point: _Point, received: Tensor, optimum: Optimum, pinned: Tensor
+    scaled: Normalised, point: _Point, received: Tensor, regime: Regime, pinned: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """What the users must receive, the energy that they lack, and ∂demand/∂energy."""
-    held = received * torch.where(pinned, 1, optimum.used[:, None])
+    held = received * torch.where(pinned, 1, regime.used[:, None])
     slope = scaled.slope(held).detach()
     pinned = pinned | (slope == 0)
     if scaled.rectifier is not None:  # a corner stays where it is in watts
@@ -76,21 +66,19 @@ def _demand(
     return held + lack * per_energy, lack, per_energy
 
 
-def _conditions(
-    scaled: Normalised, point: _Point, received: Tensor, optimum: Optimum
-) -> Conditions:
-    price, users = optimum.price, torch.arange(received.shape[-1], device=received.device)
-    wall, corner = users == optimum.wall[:, None], users == optimum.corner[:, None]
-    has_wall, has_corner = wall.any(-1, keepdim=True), corner.any(-1, keepdim=True)
-    demand, lack, per_energy = _demand(scaled, point, received, optimum, wall | corner)
-    first = torch.where(has_wall, dot(wall, lack), dot(price, demand))
-    first_by_price = received * ~has_wall
+def _conditions(scaled: Normalised, point: _Point, received: Tensor, regime: Regime) -> Conditions:
+    price, users = regime.price, torch.arange(received.shape[-1], device=received.device)
+    flat, corner = users == regime.active_flat[:, None], users == regime.active_corner[:, None]
+    has_flat, has_corner = flat.any(-1, keepdim=True), corner.any(-1, keepdim=True)
+    demand, lack, per_energy = _demand(scaled, point, received, regime, flat | corner)
+    first = torch.where(has_flat, dot(flat, lack), dot(price, demand))
+    first_by_price = received * ~has_flat
     second, second_by_price = point.moves[:, 1:], torch.zeros_like(price)
     if scaled.odds is None:
         overshoot, slope = point.overshoot(scaled), scaled.slope(demand)
-        value = torch.where(has_wall, wall, price / torch.where(per_energy > 0, slope, 1))
+        value = torch.where(has_flat, flat, price / torch.where(per_energy > 0, slope, 1))
         second = torch.where(has_corner, dot(corner, lack), dot(value, overshoot))
-        second_by_price = overshoot.detach() * per_energy * ~(has_wall | has_corner)
+        second_by_price = overshoot.detach() * per_energy * ~(has_flat | has_corner)
     by_moves = [
         torch.autograd.grad(c.sum(), point.moves, retain_graph=True)[0] for c in (first, second)
     ]
@@ -99,7 +87,7 @@ def _conditions(
     with torch.no_grad():
         tight = (
             price * point.energy.abs()
-            > scaled.energy(received * optimum.used[:, None]) - point.energy
+            > scaled.energy(received * regime.used[:, None]) - point.energy
         )
         tight = tight & (price > 0)
         rises = torch.stack(
@@ -117,14 +105,14 @@ def _conditions(
 
 
 def linearise_optimum(
-    problem: Problem, best: Allocation, optimum: Optimum, wanted: set[str]
+    problem: Problem, best: Allocation, regime: Regime, wanted: set[str]
 ) -> dict[str, Tensor]:
-    """Stand-ins for at least the `wanted` fields, with the first derivative of the optimum."""
+    """Surrogates for at least the `wanted` fields, with the first derivative of the optimum."""
     assert best.powers is not None
     scaled, g, watts = normalise(problem)
     point, beams = _Point.at(scaled, best.powers / watts.detach(), best.tau), used_beams(best.beams)
-    conditions = _conditions(scaled, point, received_power(g.detach(), beams), optimum)
-    beams, unknowns = follow_optimum(g, optimum.price, beams, conditions)
+    conditions = _conditions(scaled, point, received_power(g.detach(), beams), regime)
+    beams, unknowns = follow_optimum(g, regime.price, beams, conditions)
     snr = point.snr * (point.slope * unknowns[:, -2:-1]).exp()
     tau = 1 / (1 + point.odds[:, 0] + unknowns[:, -1]) if problem.tau is None else problem.tau
     beams, receivers = beams * problem.power.sqrt()[:, None, None], best.receivers

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels._optimal import Regime, Search, optimise_each
-from ...model._physics import abs2
+from ...kernels.sdma._optimal import OPTIMAL, Regime
+from ...model._physics import abs2, unit_columns
 from ...model._problem import Problem
 from ..balancing._balancing import Balancing
-from ..core._numerics import strongest_beam, unit_columns
+from ..core._numerics import strongest_beam
 from ..engine._compiled import Compiled, as_tensors
 from ..engine._method import EVERY_HARVESTER, EXACT_FIELDS, Outcome
 from ..engine._resting import linearise_by_case
-from ._gradient import Optimum, linearise_optimum
+from ._gradient import linearise_optimum
 
 _FAINT = 1e-10  # of a user's battery: what a whole beam gives it over the least channel
 
@@ -53,9 +53,9 @@ class Optimal(Compiled):
     def solve(self, problem: Problem) -> Outcome:
         count, users = len(problem) * problem.is_tracked, problem.h.shape[-1]
         regime = Regime(np.zeros((count, users)), np.ones(count), *np.zeros((2, count), np.int64))
-        outcome = self.run_kernel(_within_reach(problem), optimise_each, Search, regime)
+        outcome = self.run_kernel(_within_reach(problem), OPTIMAL, regime)
         if problem.is_tracked:
-            outcome.memo = Optimum(*as_tensors(regime, problem))
+            outcome.memo = Regime(*as_tensors(regime, problem))
         return outcome
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:

@@ -1,0 +1,85 @@
+"""What a kernel finds in its records changes nothing, and each search says how it ended."""
+
+import ast
+import logging
+from collections import Counter, defaultdict
+
+import numpy as np
+import pytest
+import stress
+import torch
+from helpers import ROOT, draw
+
+import wpcn_torch as wpcn
+from wpcn_torch.kernels.interior._concave import TDMA_AND_NOMA
+from wpcn_torch.kernels.interior._least_power import LEAST_POWER
+from wpcn_torch.kernels.runtime import _threads
+from wpcn_torch.kernels.runtime._records import allocate, layout
+from wpcn_torch.kernels.sdma._balance import UPLINK
+from wpcn_torch.kernels.sdma._optimal import OPTIMAL
+
+ENTRIES = OPTIMAL, TDMA_AND_NOMA, UPLINK, LEAST_POWER
+
+
+def answers(batches):
+    """Every output of every entry point, with the gradients that the kernels give."""
+    for _, method, h, g, system, tau in batches:
+        leaf = h.clone().requires_grad_()
+        found = wpcn.solve(leaf, g, system, method, tau)
+        yield from (found.rate, found.upper_bound, found.status, found.beams, found.receivers)
+        yield torch.autograd.grad(found.rate.sum() + found.powers.sum(), leaf)[0]
+        if method == "optimal":
+            given = wpcn.UplinkLayer(system)(leaf, g, beams=found.beams.detach(), tau=0.4)
+            yield torch.autograd.grad(given.rate.sum(), leaf)[0]
+            yield wpcn.least_power(h, found.powers.detach()).beams
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "kind", ["--harvesters", "--harvesters --batteries", "--schemes --batteries"]
+)
+def test_scratch_full_of_nan_gives_the_same_bits(monkeypatch, kind):
+    words = [*kind.split(), "--samples", "120", "--batch", "8", "--largest", "10", "8"]
+    batches = [*stress.batches(torch.Generator().manual_seed(0), stress.parse(words))]
+    records = {entry.record: allocate(entry.record) for entry in ENTRIES}
+
+    def run(byte):
+        def filled(kind, threads):
+            records[kind].view(np.uint8)[:] = byte
+            return [records[kind]]
+
+        monkeypatch.setattr(_threads, "_records_for", filled)
+        monkeypatch.setattr(_threads, "_spare_records", defaultdict(list))
+        return [value.detach().numpy().tobytes() for value in answers(batches)]
+
+    assert run(0xFF) == run(0)  # as a float that is NaN, and as a whole number −1
+
+
+def test_a_thread_needs_less_address_space_than_in_any_release():
+    megabytes = [layout(entry.record).itemsize / 2**20 for entry in ENTRIES]
+    assert (np.array(megabytes) < [200, 220, 100, 100]).all(), megabytes
+
+
+def test_each_search_logs_its_reason_and_its_steps(caplog):
+    def stops(*arguments, **options):
+        caplog.clear()
+        wpcn.solve(*arguments, **options)
+        return caplog.records[0].networks, caplog.records[0].steps
+
+    caplog.set_level(logging.DEBUG, "wpcn.searches")
+    networks, _ = stops(draw(5)[0])
+    assert networks["peak_by_newton", "converged"] == networks["proof_by_cells", "converged"] == 5
+    networks, steps = stops(draw(5)[0], method="tdma", max_iterations=3)
+    key = "central_path", "max_iterations"
+    assert (networks[key], steps[key]) == (5, 15)
+
+
+def test_no_two_classes_of_the_solvers_share_a_name():
+    names = Counter(
+        node.name
+        for folder in ("kernels", "model", "solvers", "ascent")
+        for path in (ROOT / "wpcn_torch" / folder).rglob("*.py")
+        for node in ast.parse(path.read_text("utf-8")).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert names.most_common(1)[0][1] == 1, names.most_common(3)

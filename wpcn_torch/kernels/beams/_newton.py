@@ -1,0 +1,234 @@
+"""Newton's method on the optimality conditions of min tr S with g_kᴴ S g_k ≥ d_k.
+
+They are V = GΛGᴴV for prices λ ≥ 0, and that each user with a price gets just its demand. Beams
+lie in the span of the channels, so only K×K matrices appear: with the amplitudes Y = (GᴴV)ᵀ,
+
+    ΔYᵀ = (r + TΛr)/(1 + s) + T ΔΛ Yᵀ,    r = GᴴGΛYᵀ − Yᵀ,    T = Gᴴ((1 + s) I − GΛGᴴ)⁻¹G,
+
+and Δλ solves ‖y_k‖² + 2 Re(y_kᴴ Δy_k) = d_k(λ + Δλ) for the active users.
+"""
+
+import numpy as np
+
+from ..linalg._factorisations import lu_factor, lu_solve
+from ..linalg._matrices import add_outer, add_weighted_product, matmul, mirror
+from ..linalg._vectors import column_inner, dot, fill, real_product, scaled
+from ..network._links import BeamSet, Link, deliver
+from ..runtime._compile import kernel
+from ..runtime._records import ComplexMatrix, ComplexVector, Indices, Matrix, Vector
+
+LAST_STEP = 3e-6  # convergence is quadratic, so this leaves an error of about 1e-11
+_MOST_TURN = 0.3  # of any active user's amplitudes in one step, relative to their size
+_LEAST_SHIFT, _MOST_SHIFT = 1e-8, 1e3
+_SHIFTS, _SHIFT_GROWTH = 5, 4.0
+_RIDGE = 1e-15  # splits the price evenly between users with identical channels
+# How far the final prices are lowered: this share of the headroom, but more than rounding.
+_LOWERING, _LEAST_LOWERING = 1e-10, 2e-13
+
+
+class Demand:
+    """What the users must receive at the prices λ + Δλ.
+
+    That is amount − by_cost (nominal·Δλ) − by_level (sensitivity·Δλ).
+    """
+
+    amount: Vector
+    nominal: Vector  # the amount without its back-off, so that nominal·Δλ is the added cost
+    by_cost: Vector
+    sensitivity: Vector  # −∂ ln u/∂λ
+    by_level: Vector
+
+
+class ActiveSet:
+    """The users who get just their demand, and a linear system with a row for each."""
+
+    count: int
+    user: Indices
+    matrix: Matrix
+    solution: Vector
+
+
+class BeamIterate:
+    """A point of Newton's method, and its step."""
+
+    beams: int
+    amplitudes: ComplexMatrix  # Y, with a row for each beam
+    price: Vector  # λ
+    amplitude_step: ComplexMatrix  # ΔY
+    price_step: Vector  # Δλ
+    # Scratch
+    received: Vector  # ‖y_k‖²
+    residual: ComplexMatrix  # rᵀ
+    transfer: ComplexMatrix  # T
+    column: ComplexVector  # of T
+    active: ActiveSet
+    active_step: Vector  # Δλ, with 0 for the other users
+    coefficients: ComplexMatrix  # of the channels in each beam
+
+
+@kernel
+def hold_fixed(demand: Demand, users: int) -> None:
+    """Make the amount independent of the prices."""
+    for k in range(users):
+        demand.nominal[k] = demand.by_cost[k] = demand.sensitivity[k] = demand.by_level[k] = 0
+
+
+@kernel
+def find_transfer(point: BeamIterate, link: Link, shift: float) -> bool:
+    """T's lower triangle, a user at a time. False unless (1 + s) I − GΛGᴴ is positive definite."""
+    users, transfer = link.users, point.transfer
+    for k in range(users):
+        for j in range(k + 1):
+            transfer[k, j] = scaled(1 / (1 + shift), link.gram[k, j])
+    for k in range(users):
+        if point.price[k] != 0:
+            pivot = 1 - point.price[k] * transfer[k, k].real
+            if not pivot > 0:
+                return False
+            add_outer(transfer, k, point.price[k] / pivot, users, point.column)
+    return True
+
+
+@kernel
+def _find_residual(point: BeamIterate, link: Link) -> float:
+    """Find r and what the users receive. Returns the size of r, weighted by the prices."""
+    users, beams, residual = link.users, point.beams, point.residual
+    for b in range(beams):
+        for k in range(users):
+            residual[b, k] = -point.amplitudes[b, k]
+    add_weighted_product(residual, point.amplitudes, point.price, link.gram, beams, users)
+    size = 0.0
+    for k in range(users):
+        size += point.price[k] * column_inner(residual, k, k, beams).real
+        point.received[k] = column_inner(point.amplitudes, k, k, beams).real
+    return np.sqrt(size)
+
+
+@kernel
+def _find_shift(point: BeamIterate, link: Link, residual: float) -> float:
+    """Find T, and return its s; NaN at a saddle, where a beam is missing.
+
+    I − GΛGᴴ is singular at the optimum. A shift as large as the residual pins the beams' phase,
+    and keeps the convergence quadratic.
+    """
+    shift = 2 * residual + _LEAST_SHIFT
+    if find_transfer(point, link, shift):
+        return shift
+    for _ in range(_SHIFTS - 1):
+        shift *= _SHIFT_GROWTH
+        if not shift < _MOST_SHIFT:
+            break
+        if find_transfer(point, link, shift):
+            find_transfer(point, link, 2 * shift)  # well clear of the singularity just passed
+            return 2 * shift
+    return np.nan
+
+
+@kernel
+def _step_at_held_prices(point: BeamIterate, link: Link) -> bool:
+    """ΔY for Δλ = 0. False if there is none."""
+    users, beams, step = link.users, point.beams, point.amplitude_step
+    shift = _find_shift(point, link, _find_residual(point, link))
+    if not shift > 0:
+        return False
+    mirror(point.transfer, users, 1.0)
+    for b in range(beams):
+        for k in range(users):
+            step[b, k] = point.residual[b, k]
+    add_weighted_product(step, point.residual, point.price, point.transfer, beams, users)
+    for b in range(beams):
+        for k in range(users):
+            step[b, k] = scaled(1 / (1 + shift), step[b, k])
+    return True
+
+
+@kernel
+def _add_to_step(point: BeamIterate, price_step: Vector, users: int) -> None:
+    """ΔYᵀ += T diag(price_step) Yᵀ."""
+    step, amplitudes = point.amplitude_step, point.amplitudes
+    add_weighted_product(step, amplitudes, price_step, point.transfer, point.beams, users)
+
+
+@kernel
+def _choose_active(point: BeamIterate, demand: Demand, users: int) -> None:
+    """A user whose surplus outweighs its price is freed, and loses that price."""
+    active = point.active
+    active.count = 0
+    for k in range(users):
+        if point.price[k] * abs(demand.amount[k]) > point.received[k] - demand.amount[k]:
+            point.price_step[k], active.user[active.count] = 0, k
+            active.count += 1
+        else:
+            point.price_step[k] = -point.price[k]
+    _add_to_step(point, point.price_step, users)
+
+
+@kernel
+def _price_the_active(point: BeamIterate, demand: Demand, users: int) -> None:
+    """The Δλ of the active users that gives them just their demand."""
+    active, amplitudes = point.active, point.amplitudes
+    dearer = dot(demand.nominal, point.price_step, users)
+    lower = dot(demand.sensitivity, point.price_step, users)
+    for i in range(active.count):
+        k = active.user[i]
+        unmet = demand.amount[k] - point.received[k]
+        unmet -= demand.by_cost[k] * dearer + demand.by_level[k] * lower
+        for b in range(point.beams):
+            unmet -= 2 * real_product(amplitudes[b, k], point.amplitude_step[b, k])
+        active.solution[i] = unmet
+        for place in range(active.count):
+            j = active.user[place]
+            active.matrix[i, place] = (
+                2 * real_product(point.transfer[k, j], column_inner(amplitudes, j, k, point.beams))
+                + demand.by_cost[k] * demand.nominal[j]
+                + demand.by_level[k] * demand.sensitivity[j]
+            )
+        active.matrix[i, i] *= 1 + _RIDGE
+    lu_factor(active.matrix, active.count)
+    lu_solve(active.solution, active.matrix, active.count)
+    fill(point.active_step, 0.0, users)
+    for i in range(active.count):
+        point.price_step[active.user[i]] = point.active_step[active.user[i]] = active.solution[i]
+    _add_to_step(point, point.active_step, users)
+
+
+@kernel
+def newton_step(point: BeamIterate, link: Link, demand: Demand) -> float:
+    """Move the beams and the prices, and leave the `price_step` that was taken.
+
+    Returns the size of the full step, which is NaN if there is none.
+    """
+    users, active = link.users, point.active
+    if not _step_at_held_prices(point, link):
+        return np.nan
+    _choose_active(point, demand, users)
+    _price_the_active(point, demand, users)
+    turn, price_change = 0.0, dot(point.price_step, point.price_step, users)
+    for i in range(active.count):
+        k = active.user[i]
+        moved = column_inner(point.amplitude_step, k, k, point.beams).real
+        turn = max(turn, moved / point.received[k])
+    # The phase between nearly orthogonal users is almost free, and a full step can go anywhere.
+    damping = _MOST_TURN / max(np.sqrt(turn), _MOST_TURN)
+    for k in range(users):
+        for b in range(point.beams):
+            point.amplitudes[b, k] += scaled(damping, point.amplitude_step[b, k])
+        point.price_step[k] = max(damping * point.price_step[k], -point.price[k])
+        point.price[k] += point.price_step[k]
+    return np.sqrt(price_change + turn) if active.count else np.nan
+
+
+@kernel
+def conclude(point: BeamIterate, link: Link, headroom: float, beams: BeamSet) -> bool:
+    """Form the beams V = G Λ Yᵀ. True if the prices, lowered a little, are dual feasible."""
+    for b in range(point.beams):
+        for k in range(link.users):
+            point.coefficients[b, k] = scaled(point.price[k], point.amplitudes[b, k])
+    beams.count = point.beams
+    matmul(beams.beam, point.coefficients, link.channel, point.beams, link.users, link.antennas)
+    deliver(beams, link)
+    lowering = max(_LOWERING * min(headroom, 1.0), _LEAST_LOWERING)
+    is_feasible = find_transfer(point, link, lowering / 2)
+    for k in range(link.users):
+        point.price[k] /= 1 + lowering
+    return is_feasible

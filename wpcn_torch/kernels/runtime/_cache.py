@@ -1,0 +1,73 @@
+"""Keeps compiled code on disk. Unlike Numba's own cache, it reads a folder that it cannot write,
+notices an edit to any kernel, and tells a damaged file by its checksum.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from ...support._io import as_path, atomic_write
+
+_KERNELS = Path(__file__).parents[1]
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+@cache
+def source_digest() -> str:
+    """Of every kernel's source."""
+    sources = sorted(_KERNELS.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+def file_name(name: str, *conditions: object) -> str:
+    """For the code of that name, as compiled from today's source under these conditions."""
+    key = repr((source_digest(), *conditions))
+    return f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _folders() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield as_path(chosen) / "wpcn_torch"
+    yield _KERNELS / "__pycache__"
+    own = as_path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache")
+    if own.is_absolute():  # it is not, for a user without a home
+        yield own / "wpcn_torch"
+
+
+def load(name: str) -> bytes | None:
+    """The sound contents of that file, from the folders up to the first that `store` could use."""
+    for folder in _folders():
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            if hashlib.sha256(code).digest() == checksum:
+                return code
+        if _is_writable(folder):
+            break
+    return None
+
+
+def store(name: str, code: bytes) -> bool:
+    """Write it to the first folder that can be written. False if that fails."""
+    folder = next(filter(_is_writable, _folders()), None)
+    if folder is None:
+        return False
+    try:
+        with atomic_write(folder / name, overwrite=True) as stream:
+            stream.write(hashlib.sha256(code).digest() + code)
+    except OSError:
+        return False
+    return True

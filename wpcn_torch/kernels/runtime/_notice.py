@@ -1,0 +1,74 @@
+"""What a user sees of a compile."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+unstored: set[str] = set()  # the titles of what this process compiled only for itself
+
+
+def _say(text: str, end: str = "\n") -> None:
+    if sys.stderr is not None:
+        print(text, end=end, file=sys.stderr, flush=True)
+
+
+def say_not_stored(title: str) -> None:
+    """Where no cache can be written."""
+    unstored.add(title)
+    _say(
+        f"wpcn: cannot store {title}, so every process will compile it again; "
+        "set NUMBA_CACHE_DIR to a folder that you can write to"
+    )
+
+
+@contextmanager
+def _quiet_numba() -> Iterator[None]:
+    """It logs 300,000 lines at DEBUG. Whoever wants them sets the level of its own logger."""
+    logger = logging.getLogger("numba")
+    level = logger.level
+    logger.setLevel(level or logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextmanager
+def _clock(line: str) -> Iterator[None]:
+    """Rewrites the line every second."""
+    start, is_done = time.monotonic(), threading.Event()
+
+    def show(end: str) -> None:
+        _say(f"\r{line}: {time.monotonic() - start:.0f} s", end)
+
+    def tick() -> None:
+        while not is_done.wait(1):
+            show("")
+
+    show("")
+    ticker = threading.Thread(target=tick, daemon=True)
+    with suppress(RuntimeError):  # there is no room for a thread
+        ticker.start()
+    try:
+        yield
+    finally:
+        is_done.set()
+        if ticker.is_alive():
+            ticker.join()
+        show("\n")
+
+
+@contextmanager
+def compiling(title: str) -> Iterator[None]:
+    """Says what the wait is for, and on a terminal shows the time passing."""
+    line = f"wpcn: compiling {title} for this machine"
+    with _quiet_numba():
+        if sys.stderr is not None and sys.stderr.isatty():
+            with _clock(line):
+                yield
+        else:
+            _say(line)
+            yield

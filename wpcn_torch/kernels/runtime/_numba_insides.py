@@ -1,0 +1,100 @@
+"""The quick way to compile and load. It leans on Numba's insides, so only tried versions get it."""
+
+import gc
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import copy
+from typing import Any
+
+import numba
+from numba.core import serialize
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
+
+from ._cache import file_name, load, store
+from ._notice import compiling, say_not_stored
+
+
+class _Unbuilt(JITCodeLibrary):
+    """A function's code, which is optimised and built only as part of an entry point.
+
+    Numba would do both again at each level of the call tree, which takes three times as long.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _ForCallers(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        codegen = copy(self.state.targetctx.codegen())
+        codegen.set_env = lambda *_: None  # only built code has an environment
+        self.state.library = _Unbuilt(codegen, function.__qualname__)
+        return super().compile_extra(function)
+
+
+# No kernel allocates, so none counts references, or has array expressions to rewrite.
+ENTRY_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
+KERNEL_OPTIONS: dict[str, Any] = ENTRY_OPTIONS | {"pipeline_class": _ForCallers}
+_results: list[Any] = []  # the code lives only as long as these do
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and searching them takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
+def _without_negative_indices() -> Iterator[None]:
+    """No kernel counts from the end, so none need test its indices' sign. That saves 5%."""
+    from numba.np import arrayobj  # which a process that only loads need not wait for
+
+    usual = arrayobj.fix_integer_index
+
+    def index(context: Any, builder: Any, kind: Any, value: Any, size: Any) -> Any:
+        if isinstance(context.active_code_library, _Unbuilt):
+            return context.cast(builder, value, kind, numba.types.intp)
+        return usual(context, builder, kind, value, size)
+
+    arrayobj.fix_integer_index = index
+    try:
+        yield
+    finally:
+        arrayobj.fix_integer_index = usual
+
+
+def build(
+    function: Callable[..., None], signature: tuple[Any, ...], options: dict[str, Any], title: str
+) -> Callable[..., None]:
+    """The machine code of `function`, from the cache if it is there."""
+    dispatcher: Any = numba.njit(function, **options)
+    context = dispatcher.targetctx
+    machine = context.codegen().magic_tuple(), sys.implementation.cache_tag, numba.__version__
+    name = file_name(function.__name__, machine, signature, numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
+    with global_compiler_lock:
+        if (code := load(name)) is not None:
+            # Numba's own way would first import the whole compiler, and SciPy.
+            rtsys.initialize(context)
+            result = CompileResult._rebuild(context, *pickle.loads(code))
+        else:
+            with compiling(title), _without_garbage_collection(), _without_negative_indices():
+                dispatcher.compile(signature)
+            result = dispatcher.overloads[signature]
+            if not store(name, serialize.dumps(result._reduce())):
+                say_not_stored(title)
+    _results.append(result)
+    return result.entry_point

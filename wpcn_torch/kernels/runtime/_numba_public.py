@@ -1,0 +1,36 @@
+"""The slow way to compile and load, by Numba's public interface and its own cache."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from ._cache import source_digest
+from ._notice import compiling, say_not_stored
+
+ENTRY_OPTIONS: dict[str, Any] = {}
+KERNEL_OPTIONS: dict[str, Any] = {}
+
+
+def build(
+    function: Callable[..., None], signature: tuple[Any, ...], options: dict[str, Any], title: str
+) -> Callable[..., None]:
+    """The machine code of `function`, from the cache if it is there."""
+    # Numba names a cache file after the function, and notices edits only in its own file.
+    function.__qualname__ = f"{function.__name__}_{source_digest()}"
+    with_cache = numba.njit([signature], cache=True, **options)
+    with suppress(RuntimeError, OSError):  # no folder can be written, or the disk is full
+        folder = Path(str(numba.njit(function, cache=True).stats.cache_path))
+        if stored := [*folder.glob(f"*{function.__qualname__}*")]:
+            if all(path.stat().st_size for path in stored):
+                with suppress(Exception):  # a damaged file can raise anything
+                    return with_cache(function)
+            for path in stored:
+                path.unlink(missing_ok=True)
+        with compiling(title):
+            return with_cache(function)
+    say_not_stored(title)
+    with compiling(title):
+        return numba.njit([signature], **options)(function)

@@ -1,0 +1,110 @@
+"""One SDMA network: how it is read in, and how its answer is written out."""
+
+import numpy as np
+
+from ..linalg._factorisations import lu_factor, lu_solve
+from ..linalg._matrices import matmul
+from ..linalg._vectors import copy, scaled
+from ..network._batch import Found, Given
+from ..network._journal import Journal, open_journal
+from ..network._links import BeamSet, read_link, write_beams
+from ..network._supply import EnergySupply, read_supply, sure_energy
+from ..runtime._compile import kernel
+from ..runtime._records import ComplexMatrix, Matrix, Rows, Vector
+from ._balanced_curve import BalancedCurve, diagonal_of_balance
+from ._line import Line, aim_line
+from ._mmse import write_receivers
+
+
+class Network:
+    """Both links, and the line of energies that ties them."""
+
+    users: int
+    uplink: BalancedCurve
+    supply: EnergySupply
+    cost: Vector  # the energy that a unit of SNR takes
+    load: Vector  # cost · q, for the q that the line is aimed at
+    line: Line
+    back_off: float  # the share of the rate that may be given up so that circuits are surely paid
+    journal: Journal
+
+
+class UplinkGradient:
+    """The work of `write_gradient`."""
+
+    snr_multiplier: Vector  # its input: the bits that the rate loses per unit of each ln q
+    sinr_multiplier: Vector  # β
+    factors: Matrix  # LU of (I − F)ᵀ
+    coefficients: ComplexMatrix  # of the receivers in each user's gradient
+    by_h: Rows
+
+
+@kernel
+def read_network(network: Network, given: Given, b: int) -> bool:
+    """Take in network `b`. False if a user lacks a channel that it needs."""
+    uplink, link, supply = network.uplink, network.uplink.mmse.link, network.supply
+    has_uplinks, has_energy = read_link(link, given.h[b]), read_supply(supply, given, b)
+    network.users = uplink.users = uplink.mmse.users = supply.users
+    network.line.length = 0
+    open_journal(network.journal)
+    for k in range(network.users):
+        uplink.weight[k] = given.weights[b, k] if len(given.weights) else 1.0
+        network.cost[k] = given.noise[b] / (link.gain[k] * supply.joules[k])
+    return has_uplinks and has_energy
+
+
+@kernel
+def aim_at_the_uplink(network: Network) -> None:
+    """Make the line that of the uplink's `snr`."""
+    for k in range(network.users):
+        network.load[k] = network.cost[k] * network.uplink.mmse.snr[k]
+    aim_line(network.line, network.supply, network.load)
+
+
+@kernel
+def find_budgets(budgets: Vector, network: Network, beams: BeamSet, tau: float) -> bool:
+    """The most SNR that each user can pay for. False unless all are positive."""
+    is_paid = True
+    for k in range(network.users):
+        energy = tau * sure_energy(network.supply, k, beams.received[k], 1.0)
+        budgets[k] = (energy - network.supply.circuit[k]) / ((1 - tau) * network.cost[k])
+        is_paid = is_paid and budgets[k] > 0
+    return is_paid
+
+
+@kernel
+def write_allocation(network: Network, beams: BeamSet, given: Given, found: Found, b: int) -> None:
+    """After `receive`, write out the beams, the powers and the receivers."""
+    mmse = network.uplink.mmse
+    write_beams(beams, given.power[b], found.beams[b])
+    write_receivers(mmse, found.receivers[b])
+    for k in range(network.users):
+        found.powers[b, k] = mmse.snr[k] * given.noise[b] / mmse.link.gain[k]
+
+
+@kernel
+def write_gradient(work: UplinkGradient, uplink: BalancedCurve, found: Found, b: int) -> None:
+    """After `write_allocation` and `slope_at`, write out the rate's gradient in h, w and energy.
+
+    The multipliers of the SINR constraints solve (I − F)ᵀ β = `snr_multiplier`, and Σ β_k ln γ_k
+    has the gradient 2 H C diag(β · scale) C.
+    """
+    users, mmse, link, slopes = uplink.users, uplink.mmse, uplink.mmse.link, found.slopes
+    for k in range(users):
+        for j in range(users):
+            work.factors[j, k] = -uplink.coupling[k, j]
+        work.factors[k, k] = diagonal_of_balance(uplink, k)
+    lu_factor(work.factors, users)
+    copy(work.sinr_multiplier, work.snr_multiplier, users)
+    lu_solve(work.sinr_multiplier, work.factors, users)
+    for k in range(users):
+        slopes.by_weight[b, k] = -work.sinr_multiplier[k] * (uplink.extra[k] + 1) / uplink.weight[k]
+        slopes.by_energy[b, k] = work.snr_multiplier[k] / (found.powers[b, k] * (1 - found.tau[b]))
+        length = 2 / np.sqrt(link.gain[k])
+        for j in range(users):
+            share = length * work.sinr_multiplier[j] * mmse.scale[j]
+            work.coefficients[k, j] = scaled(share, mmse.error[j, k])
+    matmul(work.by_h, work.coefficients, mmse.receivers, users, users, link.antennas)
+    for k in range(users):
+        for m in range(link.antennas):
+            slopes.by_h[b, m, k] = work.by_h[k, m]

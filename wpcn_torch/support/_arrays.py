@@ -1,0 +1,110 @@
+"""Lets one equation take tensors or NumPy arrays, whose small operations cost a fifth as much.
+
+An equation asks `library_of` its input, and uses only what both libraries spell alike. The
+functions here cover the rest.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._transforms import is_transformed
+
+_MOST_ENTRIES = 2**13
+
+
+def library_of(array: Any) -> Any:
+    """`torch` or `numpy`."""
+    return np if type(array) is np.ndarray else torch
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """On the CPU; it may share the tensor's memory."""
+    return tensor.numpy(force=True)
+
+
+def in_numpy(record: Any) -> Any:
+    """A copy of a dataclass, with its own tensors as arrays. Nested ones stay."""
+    result = object.__new__(type(record))
+    result.__dict__ = {
+        n: as_array(v) if isinstance(v, Tensor) else v for n, v in vars(record).items()
+    }
+    return result
+
+
+def suits_numpy(tensor: Tensor) -> bool:
+    """Whether it is small, and plainly on the CPU. On more entries, torch is faster."""
+    return tensor.is_cpu and tensor.numel() <= _MOST_ENTRIES and not is_transformed()
+
+
+def adjoint(matrix: Tensor) -> Tensor:
+    """The conjugate transpose."""
+    return matrix.conj().mT
+
+
+def column_products(left: Tensor, right: Tensor) -> Tensor:
+    """`(..., 1, n)` The inner products of the columns `(..., M, n)`, which broadcast."""
+    if type(left) is np.ndarray:
+        return np.vecdot(left, right, axis=-2, keepdims=True)
+    return (left.conj() * right).sum(-2, keepdim=True)
+
+
+def copied(array: Tensor) -> Tensor:
+    """In memory of its own, row by row."""
+    if type(array) is np.ndarray:
+        return array.copy()
+    return array.clone(memory_format=torch.contiguous_format)
+
+
+def detached(array: Tensor) -> Tensor:
+    """Without a gradient."""
+    return array if type(array) is np.ndarray else array.detach()
+
+
+def not_negative(array: Tensor) -> Tensor:
+    """max(array, 0)."""
+    return np.maximum(array, 0) if type(array) is np.ndarray else array.clamp(min=0)
+
+
+def least(array: Tensor) -> Tensor:
+    """The minimum over the last axis."""
+    return array.min(-1) if type(array) is np.ndarray else array.amin(-1)
+
+
+@cache
+def _off_diagonal(size: int) -> Any:
+    return 1 - np.eye(size)
+
+
+def off_diagonal(like: Tensor) -> Tensor:
+    """Ones with zeros on the diagonal, for the real square matrices `like`."""
+    if type(like) is np.ndarray:
+        return _off_diagonal(like.shape[-1])
+    return 1 - torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def take_columns(array: Tensor, order: Tensor) -> Tensor:
+    """Each sample's last axis in its own `order` `(B, K)`."""
+    index = order if array.ndim == 2 else order[:, None]
+    if type(array) is np.ndarray:
+        return np.take_along_axis(array, index, -1)
+    return array.take_along_dim(index, -1)
+
+
+def in_torch(function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+    """`function` of tensors, for arrays of either kind."""
+    if type(arrays[0]) is np.ndarray:
+        return as_array(function(*map(torch.from_numpy, arrays)))
+    return function(*arrays)
+
+
+def quickly(equation: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """`equation` of tensors that need no gradient, in whichever library is faster."""
+    if not suits_numpy(tensors[0]):
+        return equation(*tensors)
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(equation(*map(as_array, tensors)))  # type: ignore[arg-type]
