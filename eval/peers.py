@@ -80,6 +80,31 @@ def tdma_with_batteries(blocks, harvest, noise, capacity):
     return cp.Problem(goal, constraints).solve(cp.CLARABEL, ignore_dpp=True) / np.log(2)
 
 
+class PhaseRelaxation:
+    """The usual way to phases v: relax v vᴴ to any V ⪰ 0 with a unit diagonal, and draw from it.
+
+    It maximises the least |q_kᴴ v|². It is compiled once, and SCS solves it: Clarabel is slower.
+    """
+
+    def __init__(self, size, users):
+        self.packed, self.outer = cp.Variable((size, size)), cp.Parameter((users, size * size))
+        real, imag = (self.packed + self.packed.T) / 2, (self.packed - self.packed.T) / 2
+        constraints = [cp.bmat([[real, -imag], [imag, real]]) >> 0, cp.diag(self.packed) == 1]
+        least = cp.min(self.outer @ cp.vec(self.packed, order="C"))
+        self.problem = cp.Problem(cp.Maximize(least), constraints)
+
+    def candidates(self, q, draws, generator):
+        """`(draws, size)` Gaussian randomisation for `q` `(size, K)`, at modulus 1."""
+        q = q / np.linalg.norm(q, axis=0).min() / np.sqrt(len(q))
+        outer = np.einsum("ik,jk->kij", q, q.conj()).reshape(q.shape[1], -1)
+        self.outer.value = outer.real + outer.imag
+        self.problem.solve(solver=cp.SCS)
+        packed = self.packed.value
+        values, vectors = np.linalg.eigh((packed + packed.T) / 2 + 0.5j * (packed - packed.T))
+        noise = generator.normal(size=(draws, len(q), 2)) @ [1, 1j]
+        return np.exp(1j * np.angle((noise * np.sqrt(values.clip(0))) @ vectors.T))
+
+
 class NomaProgram:
     """A cone program for each τ, compiled once, under Brent's search."""
 

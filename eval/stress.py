@@ -289,7 +289,7 @@ class Searches(logging.Handler):
 
     def watch(self, solve):
         """What `solve()` returns, with its searches counted."""
-        logger = logging.getLogger("wpcn.searches")
+        logger = logging.getLogger("wpcn_torch")
         logger.setLevel(logging.DEBUG)
         logger.addHandler(self)
         try:

@@ -1,11 +1,12 @@
-"""`maximise` on three twists, each beside an independent answer, and its memory.
+"""`maximise` on a few twists, each beside an independent answer, and its memory.
 
-python eval/twists.py [surface floors batteries memory] [--quick]
+python eval/twists.py [surface floors batteries relaxation memory] [--quick]
 """
 
 import argparse
 import multiprocessing
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -19,9 +20,11 @@ import wpcn_torch as wpcn
 
 sys.path.append(str(Path(__file__).parents[1] / "train"))
 import battery
+import reflecting_surface
 
 SNR = SYSTEM.efficiency * SYSTEM.power / SYSTEM.noise
 ELEMENTS, FEW_CALLS, RESTARTS = 64, 40, 8
+DRAWS = 200  # of Gaussian randomisation
 FLOOR = 0.7  # of the max-min rate
 
 
@@ -43,8 +46,8 @@ def surface(quick):
     to_users = channels(ELEMENTS, 4, count, 2, distances=1)
 
     def rate(phases, rows=slice(None)):
-        turned = to_surface[rows] * torch.exp(1j * phases)[..., None, :]
-        return wpcn.solve(direct[rows] + turned @ to_users[rows]).rate
+        links = direct[rows], to_surface[rows], to_users[rows]
+        return wpcn.solve(wpcn.surface_channel(*links, phases)).rate
 
     shape = 2 if quick else RESTARTS, count, ELEMENTS
     starts = 2 * torch.pi * torch.rand(shape, dtype=torch.float64, generator=generator)
@@ -70,8 +73,8 @@ def floors(quick):
         )
         return found.rate, (found.user_rates / floor[:, None]).log()
 
-    time = torch.cat([fair.tau[:, None], fair.airtime], -1).log()
-    found = wpcn.maximise(function, {"time": time, "beams": fair.beams + h.sgn() / 20})
+    shares = torch.cat([fair.tau[:, None], fair.airtime], -1).log()
+    found = wpcn.maximise(function, {"time": shares, "beams": fair.beams + h.sgn() / 20})
     theirs = [
         peers.tdma_sum_with_floors(one.numpy(), SNR, float(f))
         for one, f in zip(h, floor, strict=True)
@@ -89,6 +92,37 @@ def batteries(quick):
     return "Ten blocks with batteries", "CVXPY", ours / torch.tensor(theirs)
 
 
+def relaxation(quick):
+    """One antenna and TDMA, so that only the users' gains matter, and a relaxation is at home."""
+    count, elements = (2, 8) if quick else (32, 32)
+    links = reflecting_surface.draw_links(1, elements, count)
+    rate = reflecting_surface.rates_under(links, method="tdma")
+    peer = peers.PhaseRelaxation(elements + 1, reflecting_surface.USERS)
+    generator, starts = np.random.default_rng(0), reflecting_surface.random_phases(links, 4)
+
+    def by_relaxation(direct, into, out):
+        paths = torch.cat(
+            [into.mT * out, direct]
+        ).numpy()  # the last entry of v is the direct path's
+        drawn = peer.candidates(paths.conj(), DRAWS, generator)
+        h = wpcn.surface_channel(direct, into, out, np.angle(drawn[:, :-1] / drawn[:, -1:]))
+        return wpcn.solve(h, method="tdma").rate.max()
+
+    by_relaxation(*(link[0] for link in links))  # compiles both
+    begun = time.perf_counter()
+    ours = wpcn.maximise(rate, starts, tol=1e-4).best().value
+    middle = time.perf_counter()
+    theirs = torch.stack([by_relaxation(*network) for network in zip(*links, strict=True)])
+    quick_ms, slow_ms = (
+        1e3 * span / count for span in (middle - begun, time.perf_counter() - middle)
+    )
+    what = (
+        f"{elements} phases under TDMA, 4 starts: {ours.mean():.4f} bit/s/Hz in {quick_ms:.0f} ms"
+    )
+    against = f"A relaxation and {DRAWS} draws: {theirs.mean():.4f} in {slow_ms:.0f} ms"
+    return what, against, ours / theirs
+
+
 def peak_memory(problems, unknowns):
     weights = torch.logspace(0, 6, unknowns, dtype=torch.float64)
     start = torch.ones(problems, unknowns, dtype=torch.float64).cumsum(0)
@@ -98,7 +132,7 @@ def peak_memory(problems, unknowns):
 
 
 def main(words=None):
-    twists = {twist.__name__: twist for twist in (surface, floors, batteries)}
+    twists = {twist.__name__: twist for twist in (surface, floors, batteries, relaxation)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(twists)} and memory (default all)")
     parser.add_argument("--quick", action="store_true", help="few networks, to see that it runs")

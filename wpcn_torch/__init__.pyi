@@ -11,6 +11,9 @@ from .ascent._maximise import Maximum as Maximum
 from .ascent._maximise import maximise as maximise
 from .channels._estimation import draw_true_channels as draw_true_channels
 from .channels._estimation import estimate_channels as estimate_channels
+from .channels._geometry import antenna_array as antenna_array
+from .channels._geometry import channel_between as channel_between
+from .channels._geometry import surface_channel as surface_channel
 from .channels._load import load_channels as load_channels
 from .channels._paper import paper_channel as paper_channel
 from .channels._scenario import Scenario as Scenario
@@ -36,6 +39,7 @@ from .networks._projecting_network import ProjectingNetwork as ProjectingNetwork
 from .networks._steering_network import SteeringNetwork as SteeringNetwork
 from .plots._figures import save_figure as save_figure
 from .plots._patterns import plot_solution as plot_solution
+from .plots._power_map import plot_power_map as plot_power_map
 from .plots._style import method_style as method_style
 from .training._data_module import ChannelDataModule as ChannelDataModule
 from .training._generate import generate_dataset as generate_dataset

@@ -41,7 +41,8 @@ def test_shapes_and_dtypes(method, dtype):
             dtype.to_complex() if name in tails else dtype.to_real()
         )
     assert found.ok.all()
-    assert found.upper_bound.isinf().all() == (method not in ("optimal", "tdma", "noma"))
+    proves = method in ("optimal", "tdma", "noma") or method.startswith("local-")
+    assert found.upper_bound.isinf().all() != proves
     tol = 1e-9 if dtype.to_real() == torch.float64 else 1e-4
     assert_honest(found, h, tol=tol)
     close(found.beams @ found.beams.mH, found.covariance, 0, tol)
@@ -119,7 +120,7 @@ def test_dependent_users_under_zero_forcing(method, dtype):
         ({"method": "mmse"}, "unknown method"),
         (
             {"system": wpcn.System(objective="sum")},
-            "zf-joint gives a floor for it, and noma a ceiling",
+            "the objective 'sum'; use the method 'local-sdma'",
         ),
         ({"h": torch.ones(2, 3), "method": "zf-joint"}, "as many antennas as users"),
         ({"method": "zf-separate", "tol": 1e-3}, "does not apply"),

@@ -78,7 +78,7 @@ def test_a_separate_downlink_and_a_saved_solution(cli):
         ("solve one.npy --downlink-file many.npy", "do not match"),
         ("solve one.npy --noise -50", "dBm"),
         ("solve one.npy --tau 1.5", "between 0 and 1"),
-        ("solve one.npy --objective sum --out s.npz", "not concave"),
+        ("solve one.npy --objective sum --out s.npz", "local-sdma"),
         ("solve one.npy --method best", "invalid choice"),
         ("solve one.npy --out taken.csv", "already exists"),
         ("solve one.npy --out s.xlsx", "must end in"),
@@ -147,6 +147,10 @@ def test_the_demo_reaches_98_percent_on_fresh_channels(cli, tmp_path):
     reports = json.loads((tmp_path / "demo/eval-estimated/results.json").read_text())["reports"]
     rates = {report["name"]: report["rate_mean"] for report in reports}
     assert rates["optimal-on-truth"] > rates["demo predictor"] > 1.05 * rates["optimal"]
+    reports = json.loads((tmp_path / "demo/eval-analog/results.json").read_text())["reports"]
+    assert [report["name"] for report in reports] == ["local-sdma", "learned"]
+    assert reports[1]["share_mean"] > 0.98
+    assert len(re.findall("^Use the ", out, re.M)) == 3
     assert set(tmp_path.iterdir()) - before == {tmp_path / "demo"}
 
 

@@ -49,6 +49,7 @@ def test_names_stay_plain_text_everywhere(tmp_path):
         "gap",
         "quality_against_time",
         "beam_patterns",
+        "rates",
     }
 
 

@@ -56,10 +56,9 @@ def test_the_sums_reference_is_noma():
     assert found.reports["noma"].share_worst == 1 > found.reports["zf-joint"].share_mean
     assert all("sum" in found.reports[name].skipped for name in ("optimal", "learned", "zf-random"))
     assert found.to_dict()["version"] == 3
-    with pytest.raises(ValueError, match=r"no reference.*LogisticHarvester"):
-        wpcn.compare(
-            draw(1)[0], system=wpcn.System(objective="sum", harvester="logistic:24mW,150,14mW")
-        )
+    curved = wpcn.System(objective="sum", harvester="logistic:24mW,150,14mW")
+    found = wpcn.compare(draw(1, 2, 1)[0], system=curved, methods=[])
+    assert [*found.reports] == [found.to_dict()["shares_of"]] == ["local-noma"]
     with pytest.raises(ValueError, match="given must be"):
         wpcn.compare(draw(1)[0], given="true")
 

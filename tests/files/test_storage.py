@@ -68,8 +68,8 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(tmp_path, monkeypat
 
 
 def test_a_later_version_is_refused_by_name(tmp_path):
-    np.savez(tmp_path / "s.npz", **dict(np.load(STORED / "solution.npz")) | {"version": 4})
-    with pytest.raises(ValueError, match="version 4"):
+    np.savez(tmp_path / "s.npz", **dict(np.load(STORED / "solution.npz")) | {"version": 5})
+    with pytest.raises(ValueError, match="version 5"):
         wpcn.load_solution(tmp_path / "s.npz")
 
 
@@ -150,6 +150,43 @@ def test_version_3_of_every_format_opens(tmp_path):
     (run / "predictor.safetensors").unlink()
     for predictor in (stored, wpcn.train(wpcn.Recipe.load(run / "recipe.yaml"), run, resume=True)):
         close(predictor(h, None, wpcn.System(objective="sum"))[0], 0.3600632, 1e-5)
+
+
+def test_version_4_of_every_format_opens(tmp_path):
+    folder, h = STORED.with_name("version_4"), wpcn.paper_channel()
+    for name, limits in (("npz", ("analog", 1, 1e-3)), ("mat", ("digital", 3, None))):
+        stored = wpcn.load_solution(folder / f"solution.{name}")
+        assert (
+            stored.system.transmitter,
+            stored.system.beacons,
+            stored.system.peak_power,
+        ) == limits
+        assert_honest(stored, h)
+    dataset = wpcn.LabelledDataset(folder / "dataset")
+    assert (dataset.method, dataset.system.transmitter) == ("local-tdma", "per-antenna")
+    allocation = {name: dataset[1][name] for name in ("tau", "beams", "slots")}
+    scored = wpcn.score(dataset[1]["h"], None, dataset.system, access="tdma", **allocation)
+    close(scored.rate, dataset[1]["rate"], 1e-9)
+    run = shutil.copytree(folder / "run", tmp_path / "run")
+    stored = wpcn.Predictor.load(run)
+    (run / "predictor.safetensors").unlink()
+    for predictor in (stored, wpcn.train(wpcn.Recipe.load(run / "recipe.yaml"), run, resume=True)):
+        close(predictor(h, None, wpcn.System(transmitter="analog"))[0], 0.3269901, 1e-5)
+
+
+def test_pickles_of_the_third_release_open_and_work():
+    old = pickle.loads((ROOT / "tests/data/pickles_3/public_classes.pickle").read_bytes())
+    h, solution = wpcn.paper_channel(), old["solution"]
+    assert (solution.system.transmitter, solution.system.peak_power) == ("digital", None)
+    assert_honest(solution, h)
+    close(old["layer"](h).rate, solution.rate, 1e-6)
+    close(old["uplink"](h, beams=h, tau=0.5).rate, old["uplink_rate"], 1e-9)
+    close(old["predictor"].solve(h).rate, old["predicted"], 1e-5)
+    close(old["beams"].power, wpcn.least_power(h, 1e-5).power, 1e-6)
+    assert old["recipe"] == wpcn.Recipe(**old["recipe"].model_dump())
+    assert old["comparison"].to_dict()["version"] == 3
+    assert old["comparison"].reports["tdma"].rates is None
+    old["comparison"].to_markdown()
 
 
 def test_an_unfinished_tdma_data_set_of_the_second_release_is_completed_in_its_format(tmp_path):

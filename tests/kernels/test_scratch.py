@@ -55,9 +55,9 @@ def test_scratch_full_of_nan_gives_the_same_bits(monkeypatch, kind):
     assert run(0xFF) == run(0)  # as a float that is NaN, and as a whole number −1
 
 
-def test_a_thread_needs_less_address_space_than_in_any_release():
+def test_the_address_space_of_a_thread_does_not_grow():
     megabytes = [layout(entry.record).itemsize / 2**20 for entry in ENTRIES]
-    assert (np.array(megabytes) < [200, 220, 100, 100]).all(), megabytes
+    assert (np.array(megabytes) < [145, 167, 76, 76]).all(), megabytes
 
 
 def test_each_search_logs_its_reason_and_its_steps(caplog):
@@ -66,7 +66,7 @@ def test_each_search_logs_its_reason_and_its_steps(caplog):
         wpcn.solve(*arguments, **options)
         return caplog.records[0].networks, caplog.records[0].steps
 
-    caplog.set_level(logging.DEBUG, "wpcn.searches")
+    caplog.set_level(logging.DEBUG, "wpcn_torch")
     networks, _ = stops(draw(5)[0])
     assert networks["peak_by_newton", "converged"] == networks["proof_by_cells", "converged"] == 5
     networks, steps = stops(draw(5)[0], method="tdma", max_iterations=3)

@@ -166,7 +166,7 @@ def test_no_method_ignores_a_field(method):
     received = (h.mH @ found.beams).abs().square().sum(-1).numpy()
     earned = found.tau[:, None] * torch.tensor(np.interp(received, [0, 2e-5, 1e-3], [0, 0, 4e-4]))
     close((found.budgets * found.airtime)[found.ok], (earned - 1e-6)[found.ok], 1e-9)
-    reference = "optimal" if found.access == "sdma" else "noma"
+    reference = "optimal" if found.access == "sdma" else "local-noma"
     assert (found.rate <= wpcn.solve(h, None, system, reference).upper_bound).all()
 
 

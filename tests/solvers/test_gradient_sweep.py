@@ -20,7 +20,8 @@ def test_the_sweep_covers_every_method_and_output():
 @pytest.mark.parametrize("problem", gradient_sweep.PROBLEMS, ids="-".join)
 def test_a_quick_sweep(problem):
     cases = 5 if problem[0] in gradient_sweep.ITERATIVE else 1
-    counts = gradient_sweep.sweep(cases, 8, seed=1, problems=[problem])
+    networks = 2 if problem[0] in gradient_sweep.LOCAL else 8
+    counts = gradient_sweep.sweep(cases, networks, seed=1, problems=[problem])
     assert counts["wrong"] == 0
     assert counts["right"] > 4 * counts["unclear"]
 

@@ -166,7 +166,7 @@ def test_yaml_numbers_mean_what_they_say(tmp_path):
         ("steps: many", "steps: .*integer"),
         ("steps: [", "line 1"),
         ("sources: [{}]", "exactly one"),
-        ("version: 4", "version"),
+        ("version: 5", "version"),
         ("just words", "key: value"),
         ("seed: !!python/name:os.getcwd", "could not determine a constructor"),
     ],

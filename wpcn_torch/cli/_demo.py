@@ -2,6 +2,8 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
 from ..channels._scenario import Scenario
 from ..evaluation._plan import Plan
@@ -10,18 +12,12 @@ from ..training._generate import generate_dataset
 from ..training._recipe import Recipe
 from ._shared import fresh_folder, report_a_full_disk_once, say, tensorboard_command
 
-_LABELS, _STEPS, _FRESH = 20_000, 500, 4096
+_LABELS, _STEPS, _FRESH, _FRESH_ANALOG = 20_000, 500, 4096, 256
 _ERROR = "-10dB"
+_OURS = "demo predictor"
 
 
-def run(arguments: Namespace) -> None:
-    """Generate, train and evaluate."""
-    out = arguments.out or fresh_folder("demo")
-    refuse_used_folder(out)
-    print(f"1/3 Labelling {_LABELS:,} networks of 6 antennas and 4 users", file=sys.stderr)
-    generate_dataset(out / "data", Scenario(), _LABELS, progress=True)
-
-    print("2/3 Training a predictor for exact and for estimated channels", file=sys.stderr)
+def _train(out: Path) -> None:
     from ..training._train import train
 
     report_a_full_disk_once()
@@ -30,16 +26,46 @@ def run(arguments: Namespace) -> None:
     sources = [exact, exact | {"channel_error": _ERROR}]
     train(Recipe.model_validate(settings | {"sources": sources}), out / "run", progress=True)
 
+
+def _table(title: str, folder: Path, **plan: Any) -> dict[str, Any]:
+    """Show a comparison, and return its reports."""
+    comparison = Plan.model_validate(plan).run(folder, progress=True)[""]
+    say(f"{title}. {comparison}")
+    return comparison.reports
+
+
+def _compare(out: Path) -> None:
+    shared: dict[str, Any] = {"samples": _FRESH, "checkpoints": {_OURS: str(out / "run")}}
+    baselines = ["zf-joint", "zf-separate", "zf-random"]
+    reports = _table("With known channels", out / "eval", methods=baselines, **shared)
+    ours, exact = reports[_OURS], reports["optimal"]
+    say(
+        f"Use the exact solver here. It proves its answer; the predictor gets {ours.share_mean:.2%} "
+        f"of it, in {ours.seconds_batched / exact.seconds_batched:.1f} times its time.\n"
+    )
+    shared |= {"methods": ["zf-joint"], "channel_error": _ERROR, "given": "truth"}
+    reports = _table("Deciding on estimates", out / "eval-estimated", **shared)
+    gain = reports[_OURS].rate_mean / reports["optimal"].rate_mean - 1
+    say(f"Use the predictor here. It allows for the error, and gains {gain:.1%} over `optimal`.\n")
+    analog = {"system": {"transmitter": "analog"}, "source": {"scenario": {"antennas": 8}}}
+    title, folder = "With an analog beam, of phases alone", out / "eval-analog"
+    reports = _table(title, folder, samples=_FRESH_ANALOG, methods=["learned"], **analog)
+    ours, search = reports["learned"], reports["local-sdma"]
+    say(
+        f"Use the pretrained predictor for speed here. It gets {ours.share_mean:.2%} of the "
+        f"search's rate, {search.seconds_batched / ours.seconds_batched:.0f} times faster.\n"
+    )
+
+
+def run(arguments: Namespace) -> None:
+    """Generate, train and evaluate."""
+    out = arguments.out or fresh_folder("demo")
+    refuse_used_folder(out)
+    print(f"1/3 Labelling {_LABELS:,} networks of 6 antennas and 4 users", file=sys.stderr)
+    generate_dataset(out / "data", Scenario(), _LABELS, progress=True)
+    print("2/3 Training a predictor for exact and for estimated channels", file=sys.stderr)
+    _train(out)
     print("3/3 Comparing on fresh channels", file=sys.stderr)
-    shared = {"samples": _FRESH, "checkpoints": {"demo predictor": str(out / "run")}}
-    for title, folder, plan in (
-        ("With exact channels", "eval", {"methods": ["zf-joint", "zf-separate", "zf-random"]}),
-        (
-            "Deciding on estimates",
-            "eval-estimated",
-            {"methods": ["zf-joint"], "channel_error": _ERROR, "given": "truth"},
-        ),
-    ):
-        say(f"{title}. {Plan.model_validate(shared | plan).run(out / folder, progress=True)['']}\n")
-    print(f"The plots are in {out / 'eval'} and {out / 'eval-estimated'}; start with gap.png.")
+    _compare(out)
+    print(f"The plots are in the three eval folders of {out}; start with gap.png.")
     print(f"For the training curves, run:\n  {tensorboard_command(out / 'run' / 'tensorboard')}")

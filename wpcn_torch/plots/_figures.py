@@ -29,8 +29,8 @@ def column_figure(title: str, panels: int = 1) -> tuple[Figure, Sequence[Axes]]:
     return figure, list(figure.subplots(panels, squeeze=False)[:, 0])
 
 
-def finish(figure: Figure) -> Figure:
-    """Size the text, and put a lone panel's legend under the figure."""
+def finish(figure: Figure, columns: int = 2) -> Figure:
+    """Size the text, and put a lone panel's legend under the figure, in so many `columns`."""
     for panel in figure.axes:
         panel.grid(alpha=0.3, linewidth=0.5)
         panel.tick_params(which="both", labelsize=SMALL_TEXT)
@@ -38,7 +38,7 @@ def finish(figure: Figure) -> Figure:
             label.set_fontsize(_TEXT)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles and len(figure.axes) == 1:
-        columns = 1 if max(map(len, labels)) > 24 else 2
+        columns = 1 if max(map(len, labels)) > 24 else columns
         figure.legend(
             handles,
             labels,

@@ -5,10 +5,11 @@ import re
 
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)")
 _PREFIXES = {"": 0, "k": 3, "m": -3, "u": -6, "µ": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 
 
 def to_si(text: str, field: str, base: str, example: str) -> float:
-    """Read `text` as a value of `field`, whose unit `base` is "W", "J", "%", "dB" or none."""
+    """Read `text` as a value of `field`, whose unit `base` is "W", "J", "Hz", "%", "dB" or none."""
     unreadable = ValueError(f"cannot read {field} {text!r}: write it like {example}")
     match = _QUANTITY.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
     if not match:
@@ -21,6 +22,8 @@ def to_si(text: str, field: str, base: str, example: str) -> float:
         return number / 100
     if (base, unit) == ("dB", "db"):
         return 10 ** min(number / 10, 308)
+    if base == "Hz" and unit in _HERTZ:
+        return number * _HERTZ[unit]
     if base not in ("W", "J"):
         raise unreadable
     if base == "W" and unit in ("dbm", "dbw"):

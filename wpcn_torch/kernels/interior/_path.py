@@ -25,6 +25,7 @@ _CENTRINGS = 2  # last steps at one barrier: off the path, X is only as good as 
 _CENTRED, _CLOSED = 1.5, 3.0  # times the last barrier: the mean gap, and the proved one, at the end
 _JAMMED, _REOPEN = 0.05, 10.0  # after a step this short, the barrier may grow by this factor
 _PATIENCE, _ENOUGH = 8, 1 / 3  # steps without a better proof, once one is within this of `tol`
+_RETRIES = 3  # from the best point, after rounding has won
 _NEARLY_PROVED = 10.0  # of `tol`: the gap from which users may be muted
 _SILENT = 1e-2  # of `tol`: the most that a user who is muted may add to the rate
 _DEAR = 1.01  # a price this far above what a user's energy earns is its circuit's
@@ -190,12 +191,16 @@ def _choose_barrier(work: PathSearch, length: float, last: float, best_gap: floa
 
 
 @kernel
-def _fall_back(work: PathSearch, stop: Stop, steps: int, best_gap: float) -> Stop:
-    """End on the point of the best proof."""
+def _return_to_best(work: PathSearch) -> None:
     program = work.method.program
     copy_point(program.point, work.best, program)
     measure(program, work.supply.link)
     state(work.region, program, program.point.y, Detail.DERIVATIVES)
+
+
+@kernel
+def _end_on_best(work: PathSearch, stop: Stop, steps: int, best_gap: float) -> Stop:
+    _return_to_best(work)
     is_proved = best_gap < work.tol * work.region.rate
     return ended(work.journal, Search.CENTRAL_PATH, Stop.WITHIN_TOL if is_proved else stop, steps)
 
@@ -204,7 +209,7 @@ def _fall_back(work: PathSearch, stop: Stop, steps: int, best_gap: float) -> Sto
 def _follow_path(work: PathSearch) -> Stop:
     """Until the point is centred at a gap far under `tol`, or gets no further."""
     region, program = work.region, work.method.program
-    length, centred_steps, best_gap, best_step = FIRST_LENGTH, 0, np.inf, 0
+    length, centred_steps, retries, best_gap, best_step = FIRST_LENGTH, 0, 0, np.inf, 0
     for step in range(work.max_steps + 1):
         ceiling, last = _prove(work), _last_barrier(work)
         is_centred = length == 1 and mean_gap(program) < _CENTRED * last
@@ -218,13 +223,18 @@ def _follow_path(work: PathSearch) -> Stop:
         if gap < best_gap or step == 0:
             best_gap, best_step = gap, step
             copy_point(work.best, program.point, program)
-        if step > best_step + _PATIENCE and best_gap < _ENOUGH * work.tol * region.rate:
-            return _fall_back(work, Stop.WITHIN_TOL, step, best_gap)
-        if step < work.max_steps:
-            length = _step(work, _choose_barrier(work, length, last, best_gap))
-            if length == 0:
-                return _fall_back(work, Stop.NO_STEP, step, best_gap)
-    return _fall_back(work, Stop.MAX_ITERATIONS, work.max_steps, best_gap)
+        is_good_enough = best_gap < _ENOUGH * work.tol * region.rate
+        if is_good_enough and step > best_step + _PATIENCE:
+            return _end_on_best(work, Stop.WITHIN_TOL, step, best_gap)
+        if step == work.max_steps:
+            break
+        length = _step(work, _choose_barrier(work, length, last, best_gap))
+        if length == 0:
+            if is_good_enough or retries == _RETRIES:
+                return _end_on_best(work, Stop.NO_STEP, step, best_gap)
+            _return_to_best(work)  # as from a jam, so that the next step centres it
+            retries += 1
+    return _end_on_best(work, Stop.MAX_ITERATIONS, work.max_steps, best_gap)
 
 
 @kernel

@@ -166,7 +166,10 @@ def _lowest_ceiling(
         return 0.0
     high = _crude_ceiling(floor, network)
     low, trials = max(rate, _LEAST_CEILING * high), 0
-    margin = _FIRST_MARGIN if network.supply.is_fixed and not is_rough else tol
+    margin = tol
+    if network.supply.is_fixed and not is_rough:
+        # Nearly collinear users leave the rescored rate too few digits for a tight ceiling.
+        margin = tol / 10 if network.uplink.mmse.is_ill_conditioned else _FIRST_MARGIN
     for _ in range(_MOST_TRIALS):  # widen the margin until it is ruled out
         if not (rate > 0 and rate * (1 + margin) < high):
             break

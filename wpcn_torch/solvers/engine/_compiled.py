@@ -22,7 +22,7 @@ from ._method import Method, Outcome
 _KINDS = {Linear: LINEAR, Logistic: LOGISTIC, Piecewise: TABLE}
 _NO_VALUES, _NO_ROWS = np.zeros(0), np.zeros((0, 0))
 _SEARCHES = len(Search)
-_LOGGER = logging.getLogger("wpcn.searches")
+_LOGGER = logging.getLogger("wpcn_torch")
 
 
 def as_tensors(arrays: Iterable[np.ndarray], problem: Problem) -> list[Tensor]:

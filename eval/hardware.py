@@ -1,0 +1,120 @@
+"""The local methods and the predictor under limited transmitters, on fresh Scenario draws.
+
+python eval/hardware.py [ceilings speed relaxation predictor] [--quick]
+"""
+
+import argparse
+import multiprocessing
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from benchmark import channels, heading, memory, ms, race, row
+from peers import PhaseRelaxation
+
+import wpcn_torch as wpcn
+
+SEED = 2**31 + 2  # of a stream that no training uses
+DRAWS = 200  # of Gaussian randomisation
+PER_ANTENNA, ANALOG = wpcn.System(transmitter="per-antenna"), wpcn.System(transmitter="analog")
+SYSTEMS = {"per-antenna": PER_ANTENNA, "analog": ANALOG, "the sum": wpcn.System(objective="sum")}
+
+
+def local(h, system):
+    return wpcn.solve(h, None, system, "local-sdma")
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start
+
+
+def ceilings(count):
+    heading("`local-sdma`", "Mean share of its ceiling", "Worst", "`ok`", "A network (ms)")
+    cases = ("per-antenna", 16, 8), ("analog", 8, 4), ("analog", 32, 8), ("the sum", 6, 4)
+    for name, antennas, users in cases:
+        found, seconds = timed(local, channels(antennas, users, count, SEED), SYSTEMS[name])
+        share, ok = found.rate / found.upper_bound, found.ok.double().mean()
+        cells = f"{share.mean():.2%}", f"{share.min():.1%}", f"{ok:.1%}", ms(seconds / count)
+        row(f"{name}, {antennas}x{users}", *cells)
+
+
+def cost_at(name, antennas, count):
+    """The seconds, and the bytes of peak memory, in a process of its own."""
+    h = channels(antennas, 4, count, SEED, distance_range=(2, 5))
+    local(h[:1, :4], SYSTEMS[name])
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = memory("VmRSS")
+    return timed(local, h, SYSTEMS[name])[1], memory("VmHWM") - before
+
+
+def speed(count):
+    h = channels(6, 4, count, SEED)
+    exact, ours = race(5, exact=partial(wpcn.solve, h), ours=partial(local, h, PER_ANTENNA))
+    print(f"{count} per-antenna networks of 6x4: {ours / exact:.0f} times as long as `optimal`\n")
+    if sys.platform != "linux":
+        return
+    sizes, few = (16, 64, 256), max(1, count // 8)
+    heading(f"{few} networks of 4 users", *(f"{antennas} antennas" for antennas in sizes))
+    for name in ("per-antenna", "analog"):
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            costs = [pool.apply(cost_at, (name, antennas, few)) for antennas in sizes]
+        row(name, *(f"{seconds:.1f} s, {peak / 1e6:.0f} MB" for seconds, peak in costs))
+
+
+def by_relaxation(peer, h, generator):
+    """It is told for free what each user needs, by the digital optimum, and gets an exact uplink."""
+    best = wpcn.solve(h)
+    weighted = (h / (best.powers * best.airtime).sqrt()).numpy()
+    beams = torch.from_numpy(peer.candidates(weighted, DRAWS, generator) / np.sqrt(len(h)))
+    return wpcn.solve(h, (beams.conj() @ h)[:, None]).rate.max()  # a fixed beam is one antenna
+
+
+def relaxation(count):
+    heading("An analog beam", "Our rate", "The relaxation's", "Our time (ms)", "Its time (ms)")
+    generator, count = np.random.default_rng(0), max(2, count // 4)
+    for antennas, users in ((8, 4), (32, 8)):
+        h, peer = channels(antennas, users, count, SEED), PhaseRelaxation(antennas, users)
+        by_relaxation(peer, h[0], generator)  # compiles
+        ours, quick = timed(local, h, ANALOG)
+        theirs = [timed(by_relaxation, peer, one, generator) for one in h]
+        rate, slow = np.mean(theirs, 0)
+        cells = f"{ours.rate.mean():.4f}", f"{rate:.4f}", ms(quick / count), ms(slow)
+        row(f"{count} of {antennas}x{users}", *cells)
+
+
+def predictor(count):
+    heading("`learned`", "Mean share of `local-sdma`", "1st percentile", "Times faster")
+    for name in ("analog", "per-antenna"):
+        for antennas, users, size in ((8, 4, 2 * count), (32, 8, count)):
+            h = channels(antennas, users, size, SEED + 1)
+            predict = partial(wpcn.solve, h, None, SYSTEMS[name], "learned")
+            (searched, slow), guessed = timed(local, h, SYSTEMS[name]), predict()
+            share, (quick,) = guessed.rate / searched.rate, race(3, learned=predict)
+            cells = f"{share.mean():.2%}", f"{share.quantile(0.01):.1%}", f"{slow / quick:.0f}"
+            row(f"{name}, {size} of {antennas}x{users}", *cells)
+
+
+def main(words=None):
+    parts = {part.__name__: part for part in (ceilings, speed, relaxation, predictor)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)} (default all)")
+    parser.add_argument("--quick", action="store_true", help="few networks, to see that it runs")
+    args = parser.parse_args(words)
+    if unknown := set(args.parts) - parts.keys():
+        parser.error(f"unknown part {unknown.pop()}")
+    local(channels(2, 2, 1), SYSTEMS["the sum"])  # loads the solvers
+    wpcn.solve(channels(2, 2, 1))
+    for name in args.parts or parts:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            parts[name](1 if args.quick else 256)
+        print()
+
+
+if __name__ == "__main__":
+    main()

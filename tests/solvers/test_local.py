@@ -1,0 +1,102 @@
+"""The local methods, against an independent search, closed forms and the exact methods."""
+
+import itertools
+import json
+
+import pytest
+import stress
+import torch
+from helpers import FIELDS, ROOT, assert_honest, close, draw, matrix_of, seeded
+
+import wpcn_torch as wpcn
+
+H = wpcn.paper_channel()
+HARDWARE = {c["name"]: c for c in json.loads((ROOT / "tests/data/hardware_cases.json").read_text())}
+SCHEMES = [*itertools.product(("sdma", "tdma", "noma"), ("min", "sum"))]
+ANALOG = wpcn.System(transmitter="analog")
+
+
+def hardware_cases():
+    """Each case with one scheme in turn. The other schemes are slow tests."""
+    for index, name in enumerate(HARDWARE):
+        for place, scheme in enumerate(SCHEMES):
+            is_quick = place == (index + 1 + index // 6) % len(SCHEMES)
+            yield pytest.param(name, *scheme, marks=() if is_quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("name", "access", "objective"), [*hardware_cases()])
+def test_the_hardware_cases(name, access, objective):
+    case = HARDWARE[name]
+    h, g, listed = matrix_of(case["h"]), matrix_of(case["g"]), case["rate"][objective][access]
+    system = wpcn.System(**case["system"], harvester=case["harvester"], objective=objective)
+    found = wpcn.solve(h, g, system, f"local-{access}", case["tau"])
+    assert found.ok
+    assert_honest(found, h, g)
+    assert listed <= found.upper_bound < torch.inf
+    is_plain = case["harvester"] is None and system.peak_power is None
+    if is_plain and system.transmitter != "analog" and (access, objective) != ("sdma", "sum"):
+        close(found.rate, listed, 1e-3)
+        close(found.upper_bound, found.rate, 2e-3)
+    assert found.rate > 0.99 * listed
+
+
+@pytest.mark.parametrize(("access", "objective"), [s for s in SCHEMES if s != ("sdma", "sum")])
+def test_where_an_exact_method_applies_it_answers(access, objective):
+    system = wpcn.System(objective=objective, circuit_energy=1e-6)
+    found = wpcn.solve(H, None, system, f"local-{access}")
+    exact = wpcn.solve(H, None, system, "optimal" if access == "sdma" else access)
+    assert found.method == f"local-{access}"
+    assert all(torch.equal(getattr(found, n), getattr(exact, n)) for n in (*FIELDS, "upper_bound"))
+
+
+@pytest.mark.parametrize("transmitter", ["analog", "per-antenna"])
+def test_one_user_gets_equal_gain_transmission(transmitter):
+    h = draw(3, 8, 1)[0]
+    found = wpcn.solve(h, None, wpcn.System(transmitter=transmitter), "local-sdma")
+    close(found.rate, wpcn.solve(h, h.abs().sum(1, keepdim=True) / 8**0.5).rate, 1e-6)
+    close(found.upper_bound, found.rate, 1e-5)
+
+
+def test_it_repeats_and_takes_a_generator():
+    h, state = draw(2, 4, 3)[0], torch.get_rng_state()
+    first, again = (wpcn.solve(h, None, ANALOG, "local-tdma", max_iterations=20) for _ in "12")
+    other = wpcn.solve(h, None, ANALOG, "local-tdma", max_iterations=20, generator=seeded(1))
+    assert torch.equal(first.beams, again.beams)
+    assert not torch.equal(first.beams, other.beams)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_failed_search_is_no_proof_of_a_shortfall():
+    # No one beam of phases reaches all four users, though a digital transmitter's two beams do.
+    g = 0.03 * torch.tensor([[1, 1, 1, 1], [1, -1, 1j, -1j]], dtype=torch.complex128)
+    circuits = 0.5 * 0.03**2 * torch.tensor([[0.6], [1.1]], dtype=torch.float64)
+    found = wpcn.solve(
+        g, None, wpcn.System(transmitter="analog", circuit_energy=circuits), "local-sdma"
+    )
+    assert found.status_names() == ["not_converged", "energy_shortfall"]
+    assert found.rate.tolist() == [0, 0]
+    assert found.upper_bound[0] > found.upper_bound[1] == 0
+
+
+def test_only_the_rate_has_a_gradient_and_a_layer_gives_it():
+    h = H[:4, :2].clone().requires_grad_()
+    found = wpcn.SolverLayer(ANALOG, "local-tdma", restarts=2)(h)
+    assert torch.autograd.grad(found.rate, h, retain_graph=True)[0].any()
+    with pytest.raises(RuntimeError, match="no gradient for tau"):
+        found.tau.backward()
+
+
+def test_sdmas_sum_lies_between_zero_forcing_and_noma():
+    h, system = draw(4)[0], wpcn.System("20 dBm", objective="sum")
+    zf, tdma, sdma, noma = (
+        wpcn.solve(h, None, system, method).rate
+        for method in ("zf-joint", "tdma", "local-sdma", "noma")
+    )
+    assert (zf <= sdma).all()
+    assert (sdma <= noma * (1 + 1e-6)).all()
+    assert sdma.mean() > tdma.mean()
+
+
+@pytest.mark.slow
+def test_hard_networks():
+    assert stress.main(["--local", "--samples", "240", "--batch", "20", "--largest", "6", "4"]) == 0
