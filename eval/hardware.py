@@ -67,7 +67,7 @@ def speed(count):
 
 
 def by_relaxation(peer, h, generator):
-    """It is told for free what each user needs, by the digital optimum, and gets an exact uplink."""
+    """The digital optimum tells it what each user needs, and it gets an exact uplink."""
     best = wpcn.solve(h)
     weighted = (h / (best.powers * best.airtime).sqrt()).numpy()
     beams = torch.from_numpy(peer.candidates(weighted, DRAWS, generator) / np.sqrt(len(h)))

@@ -106,7 +106,7 @@ def relaxation(quick):
         ).numpy()  # the last entry of v is the direct path's
         drawn = peer.candidates(paths.conj(), DRAWS, generator)
         h = wpcn.surface_channel(direct, into, out, np.angle(drawn[:, :-1] / drawn[:, -1:]))
-        return wpcn.solve(h, method="tdma").rate.max()
+        return wpcn.solve(h, None, wpcn.System(noise=reflecting_surface.NOISE), "tdma").rate.max()
 
     by_relaxation(*(link[0] for link in links))  # compiles both
     begun = time.perf_counter()

@@ -20,6 +20,7 @@ FREQUENCY, SPACING = "915 MHz", 0.164  # half a wavelength
 ANTENNAS, USERS, RESTARTS = 4, 3, 4
 ELEMENTS = (16, 32, 48, 64, 96, 128)  # in rows of 8
 WALL = 0.2  # the amplitude that passes it
+NOISE = "-70 dBm"
 TOL = 1e-6
 
 
@@ -41,12 +42,13 @@ def draw_links(antennas, elements, networks):
     return WALL * link(array, users, 0), link(array, surface, 3), link(surface, users, 3)
 
 
-def rates_under(links, **options):
+def rates_under(links, method="optimal", objective="min"):
     """The rate as a function of the uplink's phases, and perhaps other ones for the downlink."""
+    system = wpcn.System(noise=NOISE, objective=objective)
 
     def rate(up, down=None):
         g = None if down is None else wpcn.surface_channel(*links, down)
-        return wpcn.solve(wpcn.surface_channel(*links, up), g, **options).rate
+        return wpcn.solve(wpcn.surface_channel(*links, up), g, system, method).rate
 
     return rate
 
@@ -83,7 +85,7 @@ def study(elements, networks):
         "Rounded to 2 bits": rate(rounded(shared.point, 2)),
         "Rounded to 1 bit": rate(rounded(shared.point, 1)),
         "Random phases": rate(random_phases(links)),
-        "No surface": wpcn.solve(links[0]).rate,
+        "No surface": wpcn.solve(links[0], None, wpcn.System(noise=NOISE)).rate,
     }
     return {name: float(values.mean()) for name, values in rates.items()}
 
@@ -91,7 +93,7 @@ def study(elements, networks):
 def gain_of_separate_phases_for_nomas_sum(networks):
     """`(networks,)` With one antenna and 32 elements."""
     links = draw_links(1, 32, networks)
-    rate = rates_under(links, system=wpcn.System(objective="sum"), method="noma")
+    rate = rates_under(links, "noma", "sum")
     shared, separate = tune(rate, links, 4 * RESTARTS)  # the sum has a peak for each user
     return separate.value / shared.value - 1
 

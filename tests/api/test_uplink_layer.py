@@ -40,7 +40,7 @@ def test_beams_are_raised_to_full_power_unless_asked_not_to():
     given = {"beams": best.beams / 2, "tau": best.tau}
     close(wpcn.UplinkLayer()(H, **given).rate, best.rate, 1e-6)
     as_given = wpcn.UplinkLayer(full_power=False)(H, **given)
-    close(as_given.rate, wpcn.solve(H, None, wpcn.System(0.25), tau=best.tau).rate, 0.02)
+    close(as_given.rate, wpcn.UplinkLayer(wpcn.System(0.25))(H, **given).rate, 1e-9)
     close(as_given.budgets, wpcn.score(H, **given).budgets, 1e-9)
 
 

@@ -91,7 +91,7 @@ def test_a_limit_is_stored_in_version_4(tmp_path, limit, suffix):
 
 def test_flags_and_data_sets(cli):
     np.save("h.npy", H.numpy())
-    flags = "--beacons 2 --peak-power -5 dBm --method local-tdma".split()
+    flags = ["--beacons", "2", "--peak-power", "-5", "dBm", "--method", "local-tdma"]
     found = json.loads(cli("solve", "h.npy", *flags, "--restarts", 1, "--json")[1])
     assert (found["version"], found["status"], found["system"]["beacons"]) == (4, ["ok"], 2)
     assert found["system"]["peak_power"] == pytest.approx(10**-3.5)

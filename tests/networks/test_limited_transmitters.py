@@ -3,7 +3,6 @@
 import json
 
 import pytest
-import torch
 from helpers import assert_honest, close, draw
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -61,6 +60,6 @@ def test_training_under_a_transmitter_shows_the_share_of_the_search(tmp_path, ne
     )
     h = draw(4, 3, 2)[0]
     assert_honest(wpcn.train(recipe, tmp_path / "run").solve(h, None, system), h)
-    assert "local-sdma" in json.dumps(json.loads((tmp_path / "run/metrics.json").read_text()))
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["shares_of"] == "local-sdma"
     logs = [EventAccumulator(str(p)).Reload() for p in tmp_path.rglob("events.*")]
     assert any("local" in tag for log in logs for tag in log.Tags()["scalars"])

@@ -1,10 +1,11 @@
 """Networks at the edge of what can be served, and searches that are cut short."""
 
 import ast
+import json
 
 import pytest
 import torch
-from helpers import ROOT, assert_honest, close, draw
+from helpers import ROOT, assert_honest, close, draw, matrix_of, seeded
 
 import wpcn_torch as wpcn
 
@@ -79,3 +80,13 @@ def test_an_entrant_is_scored_on_the_beams_that_it_gave(access):
     method = "optimal" if access == "sdma" else access
     expected = wpcn.solve(h, g, wpcn.System(power=0.01), method, given.tau).rate.mean()
     assert found.reports["own"].rate_mean == pytest.approx(float(expected), rel=5e-3)
+
+
+def test_an_interior_point_that_rounding_makes_infeasible_proves_nothing():
+    case = json.loads((ROOT / "tests/data/saturated_case.json").read_text())
+    h, g = matrix_of(case["h"]), matrix_of(case["g"])
+    nearby = g * (1 + 1e-12 * torch.randn(40, *g.shape, dtype=torch.float64, generator=seeded()))
+    found = wpcn.solve(h, nearby, wpcn.System(**case["system"]), tol=1e-8)
+    reached = wpcn.solve(h, g, found.system, tau=0.0556)
+    assert (found.upper_bound >= reached.rate).all()
+    assert (found.rate >= reached.rate * (1 - 1e-6)).all()

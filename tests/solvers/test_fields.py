@@ -26,7 +26,7 @@ def test_the_table_describes_every_field():
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("method", wpcn.METHODS)
 def test_a_field_changes_the_rate_or_is_refused_by_name(method, name):
-    h = draw(1, 4, 4, distances=1, rician_factor=0)[0]  # a line of sight loads all antennas alike
+    h = draw(2, 4, 4, distances=1)[0]
     system = with_example(name)
     try:
         found = wpcn.solve(h, system=system, method=method, tau=0.5)

@@ -40,8 +40,9 @@ def _compare(out: Path) -> None:
     reports = _table("With known channels", out / "eval", methods=baselines, **shared)
     ours, exact = reports[_OURS], reports["optimal"]
     say(
-        f"Use the exact solver here. It proves its answer; the predictor gets {ours.share_mean:.2%} "
-        f"of it, in {ours.seconds_batched / exact.seconds_batched:.1f} times its time.\n"
+        f"Use the exact solver here. It proves its answer; the predictor gets "
+        f"{ours.share_mean:.2%} of it, in "
+        f"{ours.seconds_batched / exact.seconds_batched:.1f} times its time.\n"
     )
     shared |= {"methods": ["zf-joint"], "channel_error": _ERROR, "given": "truth"}
     reports = _table("Deciding on estimates", out / "eval-estimated", **shared)

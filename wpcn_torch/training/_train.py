@@ -182,10 +182,10 @@ def _fit_and_test(
     (metrics,) = trainer.test(module, datamodule=data, verbose=False)
     if trainer.is_global_zero:
         save_network(network, folder / WEIGHTS_FILE, resume, module._description())
-        write_text(
-            folder / METRICS_FILE,
-            json.dumps(format_tag("metrics", 1) | dict(metrics), indent=2) + "\n",
-        )
+        # A reader of the first version would take a local method's rate for the optimum.
+        local = {} if module._local is None else {"shares_of": module._local}
+        header = format_tag("metrics", 4 if local else 1) | local
+        write_text(folder / METRICS_FILE, json.dumps(header | dict(metrics), indent=2) + "\n")
 
 
 @contextmanager

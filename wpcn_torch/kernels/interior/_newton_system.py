@@ -68,7 +68,7 @@ class NewtonSystem:
     # Its factor, and beside that Tᵀ Jᵀ √D.
     reduced_root: Annotated[np.ndarray, "f8", (MAX_UNKNOWNS, MAX_UNKNOWNS + MAX_CONSTRAINTS)]
     reduced_factor: Table  # Cholesky's, of the matrix of (5)
-    weighted_gradient: Values  # one column of Tᵀ Jᵀ √D
+    column: Values  # of Tᵀ Jᵀ
     xi: Values  # ξ
     correction: Values  # of u
     y_correction: Values  # T times that
@@ -104,22 +104,23 @@ def _factor_schur_complement(system: NewtonSystem, program: Program, barrier: fl
 def _factor_reduced_system(system: NewtonSystem, program: Program) -> None:
     """The matrix of (5) is the Gram matrix of the rows of [chol(diag(I, 0) + TᵀHT), TᵀJᵀ√D]."""
     count, powers = program.unknowns, program.users + 1
-    root, column = system.reduced_root, system.weighted_gradient
+    root, column = system.reduced_root, system.column
     congruence(system.hessian, program.curvature, count, system.schur_factor, powers)
     for k in range(powers):
         system.hessian[k, k] += 1
     semidefinite_cholesky(root, system.hessian, count)
     length = count
     for i in range(program.constraints):
-        weight = np.sqrt(program.point.multiplier[i] / program.slack[i])
         for j in range(count):
-            column[j] = weight * program.gradient[i, j]
+            column[j] = program.gradient[i, j]
+        if max_norm(column, count) == 0:  # a circuit that owes nothing adds no column
+            continue
         if max_norm(column, powers) > 0:
             lower_transposed_matvec(column, system.schur_factor, powers)
-        if max_norm(column, count) > 0:  # a circuit that owes nothing adds no column
-            for j in range(count):
-                root[j, length] = column[j]
-            length += 1
+        weight = np.sqrt(program.point.multiplier[i] / program.slack[i])
+        for j in range(count):
+            root[j, length] = weight * column[j]
+        length += 1
     real_gram_schmidt(system.reduced_factor, root, count, length)
 
 

@@ -83,6 +83,8 @@ def deliver(beams: BeamSet, link: Link) -> float:
     for b in range(beams.count):
         power += beam_power(beams, b, link)
     fill(beams.received, 0.0, link.users)
+    if power == 0:
+        return power
     for b in range(beams.count):
         set_row(beams.beam, b, 1 / np.sqrt(power), beams.beam, b, link.antennas)
         for k in range(link.users):

@@ -50,9 +50,6 @@ def _balance_one(work: BalancingWork, given: Given, beams: np.ndarray, found: Fo
     power = deliver(work.beams, network.supply.link)
     if not power + tau < np.inf:
         return SOLVER_FAILED
-    if power == 0:
-        work.beams.count = 0
-        fill(work.beams.received, 0.0, network.users)
     if not find_budgets(work.budgets, network, work.beams, tau):
         return ENERGY_SHORTFALL
     stop = balance(uplink, work.budgets, network.journal)
