@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support._arrays import adjoint, detached, in_torch, least, library_of, off_diagonal
+from ..support._arrays import adjoint, least, library_of, off_diagonal, repeated
 from ._problem import Problem
 
 
@@ -35,7 +35,7 @@ def received_power(g: Tensor, beams: Tensor) -> Tensor:
 
 def harvested_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
     """E_k = τ φ_k(g_kᴴ S g_k) in joules, from the `received` power `(B, K)`."""
-    return tau[:, None] * in_torch(problem.harvester, received)
+    return tau[:, None] * problem.harvester(received)
 
 
 def spare_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ def power_budgets(problem: Problem, tau: Tensor, received: Tensor, airtime: Tens
 
 def shared_airtime(problem: Problem, tau: Tensor) -> Tensor:
     """`(B, K)` Each user's uplink time when all send at once."""
-    return (1 - tau)[:, None] + 0 * detached(problem.circuit_energy)
+    return repeated(1 - tau, problem.h.shape[-1])
 
 
 def sinr(

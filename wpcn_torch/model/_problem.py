@@ -24,6 +24,7 @@ from ._values import Given, Value, as_real, checked, extremes
 _PER_NETWORK = {name for name, field in QUANTITIES.items() if field.axis == "network"}
 _BROADCAST = {name for name, field in QUANTITIES.items() if field.axis in ("network", "user")}
 _SIMULATOR_AXES = 6  # Sionna's ray tracer gives 6, and its channel models 7
+_MOST_FOR_ONE_THREAD = 8192  # entries; past this, BLAS wakes threads that then spin
 _MOST_GAIN = 1 + 1e-6  # with its rounding
 
 Array = Tensor | np.ndarray
@@ -120,7 +121,9 @@ def _quick_total_gain(channels: Tensor) -> float:
     if not suits_numpy(channels):
         return math.inf
     array = as_array(channels)
-    return np.vdot(array, array).real
+    if array.size <= _MOST_FOR_ONE_THREAD:
+        return np.vdot(array, array).real
+    return np.einsum("ij,ij", (flat := array.reshape(len(array), -1)).conj(), flat).real
 
 
 def as_channels(value: Array, name: str) -> Tensor:
@@ -161,9 +164,9 @@ def checked_links(h: Array, g: Array | None, first: str = "h") -> tuple[Tensor, 
             f"h and g must have the same users, got shapes {tuple(uplink.shape)} "
             f"and {tuple(downlink.shape)}"
         )
-    if uplink.device.type == "mps":
+    if uplink.is_mps:
         raise ValueError("Apple's MPS has no double precision, which is needed; pass h.cpu()")
-    if downlink.device != uplink.device:
+    if g is not None and downlink.device != uplink.device:
         raise ValueError(f"h is on {uplink.device} but g is on {downlink.device}")
     return uplink, downlink
 

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ._transforms import is_transformed
 
-_MOST_ENTRIES = 2**13
+# Up to here NumPy is as quick as torch, whose idle threads would also spin against the kernels'.
+_MOST_ENTRIES = 2**16
 
 
 def library_of(array: Any) -> Any:
@@ -85,6 +86,13 @@ def off_diagonal(like: Tensor) -> Tensor:
     if type(like) is np.ndarray:
         return _off_diagonal(like.shape[-1])
     return 1 - torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def repeated(array: Tensor, times: int) -> Tensor:
+    """`(B,)` to `(B, times)`, in memory of its own."""
+    if type(array) is np.ndarray:
+        return array[:, None].repeat(times, 1)
+    return array[:, None].repeat(1, times)
 
 
 def take_columns(array: Tensor, order: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from copy import copy
 from typing import Any
 
 import numba
+from llvmlite.binding import Linkage, create_pass_builder, create_pipeline_tuning_options
 from numba.core import serialize
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
@@ -40,9 +41,33 @@ class _ForCallers(Compiler):
         return super().compile_extra(function)
 
 
+class _Whole(JITCodeLibrary):
+    """An entry point with all that it calls, which nothing else will link to."""
+
+    def _optimize_final_module(self) -> None:
+        # Private functions can be specialised. Numba's first pass only prunes reference counts.
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
+        # Most loops are short, so unrolling them costs time, both to compile and to run.
+        tuning = create_pipeline_tuning_options(speed_level=3)
+        tuning.loop_vectorization = tuning.slp_vectorization = True
+        tuning.loop_unrolling = tuning.loop_interleaving = False
+        builder = create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _ForPython(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
 # No kernel allocates, so none counts references, or has array expressions to rewrite.
-ENTRY_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
-KERNEL_OPTIONS: dict[str, Any] = ENTRY_OPTIONS | {"pipeline_class": _ForCallers}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
+ENTRY_OPTIONS: dict[str, Any] = _OPTIONS | {"pipeline_class": _ForPython}
+KERNEL_OPTIONS: dict[str, Any] = _OPTIONS | {"pipeline_class": _ForCallers}
 _results: list[Any] = []  # the code lives only as long as these do
 
 

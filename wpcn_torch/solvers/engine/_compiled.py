@@ -21,7 +21,8 @@ from ._method import Method, Outcome
 
 _KINDS = {Linear: LINEAR, Logistic: LOGISTIC, Piecewise: TABLE}
 _NO_VALUES, _NO_ROWS = np.zeros(0), np.zeros((0, 0))
-_SEARCHES = len(Search)
+_NO_SLOPES = Slopes(np.zeros((0, 0, 0), complex), _NO_ROWS, _NO_ROWS, _NO_ROWS)
+_NO_JOURNAL = np.zeros((0, 0, 0), np.int64)
 _LOGGER = logging.getLogger("wpcn_torch")
 
 
@@ -84,9 +85,14 @@ class Compiled(Method):
 
     def _room_for_answers(self, problem: Problem) -> Found:
         count, antennas, users = problem.h.shape
-        tracked = count if problem.is_tracked else 0
+        slopes, journal = _NO_SLOPES, _NO_JOURNAL
+        if problem.is_tracked:
+            slopes = Slopes(
+                np.zeros((count, antennas, users), complex), *np.zeros((3, count, users))
+            )
         # By its own level, so that DEBUG on the root logger does not fill a training run's log.
-        logged = count if _LOGGER.level == logging.DEBUG else 0
+        if _LOGGER.level == logging.DEBUG:
+            journal = np.zeros((count, len(Search), 2), np.int64)
         return Found(
             np.zeros(count, np.int64),
             np.zeros(count),
@@ -94,8 +100,8 @@ class Compiled(Method):
             np.zeros((count, problem.g.shape[1], self.beam_columns(problem)), complex),
             np.zeros((count, users)),
             np.zeros((count, antennas, users), complex),
-            Slopes(np.zeros((tracked, antennas, users), complex), *np.zeros((3, tracked, users))),
-            np.zeros((logged, _SEARCHES, 2), np.int64),
+            slopes,
+            journal,
         )
 
     def run_kernel(self, problem: Problem, entry: EntryPoint, *rest: Any) -> Outcome:

@@ -1,14 +1,16 @@
 """No method states its own rate. The model's equations score what it allocated."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...model._access import Allocation
+from ...model._curves import Linear
 from ...model._problem import Problem
-from ...support._arrays import copied, in_numpy, suits_numpy
+from ...support._arrays import copied, in_numpy, in_torch, suits_numpy
 from ._method import Method, Outcome
 
 
@@ -40,6 +42,8 @@ def rescore(method: Method, problem: Problem, outcome: Outcome) -> tuple[dict[st
     """The fields that the allocation achieves, and whether every sample has earned OK."""
     if not suits_numpy(problem.h):
         return _score(method, problem, outcome.allocation, outcome)
+    plain, curve = in_numpy(problem), problem.harvester
+    plain.harvester = in_numpy(curve) if isinstance(curve, Linear) else partial(in_torch, curve)
     with np.errstate(all="ignore"):
-        arrays, is_well = _score(method, *map(in_numpy, (problem, outcome.allocation, outcome)))
+        arrays, is_well = _score(method, plain, in_numpy(outcome.allocation), in_numpy(outcome))
     return {name: torch.from_numpy(array) for name, array in arrays.items()}, is_well

@@ -19,6 +19,13 @@ from ._gradient import linearise_optimum
 _FAINT = 1e-10  # of a user's battery: what a whole beam gives it over the least channel
 
 
+def _room_for_regimes(count: int, users: int) -> Regime:
+    return Regime(np.zeros((count, users)), np.ones(count), *np.zeros((2, count), np.int64))
+
+
+_NO_REGIME = _room_for_regimes(0, 0)
+
+
 def _within_reach(problem: Problem) -> Problem:
     """The search counts in whole beams, so a battery that no beam reaches gets a faint channel.
 
@@ -51,8 +58,7 @@ class Optimal(Compiled):
     prices_power = True
 
     def solve(self, problem: Problem) -> Outcome:
-        count, users = len(problem) * problem.is_tracked, problem.h.shape[-1]
-        regime = Regime(np.zeros((count, users)), np.ones(count), *np.zeros((2, count), np.int64))
+        regime = _room_for_regimes(*problem.h.shape[::2]) if problem.is_tracked else _NO_REGIME
         outcome = self.run_kernel(_within_reach(problem), OPTIMAL, regime)
         if problem.is_tracked:
             outcome.memo = Regime(*as_tensors(regime, problem))
