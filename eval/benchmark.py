@@ -54,6 +54,11 @@ AGAINST = [
     (64, 32, 64, 3, "solve", {}),
     (128, 64, 16, 2, "solve", {}),
     (6, 4, 32, 100, "UplinkLayer and backward", {}),
+    (6, 4, 4096, 2, "solve and backward", {"output": "covariance"}),
+    (16, 8, 1024, 2, "solve and backward", {"output": "receivers"}),
+    (6, 4, 4096, 2, "solve", {"method": "learned"}),
+    (64, 32, 128, 1, "solve", {"method": "learned"}),
+    (6, 4, 4, 1, "solve", {"method": "alternating"}),
 ]
 
 
@@ -92,21 +97,21 @@ def ms(seconds):
     return f"{1e3 * seconds:,.0f}" if seconds >= 0.1 else f"{1e3 * seconds:#.3g}"
 
 
-def call_on(batches, what="solve", harvester=None, method="optimal", **fields):
+def call_on(batches, what="solve", method="optimal", output="rate", **fields):
     """A function that runs on each of the `batches` in turn, and returns the last one's rates."""
-    system = wpcn.System(harvester=harvester, **fields)
+    system = wpcn.System(**fields)
     uplink = wpcn.UplinkLayer(system)
 
     def call():
         for h in batches:
             h = h.detach().requires_grad_("backward" in what)
             if "Uplink" in what:
-                rate = uplink(h, beams=h.detach(), tau=0.5).rate
+                found = uplink(h, beams=h.detach(), tau=0.5)
             else:
-                rate = wpcn.solve(h, None, system, method).rate
+                found = wpcn.solve(h, None, system, method)
             if h.requires_grad:
-                rate.sum().backward()
-        return rate.detach()
+                getattr(found, output).sum().real.backward()
+        return found.rate.detach()
 
     return call
 

@@ -110,7 +110,7 @@ def relaxation(quick):
 
     by_relaxation(*(link[0] for link in links))  # compiles both
     begun = time.perf_counter()
-    ours = wpcn.maximise(rate, starts, tol=1e-4).best().value
+    ours = wpcn.maximise(rate, starts, tol=1e-4, max_iterations=100).best().value
     middle = time.perf_counter()
     theirs = torch.stack([by_relaxation(*network) for network in zip(*links, strict=True)])
     quick_ms, slow_ms = (

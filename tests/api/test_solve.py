@@ -118,6 +118,11 @@ def test_dependent_users_under_zero_forcing(method, dtype):
         ({"system": wpcn.System(circuit_energy=[0, 0])}, "for 4 users"),
         ({"system": {"power": 1}}, "wpcn.System"),
         ({"method": "mmse"}, "unknown method"),
+        ({"method": "tdma", "channel_error": 0.1}, "score the answer .* with compare"),
+        (
+            {"method": "tdma", "system": wpcn.System(harvester="logistic:24mW,150,14mW")},
+            "LogisticHarvester .* 'local-tdma'",
+        ),
         (
             {"system": wpcn.System(objective="sum")},
             "the objective 'sum'; use the method 'local-sdma'",
@@ -272,3 +277,23 @@ def test_the_covariance_keeps_its_gradient_whoever_reads_it_first(mode):
     expected = (fresh.beams @ fresh.beams.mH)[:, 0, 1].real.sum()
     (found,) = torch.autograd.grad(peeked.covariance[:, 0, 1].real.sum(), h)
     close(found, torch.autograd.grad(expected, h)[0], 1e-7, 1e-9)
+
+
+@pytest.mark.parametrize("method", ["optimal", "tdma", "noma"])
+@pytest.mark.parametrize("objective", ["min", "sum"])
+def test_numpy_and_torch_rescore_alike(monkeypatch, method, objective):
+    method = "zf-joint" if (method, objective) == ("optimal", "sum") else method
+    system = wpcn.System(objective=objective, rate_weights=[2, 1, 1, 3], stored_energy=1e-6)
+    h = draw(5, 10, 4)[0]
+    small = wpcn.solve(h, None, system, method)
+    monkeypatch.setattr("wpcn_torch.support._arrays._MOST_ENTRIES", 0)
+    large = wpcn.solve(h, None, system, method)
+    for name in FIELDS:
+        assert getattr(small, name).is_contiguous()
+        close(getattr(small, name), getattr(large, name), 1e-10, 1e-18)
+
+
+def test_editing_a_result_spoils_no_later_call():
+    h = wpcn.paper_channel()
+    wpcn.score(h, tau=0.5, beams=h).tau.mul_(0.5)
+    assert wpcn.score(h, tau=0.5, beams=h).tau == 0.5

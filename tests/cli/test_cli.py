@@ -99,6 +99,7 @@ def test_a_separate_downlink_and_a_saved_solution(cli):
         ("eval many.npy", "--channels"),
         ("eval --out .", "not empty"),
         ("demo --out .", "not empty"),
+        ("eval --power 20dBm,30dBm", "run a sweep"),
     ],
 )
 def test_bad_input_gets_one_line_and_writes_nothing(cli, tmp_path, line, message):

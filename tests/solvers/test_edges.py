@@ -90,3 +90,13 @@ def test_an_interior_point_that_rounding_makes_infeasible_proves_nothing():
     reached = wpcn.solve(h, g, found.system, tau=0.0556)
     assert (found.upper_bound >= reached.rate).all()
     assert (found.rate >= reached.rate * (1 - 1e-6)).all()
+
+
+def test_the_proof_returns_to_its_peak_though_one_user_never_left_it():
+    case = json.loads((ROOT / "tests/data/collinear_case.json").read_text())
+    powers = case["system"]["power"] * (1 + 1e-13 * torch.arange(300, dtype=torch.float64))
+    found = wpcn.solve(
+        matrix_of(case["h"]), None, wpcn.System(**case["system"] | {"power": powers})
+    )
+    assert found.ok.all()
+    close(found.rate, 0.626076803, 1e-6)

@@ -4,7 +4,6 @@ import cmath
 import math
 import warnings
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -258,16 +257,12 @@ def flatten_to(value: Tensor, batch: torch.Size, tail: tuple[int, ...]) -> Tenso
     return value if len(batch) == 1 else value.reshape(batch.numel(), *tail)
 
 
-@lru_cache(64)
-def _repeated(value: float, shape: tuple[int, ...]) -> np.ndarray:
-    return np.ndarray(shape, np.float64, np.array(value), strides=(0,) * len(shape))
-
-
 def _constant(value: float, shape: tuple[int, ...], like: Tensor) -> Tensor:
     """One number in memory, on the device of `like`."""
     if not like.is_cpu:
         return torch.scalar_tensor(value, dtype=torch.float64, device=like.device).expand(shape)
-    return torch.from_numpy(_repeated(value, shape))  # in a third of torch's own time
+    number = np.array(value)  # in a third of torch's own time
+    return torch.from_numpy(np.ndarray(shape, np.float64, number, strides=(0,) * len(shape)))
 
 
 def make_problem(

@@ -115,4 +115,4 @@ def quickly(equation: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     if not suits_numpy(tensors[0]):
         return equation(*tensors)
     with np.errstate(all="ignore"):
-        return torch.from_numpy(equation(*map(as_array, tensors)))  # type: ignore[arg-type]
+        return torch.from_numpy(equation(*map(as_array, tensors)))

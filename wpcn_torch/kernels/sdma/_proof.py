@@ -107,13 +107,20 @@ def _march(climb: Climb, best: Peak, floor: Floor, side: int) -> Stop:
 
 
 @kernel
+def _has_left(best: Peak, network: Network) -> bool:
+    """By every user: beside collinear ones, another's SNR may not move in its last digit."""
+    for k in range(network.users):  # noqa: SIM110  (Numba has no generators here)
+        if network.uplink.mmse.snr[k] != best.snr[k]:
+            return True
+    return False
+
+
+@kernel
 def _stand_on(best: Peak, network: Network, floor: Floor) -> None:
     """Bring the uplink and the floor to the `best` peak."""
-    mmse = network.uplink.mmse
-    for k in range(network.users):
-        if mmse.snr[k] != best.snr[k]:
-            copy(mmse.snr, best.snr, network.users)
-            receive(mmse)
+    if _has_left(best, network):
+        copy(network.uplink.mmse.snr, best.snr, network.users)
+        receive(network.uplink.mmse)
     copy(floor.price, best.price, network.users)
     lay_floor(floor, network)
 
@@ -128,7 +135,7 @@ def _march_both_ways(climb: Climb, best: Peak, floor: Floor) -> Stop:
             climb_from_here(climb, True, best.rate)
             if climb.found.rate > best.rate * _SAME_RATE:
                 keep(best, climb)
-        if stop != Stop.CONVERGED or climb.network.uplink.mmse.snr[0] != best.snr[0]:
+        if stop != Stop.CONVERGED or _has_left(best, climb.network):
             _stand_on(best, climb.network, floor)
         if stop != Stop.CONVERGED:
             return stop

@@ -18,6 +18,7 @@ from ...model._physics import (
 )
 from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status, covariance_of
+from ...model._system import System
 from ...support._batch import Batch, where
 from ..core._demand import Normalised, normalise
 from ..core._matrices import apply
@@ -231,6 +232,9 @@ class Downlink(ConeMethod):
     """The best covariance and powers for a given τ and `Problem.receivers`."""
 
     name = "downlink"
+
+    def refusal(self, what: str, system: System) -> ValueError:
+        return ValueError(str(super().refusal(what, system)).replace(self.name, "DownlinkLayer", 1))
 
     def solve(self, problem: Problem) -> Outcome:
         assert problem.tau is not None and problem.receivers is not None

@@ -46,4 +46,4 @@ def rescore(method: Method, problem: Problem, outcome: Outcome) -> tuple[dict[st
     plain.harvester = in_numpy(curve) if isinstance(curve, Linear) else partial(in_torch, curve)
     with np.errstate(all="ignore"):
         arrays, is_well = _score(method, plain, in_numpy(outcome.allocation), in_numpy(outcome))
-    return {name: torch.from_numpy(array) for name, array in arrays.items()}, is_well
+    return {name: torch.from_numpy(np.ascontiguousarray(v)) for name, v in arrays.items()}, is_well
