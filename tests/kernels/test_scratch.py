@@ -39,8 +39,9 @@ def answers(batches):
     "kind", ["--harvesters", "--harvesters --batteries", "--schemes --batteries"]
 )
 def test_scratch_full_of_nan_gives_the_same_bits(monkeypatch, kind):
-    words = [*kind.split(), "--samples", "120", "--batch", "8", "--largest", "10", "8"]
+    words = [*kind.split(), "--samples", "280", "--batch", "8", "--largest", "10", "8"]
     batches = [*stress.batches(torch.Generator().manual_seed(0), stress.parse(words))]
+    batches = batches[-19:]  # the first 16 may be plain corners of the sizes
     records = {entry.record: allocate(entry.record) for entry in ENTRIES}
 
     def run(byte):
