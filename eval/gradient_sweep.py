@@ -106,7 +106,11 @@ def errors(run, inputs, step, generator):
         output = getattr(found, name)
         weight = noise_like(output)
         try:
-            gradients = torch.autograd.grad(output, [*leaves.values()], weight, retain_graph=True)
+            with warnings.catch_warnings(record=True) as warned:
+                warnings.simplefilter("always")
+                gradients = torch.autograd.grad(
+                    output, [*leaves.values()], weight, retain_graph=True
+                )
         except RuntimeError as error:
             if "gives no gradient" not in str(error):
                 raise
@@ -126,6 +130,9 @@ def errors(run, inputs, step, generator):
         doubt = ((far_above - far_below) / (6 * step) - slope).norm(dim=-1)
         corner = 9 * (above + below - 2 * here) - (far_above + far_below - 2 * here)
         doubt = doubt.maximum(corner.norm(dim=-1) / (12 * step))
+        # A zero that comes with the solver's warning is withheld, and counts as unclear.
+        if any("no trustworthy gradient" in str(each.message) for each in warned):
+            doubt = doubt.where(terms.any(-1), torch.inf)
         yield name, (error / size)[ok], (doubt / size)[ok]
 
 
@@ -142,16 +149,14 @@ def sweep(cases, networks, seed=0, problems=PROBLEMS, report=print):
         def run(method=method, objective=objective, options=options, **inputs):
             return solve(method, objective, options, **inputs)
 
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*no trustworthy gradient")  # those are not `ok`
-            for name, error, doubt in errors(run, inputs, step, generator):
-                clear = doubt < most / 3
-                wrong = clear & ~(error < most)
-                counts.update(right=int((clear & ~wrong).sum()), wrong=int(wrong.sum()))
-                counts.update(unclear=int((~clear).sum()))
-                if wrong.any():
-                    report(
-                        f"case {index}, {method} ({objective}), {options}, {[*inputs][4:]}: "
-                        f"{name} is off by up to {error[wrong].max():.1e} on {int(wrong.sum())}"
-                    )
+        for name, error, doubt in errors(run, inputs, step, generator):
+            clear = doubt < most / 3
+            wrong = clear & ~(error < most)
+            counts.update(right=int((clear & ~wrong).sum()), wrong=int(wrong.sum()))
+            counts.update(unclear=int((~clear).sum()))
+            if wrong.any():
+                report(
+                    f"case {index}, {method} ({objective}), {options}, {[*inputs][4:]}: "
+                    f"{name} is off by up to {error[wrong].max():.1e} on {int(wrong.sum())}"
+                )
     return counts

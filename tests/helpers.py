@@ -89,10 +89,14 @@ def field_file(name):
     return path
 
 
-def python(*words, **options):
+def python(*words, timeout=240, **options):
     """Run Python in a process of its own, which must succeed."""
     done = subprocess.run(
-        [sys.executable, *map(str, words)], capture_output=True, text=True, timeout=240, **options
+        [sys.executable, *map(str, words)],
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        **options,
     )
     assert done.returncode == 0, done.stderr
     return done

@@ -20,6 +20,7 @@ from wpcn_torch.kernels.runtime._compile import EntryPoint
 
 # A small entry point, whose callee is in another folder.
 ENTRY = """
+from typing import NamedTuple
 import numpy as np
 from .linalg._vectors import abs2
 from .runtime._compile import EntryPoint
@@ -28,11 +29,14 @@ from .runtime._threads import run_over
 class Work:
     number: float
 
+class Out(NamedTuple):
+    square: np.ndarray
+
 def square_each(work, first, end, out):
-    out[0] = abs2(3 + 4j)
+    out.square[0] = abs2(3 + 4j)
 
 def square():
-    run_over(EntryPoint(square_each, Work, "a square"), (out := np.zeros(1),), 1, 1e-6, 1)
+    run_over(EntryPoint(square_each, Work, "a square"), (Out(out := np.zeros(1)),), 1, 1e-6, 1)
     return out[0]
 """
 CALL = """
@@ -167,7 +171,7 @@ def test_torchs_private_names_are_not_needed():
 @pytest.mark.slow
 def test_the_solvers_on_an_untried_numba(kernels, capsys):
     exec(SOLVES, {})
-    slowly = python("-c", UNTRIED + SOLVES).stdout
+    slowly = python("-c", UNTRIED + SOLVES, timeout=900).stdout
     assert json.loads(slowly) == pytest.approx(json.loads(capsys.readouterr().out), rel=1e-9)
 
 

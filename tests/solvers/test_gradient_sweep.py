@@ -85,3 +85,9 @@ def test_tdma_balances_beside_a_far_weaker_user():
     assert_matches_differences(
         lambda h: wpcn.solve(h, method="tdma", tau=0.5), {"h": h}, ["user_rates"], 1e-4
     )
+
+
+def test_a_loose_tol_mutes_nobody_in_tdmas_sum():
+    h, system = draw(200)[0], wpcn.System(objective="sum", circuit_energy=2e-7)
+    loose, usual = (wpcn.solve(h, None, system, "tdma", tol=tol) for tol in (1e-3, None))
+    assert torch.equal(loose.airtime > 0, usual.airtime > 0)

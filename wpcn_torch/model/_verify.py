@@ -1,10 +1,12 @@
 """`wpcn.verify`."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ..support._arrays import in_numpy, quickly, suits_numpy
 from ._access import access_named
 from ._limits import transmitter_excess, within_the_peak
 from ._physics import abs2, harvested_energy, objective, received_power
@@ -76,7 +78,9 @@ def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     powers = solution.powers.double().reshape(count, users)
     access = access_named(solution.access)
     airtime = access.airtime(problem, tau, solution.airtime.double().reshape(count, users))
-    rate = objective(problem, access.rates(problem, powers, receivers, airtime))
+    # In the library that a solver's rescoring takes, since nearly collinear users magnify rounding.
+    rates = partial(access.rates, in_numpy(problem) if suits_numpy(problem.h) else problem)
+    rate = objective(problem, quickly(rates, powers, receivers, airtime, like=problem.h))
 
     received, downlink_excess = _audit_downlink(solution, problem)
     spent = powers * airtime + problem.circuit_energy

@@ -110,9 +110,11 @@ def in_torch(function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
     return function(*arrays)
 
 
-def quickly(equation: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """`equation` of tensors that need no gradient, in whichever library is faster."""
-    if not suits_numpy(tensors[0]):
+def quickly(
+    equation: Callable[..., Tensor], *tensors: Tensor, like: Tensor | None = None
+) -> Tensor:
+    """`equation` of tensors that need no gradient, in what suits `like` or the first."""
+    if not suits_numpy(tensors[0] if like is None else like):
         return equation(*tensors)
     with np.errstate(all="ignore"):
         return torch.from_numpy(equation(*map(as_array, tensors)))

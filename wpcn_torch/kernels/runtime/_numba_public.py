@@ -12,12 +12,12 @@ from ._notice import compiling, say_not_stored
 
 ENTRY_OPTIONS: dict[str, Any] = {}
 KERNEL_OPTIONS: dict[str, Any] = {}
+_dispatchers: list[Any] = []  # the code lives only as long as these do
 
 
-def build(
+def _load_or_compile(
     function: Callable[..., None], signature: tuple[Any, ...], options: dict[str, Any], title: str
-) -> Callable[..., None]:
-    """The machine code of `function`, from the cache if it is there."""
+) -> Any:
     # Numba names a cache file after the function, and notices edits only in its own file.
     function.__qualname__ = f"{function.__name__}_{source_digest()}"
     with_cache = numba.njit([signature], cache=True, **options)
@@ -34,3 +34,12 @@ def build(
     say_not_stored(title)
     with compiling(title):
         return numba.njit([signature], **options)(function)
+
+
+def build(
+    function: Callable[..., None], signature: tuple[Any, ...], options: dict[str, Any], title: str
+) -> Callable[..., None]:
+    """The machine code of `function`, from the cache if it is there."""
+    _dispatchers.append(dispatcher := _load_or_compile(function, signature, options, title))
+    # The dispatcher itself would refuse a named tuple whose arrays have a stricter layout.
+    return dispatcher.get_overload(signature)

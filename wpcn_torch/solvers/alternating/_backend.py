@@ -30,8 +30,10 @@ ATTEMPTS = (
     _CLARABEL | {"equilibrate_enable": False, "max_step_fraction": 0.9},
     SCS | {"eps": 1e-8},
 )
-# Unlike "dense", "lsmr" stays bounded where the optimum is not unique.
-_DERIVATIVE = {"mode": "lsmr", "n_jobs_backward": 1}
+# "lsmr" stays bounded where the optimum is not unique, but stops up to 0.3% short. "dense" is exact
+# where it is unique, so it is taken for each sample on which the two agree this closely.
+_DERIVATIVES = [{"mode": mode, "n_jobs_backward": 1} for mode in ("lsmr", "dense")]
+_AGREEMENT = 0.03
 _FILTERS: tuple[tuple[Any, str, type[Warning], str], ...] = (
     ("error", "(Solved/Inaccurate)", UserWarning, "diffcp"),
     ("ignore", "(__array__ implementation)", DeprecationWarning, "cvxpylayers"),
@@ -93,18 +95,26 @@ class ScaledCall(torch.autograd.Function):
     def forward(ctx: Any, layer: Any, size: int, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             ctx.leaves = [parameter.detach().requires_grad_() for parameter in parameters]
-            ctx.packed, multipliers = call(layer, ctx.leaves, size, SCS | _DERIVATIVE)
-        return ctx.packed.detach(), multipliers.detach()
+            solved = [call(layer, ctx.leaves, size, SCS | mode) for mode in _DERIVATIVES]
+        ctx.packed = [packed for packed, _ in solved]
+        return solved[0][0].detach(), solved[0][1].detach()
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         scale = seed.abs().amax((-2, -1), keepdim=True).clamp(min=1e-300)
+
+        def pulled_back(packed: Tensor) -> Tensor:
+            unit = (seed / scale).nan_to_num()
+            found = torch.autograd.grad(packed, ctx.leaves, unit, retain_graph=True)
+            return torch.cat([gradient.reshape(len(seed), -1) for gradient in found], -1)
+
         with in_the_back_end():
-            found = torch.autograd.grad(
-                ctx.packed, ctx.leaves, (seed / scale).nan_to_num(), retain_graph=True
-            )
+            bounded, exact = map(pulled_back, ctx.packed)
+        agree = (exact - bounded).norm(dim=-1) <= _AGREEMENT * bounded.norm(dim=-1)
+        chosen = exact.where(agree[:, None], bounded) * scale[:, 0]
+        parts = chosen.split([leaf[0].numel() for leaf in ctx.leaves], -1)
         return (
             None,
             None,
-            *((gradient.reshape(len(seed), 1, -1) * scale).view_as(gradient) for gradient in found),
+            *(p.reshape(leaf.shape) for p, leaf in zip(parts, ctx.leaves, strict=True)),
         )

@@ -20,6 +20,8 @@ from ._first_beam import first_beam
 from ._gradient import follow_interior_point
 from ._slots import follow_slots
 
+_MOST_TOL_FOR_MUTING = 1e-6
+
 
 def is_concave(problem: Problem) -> bool:
     """Under a curve, the problem is concave only if one antenna leaves no beam to choose."""
@@ -49,6 +51,11 @@ class _Concave(Compiled):
 
     def _has_sets(self, problem: Problem) -> bool:
         return self.access is NOMA and problem.objective == "min"
+
+    def search_tol(self, problem: Problem) -> float:
+        # TDMA's sum mutes users who add under a share of it, whom a gradient would then miss.
+        mutes = self.access is TDMA and problem.objective == "sum"
+        return min(self.tol, _MOST_TOL_FOR_MUTING) if mutes else self.tol
 
     def effort(self, problem: Problem) -> float:
         return 15 + 2 ** problem.h.shape[-1] / 100 if self._has_sets(problem) else 15

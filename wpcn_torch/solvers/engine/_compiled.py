@@ -62,6 +62,10 @@ class Compiled(Method):
         """Its time, over that of `optimal`."""
         return 1.0
 
+    def search_tol(self, problem: Problem) -> float:
+        """The gap that the kernel is asked for."""
+        return self.tol
+
     def chunk_size(self, problem: Problem) -> int:
         return max(torch.get_num_threads(), super().chunk_size(problem))
 
@@ -79,7 +83,7 @@ class Compiled(Method):
             _KINDS[type(problem.harvester)],
             (curve[0], curve[1], curve[2]),
             problem.precision == torch.float32,
-            float(self.tol),
+            float(self.search_tol(problem)),
             min(self.max_iterations, 2**31),
         )
 
