@@ -1,4 +1,4 @@
-"""Lets one equation take tensors or NumPy arrays, whose small operations cost a fifth as much.
+"""Lets one equation take tensors or NumPy arrays, whose small operations are several times quicker.
 
 An equation asks `library_of` its input, and uses only what both libraries spell alike. The
 functions here cover the rest.

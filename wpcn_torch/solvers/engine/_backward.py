@@ -111,10 +111,8 @@ def warn_of_dropped(name: str, count: int) -> None:
 
 def backward(job: Job, inputs: Sequence[Tensor], seeds: Named, names: Sequence[str]) -> Named:
     """The gradients of the `inputs` of these `names`, from the `seeds` of the outputs."""
-    problem, dropped = (
-        job.problem([t.detach() if t.requires_grad else t for t in inputs]),
-        job.unconverged,
-    )
+    problem = job.problem([t.detach() if t.requires_grad else t for t in inputs])
+    dropped = job.unconverged
     needed = {name: value for name, value in zip(job.names, inputs, strict=True) if name in names}
     totals: Named = {}
     if len(job.trace) == 1 and job.trace[0][2] is None:  # the usual case, with nothing to gather

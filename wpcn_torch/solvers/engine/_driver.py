@@ -86,7 +86,7 @@ def run(
         job = Job(method, problem.map(lambda _: _NOTHING), tuple(tensors), progress)
         fields = dict(zip(_OUTPUTS, _Solve.apply(job, *tensors.values()), strict=True))
     else:
-        with torch.set_grad_enabled(False):
+        with torch.no_grad():
             fields = solve_in_chunks(method, problem, progress)[0]
     if problem.stored_energy is not None:  # a network that is not served keeps its batteries
         kept = (-problem.owed()).clamp(min=0).to(problem.precision)

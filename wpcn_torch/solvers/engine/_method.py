@@ -56,9 +56,7 @@ class Method(ABC):
     objectives: tuple[str, ...] = ("min",)
     history_steps = 0
     balances = False  # whether every user's rate is its weight times the objective
-    sees_zero_channels = (
-        False  # else it gets placeholders for them, and the engine flags the sample
-    )
+    sees_zero_channels = False  # else it gets placeholders, and the engine flags the sample
 
     def check(self, problem: Problem, system: System) -> None:
         """Raise `ValueError` if the method does not apply. Override it to refuse more."""
