@@ -328,23 +328,30 @@ def hardware():
     return f"{model}, {os.cpu_count()} cores, torch {torch.__version__} with {threads} threads"
 
 
+def parse_parts(parser, names, words):
+    """The parser's own arguments, with `quick` and the `parts` to run (default: all `names`)."""
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(names)} (default all)")
+    parser.add_argument("--quick", action="store_true", help="few networks, to see that it runs")
+    args = parser.parse_args(words)
+    if unknown := set(args.parts) - set(names):
+        parser.error(f"unknown part {unknown.pop()}")
+    args.parts = args.parts or [*names]
+    return args
+
+
 def main(words=None):
     parts = {
         part.__name__: part
         for part in (calls, peers, models, schemes, gradients, predictor, scale, start)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)} (default all)")
-    parser.add_argument("--quick", action="store_true", help="tiny batches, to see that it runs")
     parser.add_argument("--against", metavar="FOLDER", help="only race another checkout")
-    args = parser.parse_args(words)
-    if unknown := set(args.parts) - parts.keys():
-        parser.error(f"unknown part {unknown.pop()}")
+    args = parse_parts(parser, parts, words)
     print(hardware())
     if args.against:
         against(args.against)
         return
-    for name in args.parts or parts:
+    for name in args.parts:
         print()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")  # `check` decides

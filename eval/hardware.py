@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from benchmark import channels, heading, memory, ms, race, row
+from benchmark import channels, heading, memory, ms, parse_parts, race, row
 from peers import PhaseRelaxation
 
 import wpcn_torch as wpcn
@@ -102,14 +102,10 @@ def predictor(count):
 def main(words=None):
     parts = {part.__name__: part for part in (ceilings, speed, relaxation, predictor)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)} (default all)")
-    parser.add_argument("--quick", action="store_true", help="few networks, to see that it runs")
-    args = parser.parse_args(words)
-    if unknown := set(args.parts) - parts.keys():
-        parser.error(f"unknown part {unknown.pop()}")
+    args = parse_parts(parser, parts, words)
     local(channels(2, 2, 1), SYSTEMS["the sum"])  # loads the solvers
     wpcn.solve(channels(2, 2, 1))
-    for name in args.parts or parts:
+    for name in args.parts:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             parts[name](1 if args.quick else 256)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import peers
 import torch
-from benchmark import SYSTEM, channels, heading, memory, row
+from benchmark import SYSTEM, channels, heading, memory, parse_parts, row
 from scipy.optimize import minimize
 
 import wpcn_torch as wpcn
@@ -134,12 +134,8 @@ def peak_memory(problems, unknowns):
 def main(words=None):
     twists = {twist.__name__: twist for twist in (surface, floors, batteries, relaxation)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(twists)} and memory (default all)")
-    parser.add_argument("--quick", action="store_true", help="few networks, to see that it runs")
-    args = parser.parse_args(words)
-    if unknown := set(args.parts) - {*twists, "memory"}:
-        parser.error(f"unknown part {unknown.pop()}")
-    parts, shares = args.parts or [*twists, "memory"], {}
+    args = parse_parts(parser, [*twists, "memory"], words)
+    parts, shares = args.parts, {}
     heading("Problem", "Networks", "Against", "Mean share", "Worst")
     for name in filter(twists.get, parts):
         with warnings.catch_warnings():

@@ -11,7 +11,7 @@ from ..model._physics import is_served, received_power, spare_energy
 from ..model._problem import Array, Problem, as_matrix, attach, make_problem
 from ..model._solution import Solution, Status
 from ..model._system import System
-from .balancing._balancing import Balancing, on_energy
+from .balancing._balancing import Balancing, is_balanced, on_energy
 from .concave._concave import OptimalTdma
 from .concave._slots import follow_slots
 from .core._numerics import orthogonal_beams, standard_beams
@@ -43,19 +43,16 @@ class GivenBeams(Method):
     def beam_columns(self, problem: Problem) -> int:
         return self.columns
 
-    def _is_balanced(self, problem: Problem) -> bool:
-        return self.access is SDMA and problem.objective == "min"
-
     def solve(self, problem: Problem) -> Outcome:
         assert problem.tau is not None and problem.beams is not None
         tau, balancing = problem.tau, Balancing(self.name, self.columns)
-        if self._is_balanced(problem) and problem.peak_power is None:
+        if is_balanced(self.access, problem) and problem.peak_power is None:
             return balancing.solve(problem)
         beams = at_the_limits(problem, problem.beams)
         spare = spare_energy(problem, tau, received_power(problem.g, beams))
         chosen = Allocation(tau, standard_beams(orthogonal_beams(beams), self.columns), None, None)
         status, energy = torch.zeros_like(tau, dtype=torch.long), spare.clamp(min=0).nan_to_num(0)
-        if self._is_balanced(problem):
+        if is_balanced(self.access, problem):
             assert problem.peak_power is not None
             energy = energy.minimum(problem.peak_power * (1 - tau)[:, None])
             found = balancing.solve(on_energy(problem, tau, energy))
@@ -70,7 +67,7 @@ class GivenBeams(Method):
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         assert problem.tau is not None and problem.beams is not None
-        if self._is_balanced(problem):
+        if is_balanced(self.access, problem):
             return Balancing(self.name, self.columns).linearise(problem, outcome, wanted)
         if outcome.allocation.slots is None:
             return super().linearise(problem, outcome, wanted)

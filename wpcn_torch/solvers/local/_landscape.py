@@ -10,9 +10,10 @@ from ...model._limits import at_the_limits, within_the_peak, without_limits
 from ...model._physics import received_power, spare_energy
 from ...model._problem import Problem
 from ...support._batch import Batch
+from ..balancing._balancing import is_balanced
 from ..core._numerics import round_tau
 from ..engine._inner import solve_inside, with_one_antenna
-from ._uplink import balance, exact_method, is_balanced, rate_at_powers
+from ._uplink import balance, exact_method, rate_at_powers
 
 SURE = 2e-6  # of a circuit's energy: twice what a constraint of the search may be short by
 _MOST_TAU = 1 - 1e-15

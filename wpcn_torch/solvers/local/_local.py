@@ -11,6 +11,7 @@ from ...model._curves import Linear
 from ...model._problem import Problem
 from ...model._solution import Status
 from ...support._batch import Batch
+from ..balancing._balancing import is_balanced
 from ..concave._concave import is_concave
 from ..core._numerics import orthogonal_beams, standard_beams
 from ..engine._chunks import has_channels
@@ -20,7 +21,7 @@ from ._gradient import relative_change
 from ._landscape import Landscape
 from ._race import Race
 from ._starts import Draws, basis_for, beam_count, serve_everyone, starting_mixes
-from ._uplink import exact_method, is_balanced
+from ._uplink import exact_method
 
 _RESTARTS = 6  # where the rate has several peaks
 _CALLS = 3000

@@ -5,18 +5,13 @@ from torch import Tensor
 from ...model._access import SDMA, TDMA, Sdma, unit_receivers
 from ...model._physics import objective
 from ...model._problem import Problem
-from ..balancing._balancing import Balancing, on_energy
+from ..balancing._balancing import Balancing, is_balanced, on_energy
 from ..concave._concave import OptimalNoma, OptimalTdma
 from ..engine._compiled import Compiled
 from ..engine._inner import solve_inside
 from ..optimal._optimal import Optimal
 
 _TOL = 1e-8  # a search needs values far smoother than the gain at which it stops
-
-
-def is_balanced(access: Sdma, problem: Problem) -> bool:
-    """Whether this is the paper's problem, SDMA's least rate."""
-    return access is SDMA and problem.objective == "min"
 
 
 def exact_method(access: Sdma, problem: Problem, tol: float = _TOL) -> Compiled:
