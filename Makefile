@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow bench docs
+.PHONY: demo test test-slow test-newest test-oldest bench docs
 
 demo: .venv/installed
 	$(BIN)/wpcn demo
@@ -11,10 +12,29 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/wpcn compile
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest $(IN_PARALLEL)
 
 test-slow: .venv/installed
 	$(BIN)/pytest -m slow
+
+# The tests in a fresh environment at either end of the ranges in pyproject.toml. Each Python is a
+# version, which uv finds or fetches, or a path.
+NEWEST_PYTHON ?= 3.13
+OLDEST_PYTHON ?= 3.11
+test-newest: ENVIRONMENT = --python $(NEWEST_PYTHON)
+test-newest: RESOLUTION = highest
+test-oldest: ENVIRONMENT = --python $(OLDEST_PYTHON)
+test-oldest: RESOLUTION = lowest-direct
+test-newest test-oldest: export NUMBA_CACHE_DIR = $(CURDIR)/build/$@/kernels
+test-newest test-oldest: build/uv/bin/uv
+	$< venv --clear $(ENVIRONMENT) build/$@
+	$< pip install --python build/$@ --resolution $(RESOLUTION) --editable '.[test]'
+	build/$@/bin/wpcn compile
+	build/$@/bin/pytest $(IN_PARALLEL)
+
+build/uv/bin/uv:
+	$(PYTHON) -m venv build/uv
+	build/uv/bin/pip install --quiet uv
 
 # EXAMPLES=0 builds the site without running the gallery, and so without its figures.
 EXAMPLES ?= 1

@@ -8,7 +8,7 @@ function solution = wpcn_solve(H, varargin)
 %   s has rate, tau, upper_bound, beams, powers, receivers and the rest of a Solution, with the
 %   draws on the last axis, and status as text. User k receives G(:, k)' * s.beams.
 %
-%   It is tested under GNU Octave on Linux. MATLAB itself, and Windows, are untested.
+%   It is tested under GNU Octave on Linux, with sh and tcsh. MATLAB and Windows are untested.
 
 folder = tempname();
 mkdir(folder);
@@ -18,7 +18,7 @@ answer = fullfile(folder, 'solution.mat');
 messages = fullfile(folder, 'messages.txt');
 axes_names = {'antenna,user', 'antenna,user,sample'};
 words = {'wpcn', 'solve', channels, '--variable=H', ['--axes=' axes_names{1 + (ndims(H) > 2)}], ...
-         ['--out=' answer], '--json'};
+         ['--out=' answer]};
 links.H = H;
 if mod(numel(varargin), 2)
     error('wpcn:options', 'options come in pairs of a name and a value');
@@ -43,7 +43,7 @@ end
 save(channels, '-struct', 'links', '-v7');
 
 line = strjoin(cellfun(@quoted, words, 'UniformOutput', false), ' ');
-[failed, printed] = system([line ' 2> ' quoted(messages)]);
+failed = run_line([line ' 2> ' quoted(messages)], folder);
 said = strtrim(fileread(messages));
 if failed
     error('wpcn:refused', '%s', regexprep(said, '^.*error: ', ''));
@@ -59,15 +59,29 @@ for name = fieldnames(shapes)'
         solution.(name{1}) = permute(solution.(name{1}), [2:numel(shapes.(name{1})), 1]);
     end
 end
-summary = jsondecode(printed);
-solution.status = summary.status;
+names = {'ok'; 'not_converged'; 'zero_channel'; 'energy_shortfall'; 'dependent_users'; ...
+         'solver_failed'};
+solution.status = names(double(solution.status(:)) + 1);
 solution = rmfield(solution, 'shapes');
 end
 
-function text = quoted(word)
-% One word, in which the shell finds nothing to act on.
+function failed = run_line(line, folder)
+% MATLAB calls the user's own shell, which may be tcsh. So the line goes into a script for sh.
 if ~ispc()
-    text = ['''' strrep(word, '''', '''\''''') ''''];
+    script = fullfile(folder, 'solve.sh');
+    file = fopen(script, 'w');
+    fprintf(file, '%s\n', line);
+    fclose(file);
+    line = ['/bin/sh ' quoted(script)];
+end
+[failed, ~] = system(line);
+end
+
+function text = quoted(word)
+% One word, in which the shell finds nothing to act on. tcsh acts on a ! even inside quotes.
+if ~ispc()
+    text = strrep(word, '''', '''\''''');
+    text = ['''' strrep(text, '!', '''\!''') ''''];
 elseif any(ismember(word, ['"%!' char([10 13])])) || word(end) == '\'
     error('wpcn:options', 'cmd.exe cannot be given %s safely; write a share as 0.5, not 50%%', word);
 else

@@ -16,6 +16,8 @@ import wpcn_torch as wpcn
 from wpcn_torch.solvers.alternating._cone import _layer
 
 H = wpcn.paper_channel()
+# The newest torch has no tracer.
+CAPTURES = [torch.export.export, *([torch.jit.trace] if hasattr(torch.jit, "trace") else [])]
 
 
 @pytest.mark.parametrize("entry", ["solve", "score"])
@@ -105,7 +107,7 @@ def test_a_compiled_model_runs_the_layers_eagerly():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
-@pytest.mark.parametrize("capture", [torch.jit.trace, torch.export.export])
+@pytest.mark.parametrize("capture", CAPTURES)
 def test_tracing_and_export_are_refused_by_name(capture):
     with pytest.raises(RuntimeError, match="cannot be traced or exported"):
         capture(Model(wpcn.SolverLayer()), (H,))

@@ -195,3 +195,11 @@ def test_an_unknown_that_is_held_at_zero(by_bounds):
     assert found.converged.all()
     close(found.value, normal(16, 5)[:, 1:].norm(dim=-1), 1e-8)
     assert found.history.shape[-1] < 40
+
+
+def test_a_tensor_from_inference_mode_is_explained():
+    with torch.inference_mode():
+        start, weights = torch.zeros(2, dtype=torch.float64), torch.ones(2, dtype=torch.float64)
+        with pytest.raises(RuntimeError, match=r"made under torch\.inference_mode.*no_grad"):
+            wpcn.maximise(lambda x: -(weights * x - 1).square().sum(), start)
+        assert wpcn.maximise(lambda x: -(weights.clone() * x - 1).square().sum(), start).converged

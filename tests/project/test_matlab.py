@@ -1,6 +1,7 @@
 """docs/examples/wpcn_solve.m, under Octave."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -23,7 +24,7 @@ H, G = draw(3, 4, 2, reciprocal=False)
 @pytest.fixture
 def octave(tmp_path):
     """Runs code with H and G, where both the command and the scratch folder have awkward paths."""
-    scratch, command = tmp_path / "it's my scratch", tmp_path / "my $tools" / "wpcn"
+    scratch, command = tmp_path / "it's my !scratch", tmp_path / "my $tools" / "wpcn"
     scratch.mkdir()
     command.parent.mkdir()
     command.symlink_to(Path(sys.executable).with_name("wpcn"))
@@ -55,6 +56,28 @@ def test_one_network(octave):
     found = octave("s = wpcn_solve(H(:, :, 2), 'command', c)")
     assert found["rate"] == pytest.approx(float(wpcn.solve(H[1]).rate), 1e-6)
     assert found["receivers"].shape == (4, 2)
+
+
+@pytest.mark.skipif(not shutil.which("tcsh"), reason="tcsh is not installed")
+def test_under_tcsh_whose_start_up_file_talks(octave, tmp_path):
+    """MATLAB runs the user's shell, where Octave runs sh."""
+    (tmp_path / ".tcshrc").write_text("echo Welcome\n")
+    (tmp_path / "system.m").write_text(
+        "function [failed, printed] = system(line)\n"
+        "setenv('LINE', line); setenv('HOME', pwd());\n"
+        "[failed, printed] = builtin('system', 'tcsh -c \"$LINE\"');\n"
+        "end\n"
+    )
+    found = octave("H(:, 1, 2) = 0; s = wpcn_solve(H, 'command', c)")
+    assert list(found["status"]) == ["ok", "zero_channel", "ok"]
+    assert found["rate"][0] == pytest.approx(float(wpcn.solve(H[0]).rate), 1e-6)
+
+
+def test_it_knows_every_status():
+    listed = re.search(
+        r"\nnames = {(.*?)}", (ROOT / "docs/examples/wpcn_solve.m").read_text(), re.S
+    )
+    assert re.findall(r"\w+", listed[1]) == [status.name.lower() for status in wpcn.Status]
 
 
 def test_a_value_is_text_and_a_refusal_is_our_message(octave, tmp_path):

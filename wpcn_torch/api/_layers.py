@@ -16,6 +16,7 @@ from ..model._values import Given
 from ..solvers._given_beams import GivenBeams, uplink_under
 from ..solvers.alternating._downlink import Downlink
 from ..solvers.engine._driver import run
+from ..support._devices import in_double, unrounded_on
 from ..support._eager import eager
 from ._solve import checked_options, solve
 
@@ -42,9 +43,14 @@ class _SystemLayer(nn.Module):
         """All moves and casts come here. A cast may widen the physics, but not round it."""
 
         def unrounded(tensor: Tensor) -> Tensor:
+            # A probe, since MPS would refuse the tensor itself if that is in double precision.
+            target = function(tensor.new_empty(0, dtype=torch.float32))
+            if target.dtype == torch.float64:
+                return in_double(tensor, target.device)
+            if target.is_mps or tensor.is_mps:
+                return unrounded_on(tensor, target.device)
             cast = function(tensor)
-            narrower = cast.dtype != tensor.dtype and cast.dtype != torch.float64
-            return tensor.to(cast.device) if narrower else cast
+            return cast if cast.dtype == tensor.dtype else tensor.to(cast.device)
 
         return super()._apply(unrounded, recurse)
 

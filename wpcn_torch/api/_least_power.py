@@ -8,6 +8,7 @@ from torch import Tensor
 from ..model._problem import Array, checked_links, flatten_to, joint_shape, warn_of_strange_channels
 from ..model._values import Frozen, Given, checked
 from ..solvers.balancing._energy_beams import LeastPower
+from ..support._devices import in_double
 from ..support._eager import eager
 from ..support._transforms import refuse_vmap
 from ._solve import checked_options
@@ -37,8 +38,8 @@ torch.utils._pytree.register_dataclass(EnergyBeams)
 def least_power(g: Array, demand: Given, *, tol: float | None = None) -> EnergyBeams:
     """Minimise Σ_i ‖v_i‖², so that each user receives `Σ_i |g_kᴴ v_i|²` ≥ demand_k.
 
-    The power and the beams have first derivatives in `g` and `demand`. Those are 0 where no user
-    has a demand, and where the result is not `ok`.
+    The power and the beams have first derivatives in `g` and `demand`. Those are 0 where the
+    result is not `ok`. At a demand of 0, the power's is that from above.
 
     Args:
         g: Downlink channels `(..., N, K)`, as amplitude gains.
@@ -53,7 +54,7 @@ def least_power(g: Array, demand: Given, *, tol: float | None = None) -> EnergyB
     tol = checked_options("optimal", tol=tol).get("tol", 1e-6)
     g = checked_links(g, None, "g")[0]
     warn_of_strange_channels(g, g.ndim)
-    watts = torch.as_tensor(checked(demand, "demand"), dtype=torch.float64, device=g.device)
+    watts = in_double(checked(demand, "demand"), g.device)
     users, real = g.shape[-1], g.dtype.to_real()
     if watts.shape[-1:] not in ((), (1,), (users,)):
         raise ValueError(f"demand has {watts.shape[-1]} values on its last axis for {users} users")

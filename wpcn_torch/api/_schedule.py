@@ -14,6 +14,7 @@ from ..model._system import System
 from ..model._values import Frozen
 from ..solvers.concave._time_sharing import RateDemand, share_time
 from ..support._arrays import take_columns
+from ..support._devices import in_double
 from ..support._eager import eager
 
 # A schedule that misses a user's rate by more is refused. Single precision has rounded the rates.
@@ -50,7 +51,7 @@ def _demand(solution: Solution, h: Array) -> tuple[RateDemand, Tensor]:
     channels = channels.expand(own)
     problem = make_problem(channels, torch.zeros_like(channels), uplink, None)[0].in_double()
     powers, rates, airtime = (
-        value.to(problem.noise).reshape(len(problem), own[-1])
+        in_double(value, problem.h.device).reshape(len(problem), own[-1])
         for value in (solution.powers, solution.user_rates, solution.airtime)
     )
     demand = RateDemand(problem.h, powers / problem.noise[:, None], math.log(2) * rates / airtime)

@@ -72,7 +72,8 @@ def _within_limits(problem: Problem, given: dict[str, Tensor]) -> Allocation:
         receivers = unit_receivers(receivers)
     if slots is not None:
         time = 1 - problem.tau[:, None]
-        slots = slots * (time / slots.sum(-1, keepdim=True).clamp(min=time))
+        total = slots.sum(-1, keepdim=True)
+        slots = slots * (time / time.where(total < time, total))
     return Allocation(problem.tau, beams, powers, receivers, slots, given.get("spend"))
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..support._devices import CPU, in_double
 from ..support._ranges import OutOfRange
 from ._jacobian import Differentiator
 from ._unknowns import Layout, name_of
@@ -16,6 +17,11 @@ Point = Tensor | dict[str, Tensor]
 _NO_GRAPH = (
     "the value has no graph back to the function's argument; compute it from that argument in "
     "torch ops, without detach(), item(), NumPy or no_grad"
+)
+_INFERENCE_MODE = (
+    "maximise needs autograd, but the function uses a tensor that was made under "
+    "torch.inference_mode, which autograd refuses. Use torch.no_grad in its place (in Lightning, "
+    "Trainer(inference_mode=False)), or clone() that tensor inside the function"
 )
 _COUPLED = 1e-4  # of a problem's largest slope: a change that no rounding explains
 _DISTINCT_WEIGHTS = 13  # a prime, so that neighbours along any batch axis are likely to differ
@@ -95,14 +101,20 @@ class UsersFunction:
         return tensors[0] if None in self.start else dict(zip(self.start, tensors, strict=True))
 
     def _call(self, tensors: list[Tensor]) -> tuple[Tensor, Tensor | None]:
-        return _value_and_slack(self.function(self.shaped([tensor.clone() for tensor in tensors])))
+        try:
+            returned = self.function(self.shaped([tensor.clone() for tensor in tensors]))
+        except RuntimeError as error:
+            if "inference tensor" not in str(error).lower():
+                raise
+            raise RuntimeError(_INFERENCE_MODE) from error
+        return _value_and_slack(returned)
 
     def _as_rows(self, value: Tensor, slack: Tensor | None) -> Tensor:
         if (value.shape, getattr(slack, "shape", None)) != self.shapes:
             raise ValueError("the function must return the same shapes at every call")
-        count, device = self.layout.batch.numel(), self.layout.like[0].device
+        count = self.layout.batch.numel()
         parts = [part for part in (value, slack) if part is not None and part.numel()]
-        return torch.cat([p.to(device, torch.float64).reshape(count, -1) for p in parts], -1)
+        return torch.cat([in_double(p, CPU).reshape(count, -1) for p in parts], -1)
 
     def rows_at(self, tensors: list[Tensor]) -> Tensor:
         """`(B, rows)` With their graph."""

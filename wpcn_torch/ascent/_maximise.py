@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..kernels.sqp._state import Ending, Goal
 from ..support._arrays import as_array
+from ..support._devices import moved
 from ..support._eager import eager
 from ..support._progress import progress_bar
 from ..support._ranges import OutOfRange
@@ -111,17 +112,22 @@ class _Run:
         ending[ending == Ending.RUNNING] = unfinished
         if self.lacks_a_graph:
             ending[ending == Ending.CONVERGED] = Ending.NO_SLOPE
-        history = torch.from_numpy(np.stack(self.history, -1)).to(ending.device, function.dtype)
+        history = torch.from_numpy(np.stack(self.history, -1)).to(function.dtype)
         fields = {
             "value": history[:, -1].clone(),
             "converged": ending == Ending.CONVERGED,
             "history": history,
-            "_violation": violation.masked_fill(searches.progress("is_best_feasible"), 0),
+            "_violation": violation.masked_fill(searches.progress("is_best_feasible"), 0).to(
+                function.dtype
+            ),
             "violation": violation.to(function.dtype),
             "multipliers": searches.multipliers()[:, function.pieces :].to(function.dtype),
             "_ending": ending,
         }
-        shaped = {name: v.reshape((*layout.batch, *v.shape[1:])) for name, v in fields.items()}
+        shaped = {
+            name: v.reshape((*layout.batch, *v.shape[1:])).to(layout.like[0].device)
+            for name, v in fields.items()
+        }
         return Maximum(function.shaped(layout.restore(searches.unknowns("best"))), **shaped)
 
     def with_gradient(self, found: Maximum) -> Maximum:
@@ -132,8 +138,10 @@ class _Run:
             self.low,
             self.high,
         )
-        change = FirstDerivative.apply(change.reshape(found.value.shape), found.converged)
-        return replace(found, value=found.value + change.to(found.value.dtype))
+        change = FirstDerivative.apply(change.reshape(found.value.shape), found.converged.cpu())
+        return replace(
+            found, value=found.value + moved(change, found.value.device, found.value.dtype)
+        )
 
 
 def _checked_options(tol: Any, calls: Any, callback: Any, **flags: Any) -> tuple[float | None, int]:
@@ -213,7 +221,10 @@ def maximise(
         tensors = named_tensors(start)
         limits = named_bounds(bounds, tensors)
         for key, (low, high) in limits.items():
-            tensors[key] = tensors[key].clamp(*(s.detach().to(tensors[key]) for s in (low, high)))
+            like = tensors[key]
+            tensors[key] = like.clamp(
+                *(moved(s.detach(), like.device, like.dtype) for s in (low, high))
+            )
         run = _Run(UsersFunction(function, tensors, least), limits, tol, differentiable)
         for _ in islice(run.calls(), most_calls):
             run.record()

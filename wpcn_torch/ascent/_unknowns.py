@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support._devices import CPU, in_double, moved
 from ..support._nested import array_or_tensor
 
 _WIDE = 1e3  # times the start: bounds so far apart are a safeguard, and tell no scale
@@ -35,7 +36,7 @@ def name_of(key: Any) -> str:
 
 
 def _sides(pair: Any, key: Any, like: Tensor) -> list[Tensor]:
-    """The low and the high bound of one tensor, in its shape and in double precision."""
+    """The low and the high bound of one tensor, in its shape, in float64 on the CPU."""
     name = name_of(key)
     if like.is_complex():
         raise ValueError(f"{name} is complex, and has no bounds; limit its size by a slack")
@@ -47,11 +48,11 @@ def _sides(pair: Any, key: Any, like: Tensor) -> list[Tensor]:
         if not isinstance(bound, Tensor):
             bound = array_or_tensor(bound, "bounds")
         if not isinstance(bound, Tensor) and bound.dtype.kind in "iuf":
-            bound = torch.tensor(bound, device=like.device)
+            bound = torch.tensor(bound, device=CPU)
         if not isinstance(bound, Tensor) or bound.is_complex() or bound.isnan().any():
             raise ValueError(f"the bounds of {name} must be real numbers or None, got {side!r}")
         try:
-            bound = bound.to(like.device, torch.float64).expand(like.shape)
+            bound = in_double(bound, CPU).expand(like.shape)
         except RuntimeError:
             raise ValueError(
                 f"a bound of shape {tuple(bound.shape)} does not broadcast to {name}, which has "
@@ -96,10 +97,10 @@ class Layout:
     def _parts(self, tensors: Sequence[Tensor], leading: tuple[int, ...] = ()) -> list[Tensor]:
         shape = *leading, self.batch.numel()
         real = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
-        return [t.double().reshape(*shape, t.numel() // math.prod(shape)) for t in real]
+        return [in_double(t, CPU).reshape(*shape, t.numel() // math.prod(shape)) for t in real]
 
     def flatten(self, tensors: Sequence[Tensor], *leading: int) -> Tensor:
-        """`(*leading, B, n)` in double precision."""
+        """`(*leading, B, n)` in double precision, on the CPU."""
         return torch.cat(self._parts(tensors, leading), -1)
 
     def restore(self, rows: Tensor) -> list[Tensor]:
@@ -108,7 +109,7 @@ class Layout:
         tensors = []
         for part, like in zip(rows.split(widths, -1), self.like, strict=True):
             part = torch.complex(part[:, ::2], part[:, 1::2]) if like.is_complex() else part
-            tensors.append(part.reshape(like.shape).to(like.dtype, copy=True))
+            tensors.append(moved(part.reshape(like.shape), like.device, like.dtype).clone())
         return tensors
 
     def limits(self, bounds: Sequence[list[Tensor] | None]) -> list[Tensor]:

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from ..model._problem import Array, checked_links, joint_shape
 from ..model._values import Given, checked
+from ..support._devices import in_double
+from ..support._ties import steep_root
 
 
 def _disturbed(
@@ -13,7 +15,7 @@ def _disturbed(
 ) -> tuple[Tensor, Tensor | None]:  # fmt: skip
     """Each link plus noise of ν times its power; if `shrink`, over 1 + ν."""
     uplink, downlink = checked_links(h, g)
-    share = torch.as_tensor(checked(channel_error, "channel_error"), dtype=torch.float64)
+    share = in_double(checked(channel_error, "channel_error"), uplink.device)
     batch = joint_shape(
         {"h": uplink.shape[:-2], "g": downlink.shape[:-2], "channel_error": share.shape}
     )
@@ -27,10 +29,10 @@ def _disturbed(
             shape, dtype=torch.complex128, generator=generator, device=generator.device
         )
         ratio = share.to(link.real)[..., None, None]
-        spread = ratio.sqrt() * link.shape[-2] ** -0.5
-        noisy = link + noise.to(link) * (
-            spread * torch.linalg.vector_norm(link, dim=-2, keepdim=True)
-        )
+        spread = steep_root(ratio) * link.shape[-2] ** -0.5
+        is_zero = ~link.any(-2, keepdim=True)
+        size = torch.linalg.vector_norm(link.masked_fill(is_zero, 1), dim=-2, keepdim=True)
+        noisy = link + noise.to(link) * (spread * size.masked_fill(is_zero, 0))
         return noisy / (1 + ratio) if shrink else noisy
 
     return around(uplink), None if g is None else around(downlink)

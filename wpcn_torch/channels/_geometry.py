@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ..model._problem import Array, as_tensor, joint_shape
 from ..model._values import Given, as_real, extremes
+from ..support._devices import in_double, moved, refuse_mps
 from ..support._ranges import OutOfRange
 from ..support._scalars import as_scalar
+from ..support._ties import steep_root
 from ..support._transforms import is_mapped
 from ..support._units import to_si
 
@@ -45,7 +47,7 @@ def as_number(value: Given, name: str, device: torch.device) -> Tensor:
             raise OutOfRange(
                 f"a bare frequency is in hertz, got {entry:g}; write it like {example}"
             )
-    return torch.as_tensor(number, dtype=torch.float64, device=device)
+    return in_double(number, device)
 
 
 def _lists_only_batches(value: Any, depth: int) -> bool:
@@ -60,6 +62,7 @@ def _lists_only_batches(value: Any, depth: int) -> bool:
 def as_points(value: Points, name: str, axes: int = 2) -> Tensor:
     """Positions of 2 or 3 coordinates as float64 `(..., 3)`, with at least so many `axes`."""
     points = as_tensor(value, name)  # type: ignore[arg-type]
+    refuse_mps(points, name)
     advice = ""
     if _lists_only_batches(value, axes):
         advice = (
@@ -119,14 +122,19 @@ def antenna_array(
     if isinstance(shape, tuple | list) and isinstance(spacing, tuple | list) and len(spacing) == 2:
         warnings.warn(_two_spacings(facing), stacklevel=2)
     middle = as_points(centre, "centre", axes=1)
-    if isinstance(spacing, Tensor) and not isinstance(centre, Tensor):
+    if isinstance(spacing, Tensor) and middle.is_cpu:
+        refuse_mps(spacing, "spacing")
         middle = middle.to(spacing.device)
     step = as_number(spacing, "spacing", middle.device)
     joint_shape({"centre": middle.shape[:-1], "spacing": step.shape})
     (rows, columns), (along, across) = sizes, _AXES[facing]
     grid = torch.zeros(rows, columns, 3, dtype=torch.float64, device=middle.device)
-    grid[..., along] = torch.arange(columns).to(grid) - (columns - 1) / 2
-    grid[..., across] = torch.arange(rows).to(grid)[:, None] - (rows - 1) / 2
+    grid[..., along] = (
+        torch.arange(columns, dtype=grid.dtype, device=grid.device) - (columns - 1) / 2
+    )
+    grid[..., across] = (
+        torch.arange(rows, dtype=grid.dtype, device=grid.device)[:, None] - (rows - 1) / 2
+    )
     return middle[..., None, :] + step[..., None, None] * grid.flatten(0, 1)
 
 
@@ -163,7 +171,7 @@ def _checked_scatter(
             f"scatter must be complex with shape (..., {pairs[0]}, {pairs[1]}), for antennas by "
             f"users; got {draws.dtype} {tuple(draws.shape)}"
         )
-    return draws.to(rician_factor.device, torch.complex128)
+    return moved(draws, rician_factor.device, torch.complex128)
 
 
 def channel_between(
@@ -223,7 +231,10 @@ def channel_between(
     amplitude = wavelength / (4 * math.pi) if reference_gain is None else gain.sqrt()
     phasor = torch.exp(-2j * math.pi * distance / wavelength)
     if draws is not None:
-        phasor = (1 + 1 / kappa).rsqrt() * phasor + (1 + kappa).rsqrt() * draws
+        is_faded = kappa < math.inf
+        kappa = kappa.where(is_faded, 0)
+        faded = (steep_root(kappa) * phasor + draws) * (1 + kappa).rsqrt()
+        phasor = faded.where(is_faded, phasor)
     return amplitude * distance ** (-exponent / 2) * phasor
 
 
@@ -243,7 +254,7 @@ def surface_channel(
         phases: `(..., N)` What each element adds, in radians.
 
     Returns:
-        Amplitude gains `(..., M, K)`.
+        Amplitude gains `(..., M, K)`. If any argument is on a GPU, so are they.
     """
     given = {
         "direct": direct,
@@ -267,5 +278,9 @@ def surface_channel(
     dtype = torch.complex64
     for value in (own, into, out, turns):
         dtype = torch.promote_types(dtype, value.dtype)
-    reflected = torch.exp(1j * turns.to(dtype.to_real()))[..., None] * out.to(dtype)
-    return own + into.to(dtype) @ reflected
+    named = links | {"phases": turns}
+    name = next((name for name, value in named.items() if not value.is_cpu), "direct")
+    if dtype == torch.complex128:
+        refuse_mps(named[name], name)
+    own, into, out = (moved(link, named[name].device, dtype) for link in (own, into, out))
+    return own + into @ (torch.exp(1j * moved(turns, own.device, dtype.to_real()))[..., None] * out)

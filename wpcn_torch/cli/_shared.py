@@ -111,8 +111,9 @@ def fresh_folder(name: str) -> Path:
 
 def tensorboard_command(folder: Path) -> str:
     """The command that shows the logs under `folder`, even if the venv is not active."""
-    beside = Path(sys.executable).with_name("tensorboard")
-    program = str(beside) if beside.exists() else "tensorboard"
+    home = Path(sys.executable).parent  # conda on Windows keeps its programs under Scripts
+    places = (home / name for name in ("tensorboard", "tensorboard.exe", "Scripts/tensorboard.exe"))
+    program = next((str(place) for place in places if place.is_file()), "tensorboard")
     join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
     return join([program, "--logdir", str(folder)])
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.network._batch import MOST_FAIR_USERS
-from ..support._arrays import in_torch, library_of, not_negative, take_columns
+from ..support._arrays import in_torch, library_of, take_columns
 from ..support._batch import Batch
 from ._cancellation import bottleneck, successive_receivers, successive_sinr
 from ._limits import within_the_peak
@@ -14,6 +14,7 @@ from ._physics import (
     abs2,
     objective,
     received_power,
+    sendable_energy,
     shared_airtime,
     sinr,
     spare_energy,
@@ -22,6 +23,10 @@ from ._physics import (
     weights_of,
 )
 from ._problem import Problem
+
+# An empty slot's rate rises infinitely fast, unless the power is limited. It gets the slope of this
+# one, which is some 100 bit/s/Hz.
+_SHORTEST_SLOT = 1e-30
 
 
 @dataclass
@@ -42,6 +47,26 @@ def _mmse_receivers(h: Tensor, snr: Tensor) -> Tensor:
     if h.shape[-2] < h.shape[-1]:
         return torch.linalg.solve_ex(identity + (h * snr[:, None]) @ h.mH, h)[0]
     return torch.linalg.solve_ex((identity + snr[:, :, None] * (h.mH @ h)).mT, h.mT)[0].mT
+
+
+def _powers(
+    problem: Problem, given: Allocation, affordable: Tensor, capped: bool
+) -> tuple[Tensor, Tensor]:
+    """`(B, K)` The budgets and the powers, if the energy pays for `affordable` watts."""
+    powers = budgets = within_the_peak(problem, affordable)
+    if given.powers is not None:
+        powers = given.powers
+        if capped:
+            powers = library_of(powers).where(powers < budgets, powers, budgets)
+    return budgets, powers if given.spend is None else given.spend * powers
+
+
+def _in_empty_slots(problem: Problem, given: Allocation, energy: Tensor) -> tuple[Tensor, Tensor]:
+    """`(B, K)` The watts as a slot grows from 0; and those, where energy does not limit them."""
+    affordable = energy.detach() / _SHORTEST_SLOT
+    powers = _powers(problem, given, affordable, capped=True)[1].detach()
+    is_limited = _powers(problem, given, 2 * affordable, capped=True)[1] == powers
+    return powers, powers * is_limited
 
 
 class Sdma:
@@ -96,19 +121,19 @@ class Sdma:
         """
         airtime = self.airtime(problem, given.tau, given.slots)
         spare = spare_energy(problem, given.tau, received_power(problem.g, given.beams))
-        energy = not_negative(spare)
+        energy = sendable_energy(problem, spare)
         affordable = self.budgets(energy, airtime)
-        powers = budgets = within_the_peak(problem, affordable)
-        if given.powers is not None:
-            powers = given.powers
-            if capped:
-                powers = library_of(powers).where(powers < budgets, powers, budgets)
-        if given.spend is not None:
-            powers = given.spend * powers
+        budgets, powers = _powers(problem, given, affordable, capped)
         receivers = given.receivers
         if receivers is None:
             receivers = unit_receivers(self.receivers(problem, powers))
         user_rates = self.rates(problem, powers, receivers, airtime)
+        leftover = self.leftover(energy, affordable - powers, airtime)
+        if capped and isinstance(given.slots, Tensor):
+            first_powers, first_spent = _in_empty_slots(problem, given, energy)
+            empty = airtime * (airtime == 0)  # zeros that carry the slopes from above
+            user_rates = user_rates + self.rates(problem, first_powers, receivers, empty)
+            leftover = leftover - first_spent * empty
         rate = objective(problem, user_rates)
         return {
             "rate": rate * (spare >= 0).all(-1) if problem.objective == "sum" else rate,
@@ -119,7 +144,7 @@ class Sdma:
             "receivers": receivers,
             "user_rates": user_rates,
             "airtime": airtime,
-            "leftover": self.leftover(energy, affordable - powers, airtime),
+            "leftover": leftover,
         }
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..kernels.network._batch import MOST_SATURATED
 from ..support._batch import Batch
+from ..support._ties import clamp
 
 _BISECTIONS = 60
 _WELL_PAST = 40.0  # in a (x − b), from where the logistic is flat
@@ -107,7 +108,7 @@ class Piecewise(Batch):
 
     def __call__(self, received: Tensor) -> Tensor:
         x0, y0, x1, y1 = self._line(_count_below(self.inputs, received))
-        return y0.lerp(y1, ((received - x0) / (x1 - x0)).clamp(0, 1))
+        return y0.lerp(y1, clamp((received - x0) / (x1 - x0), 0, 1))
 
     def slope(self, received: Tensor) -> Tensor:
         """φ′, from the left at a corner."""
@@ -117,9 +118,9 @@ class Piecewise(Batch):
     def inverse(self, output: Tensor) -> Tensor:
         """The least input that gives `output`. It jumps across each flat part."""
         # Any output at all needs the end of the dead zone, and none needs more than saturation.
-        held = output.clamp(min=1e-300).clamp(max=self.outputs[:1, -1])
+        held = output.detach().clamp(min=1e-300).minimum(self.outputs[:1, -1].detach())
         x0, y0, x1, y1 = self._line(_count_below(self.outputs, held))
-        return x0.lerp(x1, ((output - y0) / (y1 - y0)).clamp(0, 1))
+        return x0.lerp(x1, clamp((output - y0) / (y1 - y0), 0, 1))
 
     def best_efficiency(self, most: Tensor) -> Tensor:
         """The greatest φ(x)/x up to the input `most`. It lies at a point, or at `most` itself."""

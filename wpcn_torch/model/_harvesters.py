@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..kernels.network._batch import MAX_POINTS
 from ..readers.curves._lab_curve import read_curve
+from ..support._devices import in_double, moved
 from ..support._io import PathLike, as_path
 from ..support._overrides import overrides
 from ..support._ranges import OutOfRange
@@ -54,19 +55,15 @@ class Harvester(Frozen):
             check_range(HARVESTER + name, value)
 
     def _curve(self, like: Tensor) -> Curve:
-        return self._equation(
-            *(
-                torch.as_tensor(value, dtype=like.dtype, device=like.device)
-                for value in vars(self).values()
-            )
-        )
+        return self._equation(*(in_double(value, like.device) for value in vars(self).values()))
 
     def __call__(self, received: float | Tensor | np.ndarray) -> Tensor:
         """The harvested power in watts, for the `received` power `(..., K)` in watts."""
-        power = torch.as_tensor(checked(received, "received"), dtype=torch.float64)
+        power = in_double(checked(received, "received"))
         output = self._curve(power)(power)
-        keeps_dtype = isinstance(received, Tensor) and received.is_floating_point()
-        return output.to(torch.as_tensor(received).dtype) if keeps_dtype else output
+        if isinstance(received, Tensor) and received.is_floating_point():
+            return moved(output, received.device, received.dtype)
+        return output
 
     def to_dict(self) -> dict[str, Any]:
         """The `kind` and the arguments as plain numbers and lists, as a recipe has them."""
@@ -138,7 +135,7 @@ class LogisticHarvester(Harvester):
         except ValueError:
             raise ValueError(f"the harvester's shapes do not broadcast: {shapes}") from None
         # No input above the saturation can be exceeded.
-        top = torch.as_tensor(self.saturation, dtype=torch.float64).detach().expand(shape)
+        top = in_double(self.saturation).detach().expand(shape)
         shares = torch.logspace(-4, 0, 81, dtype=top.dtype, device=top.device)
         self._warn_of_gain(shares.reshape(-1, *[1] * top.ndim) * top)
 
@@ -165,7 +162,7 @@ class PiecewiseHarvester(Harvester):
     def __init__(self, inputs: Given, outputs: Given) -> None:
         self._store(inputs, outputs)
         self._check()
-        self._warn_of_gain(self.inputs.detach().double())
+        self._warn_of_gain(in_double(self.inputs.detach()))
 
     def _check(self) -> None:
         super()._check()
@@ -196,7 +193,7 @@ class PiecewiseHarvester(Harvester):
         origin = int(self.inputs[0] > 0)
         return Piecewise(
             *(
-                torch.nn.functional.pad(column.to(like), (origin, 0))[None]
+                torch.nn.functional.pad(in_double(column, like.device), (origin, 0))[None]
                 for column in (self.inputs, self.outputs)
             )
         )

@@ -8,7 +8,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..support._arrays import library_of
+from ..support._arrays import lesser
+from ..support._ties import clamp
 from ..support._transforms import is_mapped
 from ._physics import abs2
 from ._problem import Problem
@@ -42,7 +43,7 @@ def within_the_limits(problem: Problem, beams: Tensor) -> Tensor:
     """The nearest beams that the transmitter can send."""
     if problem.is_analog:
         return at_the_limits(problem, beams)
-    return scale_groups(beams, loads_of(problem, beams).clamp(min=1).rsqrt())
+    return scale_groups(beams, clamp(loads_of(problem, beams), 1).rsqrt())
 
 
 def most_received(problem: Problem) -> Tensor:
@@ -94,7 +95,7 @@ def within_the_peak(problem: Problem, powers: Tensor) -> Tensor:
     """Uplink `powers` `(B, K)`, held to the peak power."""
     if problem.peak_power is None:
         return powers
-    return library_of(powers).minimum(powers, problem.peak_power)
+    return lesser(powers, problem.peak_power)
 
 
 def without_limits(problem: Problem) -> Problem:

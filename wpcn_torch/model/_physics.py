@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support._arrays import adjoint, least, library_of, off_diagonal, repeated
+from ..support._arrays import adjoint, least, library_of, not_negative, off_diagonal, repeated
 from ._problem import Problem
 
 
@@ -41,6 +41,15 @@ def harvested_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
 def spare_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
     """Stored plus harvested less circuit energy, `(B, K)`; negative if the circuit takes more."""
     return harvested_energy(problem, tau, received) - problem.owed()
+
+
+def sendable_energy(problem: Problem, spare: Tensor) -> Tensor:
+    """`(B, K)` The `spare` energy, or 0 where the circuit takes more."""
+    energy, circuit = not_negative(spare), problem.circuit_energy
+    if type(spare) is np.ndarray:
+        return energy
+    # A circuit energy of 0 can only rise, which takes nothing from a user who has nothing.
+    return energy + circuit * ((spare == 0) & (circuit == 0))
 
 
 def power_budgets(problem: Problem, tau: Tensor, received: Tensor, airtime: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..kernels.runtime._records import MAX_ANTENNAS, MAX_USERS
 from ..support._arrays import as_array, suits_numpy
 from ..support._batch import Batch
+from ..support._devices import in_double, refuse_mps
 from ..support._eager import UNTRACEABLE
 from ..support._nested import array_or_tensor
 from ..support._ranges import OutOfRange
@@ -142,6 +143,7 @@ def as_channels(value: Array, name: str) -> Tensor:
     if value.dtype == torch.bool:
         raise ValueError(f"{name} must hold numbers, got dtype {value.dtype}")
     if not (value.is_floating_point() or value.is_complex()):
+        refuse_mps(value, name)
         value = value.double()
     elif value.dtype in (torch.float16, torch.bfloat16, torch.complex32):
         value = value.to(torch.complex64)
@@ -172,10 +174,10 @@ def checked_links(h: Array, g: Array | None, first: str = "h") -> tuple[Tensor, 
             f"h and g must have the same users, got shapes {tuple(uplink.shape)} "
             f"and {tuple(downlink.shape)}"
         )
-    if uplink.is_mps:
-        raise ValueError("Apple's MPS has no double precision, which is needed; pass h.cpu()")
+    refuse_mps(uplink, first)
+    refuse_mps(downlink, "g")
     if g is not None and downlink.device != uplink.device:
-        raise ValueError(f"h is on {uplink.device} but g is on {downlink.device}")
+        raise ValueError(f"h is on {uplink.device} but g is on {downlink.device}; move one of them")
     return uplink, downlink
 
 
@@ -304,7 +306,7 @@ def make_problem(
     def flatten(value: Value, *tail: int) -> Tensor:
         if isinstance(value, float):
             return _constant(value, (batch.numel(), *tail), uplink)
-        return flatten_to(value.to(uplink.device, torch.float64), batch, tail)
+        return flatten_to(in_double(value, uplink.device), batch, tail)
 
     efficiency = given.pop("efficiency", None)
     flat = {

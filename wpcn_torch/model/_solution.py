@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import register_pytree_node
 
+from ..support._devices import in_double, moved, unrounded_on
 from ..support._summary import summary
+from ..support._ties import clamp
 from ._fields import FIELDS
 from ._system import System, flat_fields, index_system, map_system
 from ._values import Frozen
@@ -39,6 +41,22 @@ def round_up(value: Tensor, precision: torch.dtype) -> Tensor:
     """The least number of that `precision` that is no less than the non-negative `value`."""
     held = value.to(precision)
     return torch.where(held < value, held.detach().nextafter(2 * held.detach() + 1), held)
+
+
+def _destination(like: Tensor, *arguments: Any, **options: Any) -> tuple[torch.device, torch.dtype]:
+    """Where `like.to` would take it, and its real dtype there."""
+    try:
+        target = like.new_empty(0).to(*arguments, **options)
+    except TypeError as error:
+        if "MPS" not in str(error):
+            raise
+        raise ValueError(
+            "Apple's MPS has no double precision; write solution.to('mps', torch.float32), or keep "
+            "it on the CPU"
+        ) from None
+    if target.dtype.to_real() not in (torch.float32, torch.float64):
+        raise ValueError(f"a Solution is in single or double precision, not {target.dtype}")
+    return target.device, target.dtype.to_real()
 
 
 class Status(IntEnum):
@@ -113,7 +131,7 @@ class Solution(Frozen):
         # Earlier releases had no `access`, and told it by the method's name.
         vars(self)["access"] = self.access or ("tdma" if self.method == "tdma" else "sdma")
         if self.leftover is None:  # nor this, nor a user without airtime
-            vars(self)["leftover"] = ((self.budgets - self.powers) * self.airtime).clamp(min=0)
+            vars(self)["leftover"] = clamp((self.budgets - self.powers) * self.airtime, 0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -189,18 +207,15 @@ class Solution(Frozen):
 
         Complex fields stay complex, `status` stays whole, and `upper_bound` is rounded up.
         """
-        target = self.rate.new_empty(0).to(*arguments, **options)
-        real = target.dtype.to_real()
-        if real not in (torch.float32, torch.float64):
-            raise ValueError(f"a Solution is in single or double precision, not {target.dtype}")
+        device, real = _destination(self.rate, *arguments, **options)
 
         def move(tensor: Tensor) -> Tensor:
             dtype = real.to_complex() if tensor.is_complex() else real
-            if tensor is self.upper_bound:
+            if tensor is self.upper_bound and real != torch.float64:
                 tensor = round_up(tensor, real)
-            return tensor.to(target.device, tensor.dtype if tensor is self.status else dtype)
+            return moved(tensor, device, tensor.dtype if tensor is self.status else dtype)
 
-        return self._map(move, map_system(self.system, lambda tensor: tensor.to(target.device)))
+        return self._map(move, map_system(self.system, lambda tensor: unrounded_on(tensor, device)))
 
     def cpu(self) -> Self:
         """The same on the CPU."""
@@ -224,7 +239,7 @@ class Solution(Frozen):
             values["leftover"] = self.leftover, True
         for axis in ("user", "network"):
             for name in (name for name in system if FIELDS[name].axis == axis):
-                value = torch.as_tensor(system[name], dtype=torch.float64)
+                value = in_double(system[name])
                 values[f"system_{name}"] = value, axis == "user"
         columns = {"status": np.array(self.status_names())}
         for name, (value, per_user) in values.items():

@@ -10,7 +10,7 @@ from ..support._arrays import in_numpy, quickly, suits_numpy
 from ._access import access_named
 from ._limits import transmitter_excess, within_the_peak
 from ._physics import abs2, harvested_energy, objective, received_power
-from ._problem import Array, Problem, allows_tau, make_problem
+from ._problem import Array, Problem, allows_tau, checked_links, make_problem
 from ._solution import Solution, covariance_of
 from ._system import refuse_unsupported
 
@@ -58,10 +58,14 @@ def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
 
     The constraints are 0 < τ < 1 (τ may be 0 with stored energy), the length of the block, S ⪰ 0,
     S = V Vᴴ, the transmitter's limits, 0 ≤ p ≤ the peak power, and each user's energy. `h` and `g`
-    are the channels that were solved. NOMA's rates do not depend on W.
-    The rate takes the powers as given, so it can be achieved only if there is no violation.
+    are the channels that were solved. The result is on their device. NOMA's rates do not depend on
+    W.    The rate takes the powers as given, so it can be achieved only if there is no violation.
     """
     refuse_unsupported("verify", solution.system, _FIELDS, _OBJECTIVES)
+    h, downlink = checked_links(h, g)
+    g = None if g is None else downlink
+    if solution.rate.device != h.device:
+        solution = solution.to(h.device)
     tau = solution.tau.double()
     inside = allows_tau(solution.system, tau)
     problem, batch = make_problem(h, g, solution.system, torch.where(inside, tau, 0.5))

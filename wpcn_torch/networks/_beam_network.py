@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..support._ties import clamp, greatest
 from ._features import Features
 from ._rounds import (
     LEAST_WEIGHT,
@@ -51,14 +52,14 @@ class _Needs:
         circuit, log_sinr = features.circuit_share, probe.log_sinr.mean(-1, keepdim=True)
         balanced = log_sinr + probe.log_penalty
         log_load = balanced - features.log_snr
-        top = log_load.amax(-1, keepdim=True)
-        load = (log_load - top).clamp(min=-_LOG_SPAN).exp()
+        top = greatest(log_load, keepdim=True)
+        load = clamp(log_load - top, -_LOG_SPAN).exp()
         priced_load = dot(price, load) + LEAST_WEIGHT
         # The demand d = ω (load + circuit) + circuit, with ω set by λ·d = 1.
-        circuits = dot(price, circuit).clamp(max=_MOST_CIRCUIT_SHARE)
-        running = circuit * (-top).clamp(max=_LOG_SPAN).exp()
+        circuits = clamp(dot(price, circuit), high=_MOST_CIRCUIT_SHARE)
+        running = circuit * clamp(-top, high=_LOG_SPAN).exp()
         need = (load + running) * (1 - circuits) / (priced_load + dot(price, running)) + circuit
-        need = need / need.amax(-1, keepdim=True)
+        need = need / greatest(need, keepdim=True)
         weight = (price * load + LEAST_WEIGHT / load.shape[-1]) / priced_load
         overshoot = probe.overshoot(top + priced_load.log(), weight, log_sinr)
         return _Needs(
@@ -91,7 +92,7 @@ def _inputs(features: Features, probe: Probe, needs: _Needs, beams: Beams) -> Te
 
 def _next_log_snr(probe: Probe, needs: _Needs, pace: Tensor, level_step: Tensor) -> Tensor:
     """`(B, K)` Balance the users at the network's `pace`, and move them toward the best SINR."""
-    overshoot = needs.overshoot.clamp(-MOST_OVERSHOOT, MOST_OVERSHOOT)
+    overshoot = clamp(needs.overshoot, -MOST_OVERSHOOT, MOST_OVERSHOOT)
     level = dot(needs.weight, level_step) - LEVEL_GAIN * overshoot
     return needs.log_snr + pace * (needs.log_snr - probe.log_snr) + level
 
@@ -130,7 +131,7 @@ class BeamNetwork(RoundsNetwork):
 
     def _logit(self, state: Tensor, probe: Probe, needs: _Needs, beams: Beams) -> Tensor:
         """That of the τ at which the neediest user just meets its load, with a correction."""
-        logit = (needs.log_load - (beams.harvest / beams.power).log()).amax(-1, keepdim=True)
+        logit = greatest(needs.log_load - (beams.harvest / beams.power).log(), keepdim=True)
         overshoot = probe.overshoot(logit, needs.weight, needs.log_sinr)
         summary = [
             (needs.weight[:, None, :] @ state)[:, 0],
@@ -139,4 +140,4 @@ class BeamNetwork(RoundsNetwork):
             needs.circuits,
         ]
         correction = self.tau_head(torch.cat(summary, -1))
-        return (logit + correction - overshoot.clamp(-MOST_OVERSHOOT, MOST_OVERSHOOT) / 2)[:, 0]
+        return (logit + correction - clamp(overshoot, -MOST_OVERSHOOT, MOST_OVERSHOOT) / 2)[:, 0]

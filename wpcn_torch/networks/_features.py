@@ -16,6 +16,7 @@ from ..solvers.core._demand import Normalised
 from ..solvers.core._numerics import unit_power
 from ..solvers.engine._driver import run
 from ..solvers.optimal._optimal import Optimal
+from ..support._ties import clamp, least
 
 # Below this SNR (−108 dB) only the ratios between users matter, and single precision would fail.
 _LEAST_LOG_SNR = -25.0
@@ -84,7 +85,7 @@ def _unlimited(problem: Problem, precision: torch.dtype) -> tuple[Tensor, Tensor
         without_limits(problem), objective="min", channel_error=None, precision=torch.float64
     )
     found = run(Optimal(), free, torch.Size([len(problem)]), DEFAULT_SYSTEM)
-    most = problem.harvester(problem.power[:, None] * abs2(problem.g).sum(-2)).clamp(min=1e-200)
+    most = clamp(problem.harvester(problem.power[:, None] * abs2(problem.g).sum(-2)), 1e-200)
     sent = found.powers * found.airtime / (found.tau[:, None] * most)
     beams = found.beams * problem.power.rsqrt()[:, None, None]
     return found.tau.to(precision), beams.to(precision.to_complex()), sent.to(precision)
@@ -95,22 +96,22 @@ def features_of(problem: Problem, scaled: Normalised, precision: torch.dtype) ->
     cost, circuit = scaled.cost, scaled.circuit
     curve: dict[str, Any] = {}
     if (rectifier := scaled.rectifier) is not None:
-        top = rectifier.energy(torch.ones_like(cost)).clamp(min=_LEAST_EFFICIENCY)
+        top = clamp(rectifier.energy(torch.ones_like(cost)), _LEAST_EFFICIENCY)
         cost, circuit = cost / top, circuit / top
         curve = {
             "harvested": lambda share: (rectifier.energy(share.double()) / top).to(precision),
-            "needed": lambda share: rectifier.demand(share.double().clamp(max=1) * top).to(
+            "needed": lambda share: rectifier.demand(clamp(share.double(), high=1) * top).to(
                 precision
             ),
         }
     log_snr = -cost.log()
-    log_snr = log_snr + (_LEAST_LOG_SNR - log_snr.amin(-1, keepdim=True)).clamp(min=0)
+    log_snr = log_snr + clamp(_LEAST_LOG_SNR - least(log_snr, keepdim=True), 0)
     weights, error = problem.weights, problem.channel_error
     tensors = {
         "downlink_gram": scaled.gram,
         "uplink_gram": scaled.uplink.gram,
         "log_snr": log_snr,
-        "circuit_share": circuit.clamp(max=1),
+        "circuit_share": clamp(circuit, high=1),
         "h": problem.h,
         "g": problem.g,
         "rate_weights": torch.ones_like(cost) if weights is None else weights,

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -19,9 +20,11 @@ from ..solvers.core._numerics import round_tau
 from ..solvers.engine._chunks import with_placeholders
 from ..solvers.engine._driver import run
 from ..solvers.engine._method import BASIC_FIELDS
+from ..support._devices import refuse_mps
 from ..support._eager import eager
 from ..support._io import PathLike, as_path
 from ..support._overrides import overrides
+from ..support._ties import clamp, greatest
 from ..support._transforms import refuse_vmap
 from ._features import features_of, to_limits
 from ._projecting_network import ProjectingNetwork
@@ -48,7 +51,7 @@ class Predictor(nn.Module):
     """Predicts τ and the energy beams; exact uplink balancing does the rest.
 
     Under the objective "sum", every user spends its whole budget instead. User k receives g_kᴴv
-    from the beam v.
+    from the beam v. The network runs where its weights are, and results are on the device of `h`.
 
     Args:
         network: Any module that maps `Features` to `(logit, coefficients)`. The beams are the
@@ -151,11 +154,17 @@ class Predictor(nn.Module):
         _, antennas, users = problem.h.shape
         size = max(1, _CHUNK_ENTRIES // (users * max(users, antennas // 4, 6)))
         starts = range(0, max(1, len(problem)), size)
+        beside = self._beside_the_network(problem)
         taus, beams = zip(
-            *(self._predict_chunk(problem[at : at + size].in_double()) for at in starts),
+            *(self._predict_chunk(beside[at : at + size].in_double()) for at in starts),
             strict=True,
         )
-        return torch.cat(taus), torch.cat(beams)
+        return torch.cat(taus).to(problem.h.device), torch.cat(beams).to(problem.h.device)
+
+    def _beside_the_network(self, problem: Problem) -> Problem:
+        weight = next(chain(self.network.parameters(), self.network.buffers()), problem.h)
+        refuse_mps(weight, "predictor")
+        return problem.map(lambda tensor: tensor.to(weight.device))
 
     def _predict_chunk(self, problem: Problem) -> tuple[Tensor, Tensor]:
         problem, _ = with_placeholders(problem)  # keeps NaN out of the weights' gradient
@@ -176,9 +185,9 @@ class Predictor(nn.Module):
         beams = to_limits(problem, beams)
         if problem.tau is not None:
             return problem.tau, beams
-        energy = scaled.energy(received_power(g, beams)).clamp(min=1e-100)
-        least = (scaled.circuit / energy).amax(-1).clamp(max=1)
-        tau = least + (1 - least) * logit.double().clamp(-30, 30).sigmoid()
+        energy = clamp(scaled.energy(received_power(g, beams)), 1e-100)
+        least_tau = clamp(greatest(scaled.circuit / energy), high=1)
+        tau = least_tau + (1 - least_tau) * clamp(logit.double(), -30, 30).sigmoid()
         return round_tau(tau, problem.precision), beams
 
 

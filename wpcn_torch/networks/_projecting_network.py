@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..model._physics import abs2, unit_columns
+from ..support._ties import clamp, greatest, least
 from ._features import Features
 
 _TINY = 1e-12  # of what a whole beam gives
@@ -26,11 +27,11 @@ class _Needs:
 
     def served(self, received: Tensor) -> Tensor:
         """`(S, B)` The share of its unlimited energy that the worst-off user can send."""
-        return ((self.features.harvested(received) - self.upkeep) / self.sent).amin(-1)
+        return least((self.features.harvested(received) - self.upkeep) / self.sent)
 
     def surplus(self, received: Tensor) -> Tensor:
         """`(S, B, K)` ln of what each user receives, over what it needs to send that share."""
-        share = self.served(received).clamp(_LEAST_SHARE, 1)[..., None]
+        share = clamp(self.served(received), _LEAST_SHARE, 1)[..., None]
         demand = self.features.needed(self.upkeep + share * self.sent)
         return ((received + _TINY) / (demand + _TINY)).log()
 
@@ -97,7 +98,7 @@ class ProjectingNetwork(nn.Module):
                 *((scale * surplus).asinh() / 2 for scale in (1, 20)),
                 (20 * moved).asinh() / 2,
                 price,
-                log_price.clamp(min=-12) / 4,
+                clamp(log_price, -12) / 4,
                 received.log() / 4,
                 (price / received).asinh(),
             ]
@@ -126,7 +127,7 @@ class ProjectingNetwork(nn.Module):
         served, best = needs.served(received).max(0)
         beams = beams[best, torch.arange(len(best), device=best.device)]
         # The logit counts from the least τ that pays the circuits.
-        least = (needs.upkeep / (needs.upkeep + needs.sent)).amax(-1).clamp(max=1 - 1e-6)
-        logit = tau.clamp(1e-6, 1 - 1e-6).logit() + (1 - least).log()
-        loss = served.clamp(_LEAST_SHARE, 1).log()
-        return logit + self.time(torch.stack([loss, tau, least], -1))[:, 0], beams
+        least_tau = clamp(greatest(needs.upkeep / (needs.upkeep + needs.sent)), high=1 - 1e-6)
+        logit = clamp(tau, 1e-6, 1 - 1e-6).logit() + (1 - least_tau).log()
+        loss = clamp(served, _LEAST_SHARE, 1).log()
+        return logit + self.time(torch.stack([loss, tau, least_tau], -1))[:, 0], beams

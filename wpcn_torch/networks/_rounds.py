@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from wpcn_torch.support._ties import clamp, least, minimum
+
 TINY = 1e-18  # its square, and the cube of its inverse root, fit single precision
 LEAST_WEIGHT = 1e-6  # keeps a mean over the users defined when no price is left
 MOST_OVERSHOOT = 8.0
@@ -49,7 +51,7 @@ def first_log_snr(log_cost: Tensor) -> Tensor:
     """`(B, 1)` About the best ln q for users of these costs `(B, K)`."""
     pooled = -log_cost.logsumexp(-1, keepdim=True)
     low, high = (slope * pooled + offset for slope, offset in (_LOW_SNR_FIT, _HIGH_SNR_FIT))
-    return torch.minimum(low, high) + _EXTRA_SLOPE * pooled.relu()
+    return minimum(low, high) + _EXTRA_SLOPE * pooled.relu()
 
 
 @dataclass
@@ -64,24 +66,24 @@ class Probe:
     @staticmethod
     def at(gram: Tensor, log_snr: Tensor) -> "Probe":
         """Apply MMSE receivers to the uplink with this `gram` `(B, K, K)`."""
-        root = (log_snr.clamp(*_LOG_SNR_RANGE) / 2).exp()
+        root = (clamp(log_snr, *_LOG_SNR_RANGE) / 2).exp()
         scaled = gram * (root[:, :, None] * root[:, None, :])
         identity = torch.eye(gram.shape[-1], dtype=root.dtype, device=gram.device)
         error = torch.linalg.inv_ex(scaled + identity)[0]
-        mse = error.diagonal(dim1=-2, dim2=-1).real.clamp(min=_LEAST_MSE)
-        captured = _real_product(scaled, error).sum(-1).clamp(min=TINY)
+        mse = clamp(error.diagonal(dim1=-2, dim2=-1).real, _LEAST_MSE)
+        captured = clamp(_real_product(scaled, error).sum(-1), TINY)
         log_penalty = (root * root * mse / captured).log()
         interference = (_abs2(error) * (1 - identity)).sum(-1) / (mse * captured)
-        noise_share = (1 - interference).clamp(_LEAST_NOISE_SHARE, 1)
+        noise_share = clamp(1 - interference, _LEAST_NOISE_SHARE, 1)
         return Probe(log_snr, log_penalty, log_snr - log_penalty, noise_share)
 
     def overshoot(self, log_load: Tensor, weight: Tensor, log_sinr: Tensor) -> Tensor:
         """`(B, 1)` Roughly ln λ·b: positive where a lower SINR would give a higher rate."""
-        sinr = log_sinr.clamp(*_LOG_SINR_RANGE).exp()
+        sinr = clamp(log_sinr, *_LOG_SINR_RANGE).exp()
         # ξ(γ)/γ, which is proportional to γ where the clamp holds.
-        below = (log_sinr - _LOG_SINR_RANGE[0]).clamp(max=0)
+        below = clamp(log_sinr - _LOG_SINR_RANGE[0], high=0)
         excess = ((1 + 1 / sinr) * sinr.log1p() - 1) * below.exp()
-        share = dot(weight, self.noise_share).clamp(_LEAST_NOISE_SHARE, 1)
+        share = clamp(dot(weight, self.noise_share), _LEAST_NOISE_SHARE, 1)
         return log_load + ((1 - share + excess) / share).log()
 
 
@@ -104,7 +106,7 @@ class Beams:
         for _ in range(count):
             gap, user = shortfall.max(-1, keepdim=True)
             column = gram.gather(-1, user[:, None].expand(-1, gram.shape[-1], 1))[..., 0]
-            columns.append(column * gap.clamp(min=_LEAST_SHORTFALL).sqrt())
+            columns.append(column * clamp(gap, _LEAST_SHORTFALL).sqrt())
             harvest = harvest + _abs2(columns[-1])
             shortfall = need * need / (need + _HARVEST_RELIEF * harvest + TINY)
             shortfall = shortfall.scatter(-1, user, 0)
@@ -115,7 +117,7 @@ class Beams:
     def surplus(self, log_need: Tensor) -> tuple[Tensor, Tensor]:
         """`(B, K)` ln(harvest / need), and the same above that of the neediest user."""
         ratio = self.harvest.log() - log_need
-        return ratio, ratio - ratio.amin(-1, keepdim=True)
+        return ratio, ratio - least(ratio, keepdim=True)
 
     def turn(
         self, gram: Tensor, log_need: Tensor, release: Tensor, aim: Tensor, momentum: Tensor
@@ -132,7 +134,7 @@ class Beams:
         overlap = _real_product(gram, heading @ heading.mH)
         spare = squash(self.surplus(log_need)[1], 1)
         log_looseness = _RELEASE_GAIN * release + _SURPLUS_GAIN * spare + _LOG_LOOSENESS
-        looseness = log_looseness.clamp(*_LOG_LOOSENESS_RANGE).exp()
+        looseness = clamp(log_looseness, *_LOG_LOOSENESS_RANGE).exp()
         wanted = (log_need / 2 + squash(aim, 1)).exp()
         strength = torch.linalg.solve_ex(overlap + looseness.diag_embed(), wanted[..., None])[0][
             ..., 0
@@ -140,8 +142,8 @@ class Beams:
         coefficients = heading * strength[..., None]
         amplitudes = gram @ coefficients + _FAINT * heading
         harvest = _abs2(amplitudes).sum(-1) + TINY
-        power = _real_product(coefficients, amplitudes).sum((-2, -1))[:, None].clamp(min=TINY)
-        price = (strength.relu() * harvest.rsqrt()).clamp(max=1)
+        power = clamp(_real_product(coefficients, amplitudes).sum((-2, -1))[:, None], TINY)
+        price = clamp(strength.relu() * harvest.rsqrt(), high=1)
         return Beams(amplitudes, harvest, price, power, coefficients, direction)
 
 

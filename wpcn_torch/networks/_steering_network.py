@@ -5,13 +5,16 @@ steer one turn of the beams and one step of the uplink. The MLP is shared by all
 nothing that changes when they are reordered, the array is rotated or a channel's phase turns.
 
 Its steps must stay finite in single precision, whatever the weights say. Stored weights depend on
-every constant here, so change a copy. This file and `_rounds.py` need only the public `Features`.
+every constant here, so change a copy. Take `_rounds.py` along, and import the public `Features`.
+The other import is absolute, so that it works in the copy.
 """
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+
+from wpcn_torch.support._ties import clamp, greatest
 
 from ._features import Features
 from ._rounds import (
@@ -55,7 +58,7 @@ class _Needs:
         nats = asked * nn.functional.softplus(probe.log_sinr).mean(-1, keepdim=True) + TINY
         log_sinr = nats + (-(-nats).expm1()).log()
         log_snr = log_sinr + probe.log_penalty
-        load = (log_snr - features.log_snr).clamp(*_LOG_RANGE).exp()
+        load = clamp(log_snr - features.log_snr, *_LOG_RANGE).exp()
         got, more = (features.harvested(share * f) + _LEAST_ENERGY for f in (1, 1 + _NUDGE))
         elasticity = (more / got - 1) / _NUDGE + _LEAST_ELASTICITY
         weight = _normalised(price * share + LEAST_WEIGHT * _normalised(load))
@@ -67,7 +70,7 @@ class _Needs:
                 base / features.tau[:, None],
                 load * (1 / features.tau[:, None] - 1 + _LEAST_ENERGY),
             )
-        headroom = (1 - dot(weight, base / got)).clamp(min=_LEAST_HEADROOM)
+        headroom = clamp(1 - dot(weight, base / got), _LEAST_HEADROOM)
         length = headroom / dot(weight, direction / got)
         need = features.needed(base + length * direction) + TINY
         if features.tau is None:
@@ -77,8 +80,8 @@ class _Needs:
             )
         else:
             overshoot = -length.log() / LEVEL_GAIN
-        log_need = (need / need.amax(-1, keepdim=True)).log()
-        overshoot = overshoot.clamp(-MOST_OVERSHOOT, MOST_OVERSHOOT)
+        log_need = (need / greatest(need, keepdim=True)).log()
+        overshoot = clamp(overshoot, -MOST_OVERSHOOT, MOST_OVERSHOOT)
         return _Needs(
             log_snr,
             log_need,
@@ -154,9 +157,9 @@ class SteeringNetwork(RoundsNetwork):
             if done < len(self.rounds):
                 step = pace * (needs.log_snr - probe.log_snr) + dot(needs.weight, level_step)
                 log_snr = needs.log_snr + step - LEVEL_GAIN * needs.overshoot
-                probe = Probe.at(features.uplink_gram, log_snr.clamp(*_LOG_RANGE))
+                probe = Probe.at(features.uplink_gram, clamp(log_snr, *_LOG_RANGE))
             needs = _Needs.at(
-                features, probe, (beams.harvest / beams.power).clamp(max=1), beams.price
+                features, probe, clamp(beams.harvest / beams.power, high=1), beams.price
             )
         summary = [squash(value, _COARSE) for value in (needs.overshoot, needs.logit)]
         summary += [

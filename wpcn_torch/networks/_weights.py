@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..support._devices import CPU
 from ..support._io import check_format, format_tag, load_torch_file, require_file
 from ..support._tensor_files import read_tensors, write_tensors
 from ._beam_network import BeamNetwork
@@ -64,7 +65,7 @@ def network_class(name: str) -> type[nn.Module]:
 
 
 def _construct(kind: type[nn.Module], arguments: dict[str, Any], seed: int) -> nn.Module:
-    with DrawingFrom(torch.Generator().manual_seed(seed)):
+    with CPU, DrawingFrom(torch.Generator().manual_seed(seed)):  # whatever the default device
         try:
             inspect.signature(kind).bind(**arguments)
             return kind(**arguments)
@@ -74,7 +75,7 @@ def _construct(kind: type[nn.Module], arguments: dict[str, Any], seed: int) -> n
 
 def build_network(name: str, arguments: dict[str, Any], seed: int) -> nn.Module:
     """A new network whose first weights depend on `seed` alone."""
-    return _construct(network_class(name), arguments, seed)
+    return _construct(network_class(name), arguments, seed).to(torch.get_default_device())
 
 
 def describe(
@@ -131,7 +132,7 @@ def read_weights(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         # A run that was killed has only its checkpoints.
         stored = [
             path / WEIGHTS_FILE,
-            *(path / "checkpoints" / f"{name}.ckpt" for name in ("best", "last")),
+            *(path / "checkpoints" / f"{name}.ckpt" for name in ("best-newer", "best", "last")),
         ]
         path = next((file for file in stored if file.exists()), stored[0])
     require_file(path)

@@ -91,11 +91,7 @@ def plot_solution(solution: Solution, angles: Sequence[float] | Tensor | None = 
     budgets, powers = (
         1e3 * value.numpy(force=True).flatten() for value in (solution.budgets, solution.powers)
     )
-    marks = (
-        None
-        if angles is None
-        else torch.as_tensor(angles, dtype=torch.float64, device="cpu").flatten()
-    )
+    marks = None if angles is None else torch.as_tensor(angles, device="cpu").flatten()
     if marks is not None and len(marks) != len(powers):
         raise ValueError(f"angles has {len(marks)} values for {len(powers)} users")
     total = "a sum of " * (solution.system.objective == "sum")

@@ -8,6 +8,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ..channels._geometry import Points, as_number, as_points, channel_between, surface_channel
 from ..model._physics import received_power
@@ -30,6 +31,10 @@ _MARKS = {
 Extent = tuple[float, float, float, float]
 
 
+def _on_the_cpu(points: Points) -> Points:
+    return tree_map_only(Tensor, Tensor.cpu, points)
+
+
 def _one(value: Tensor, name: str, axes: int) -> Tensor:
     if value.ndim < axes or value.shape[: value.ndim - axes].numel() != 1:
         raise ValueError(
@@ -47,7 +52,7 @@ def _extent_around(points: Tensor) -> Extent:
 
 
 def _as_extent(given: Any) -> Extent:
-    edges = as_tensor(given, "extent")
+    edges = as_tensor(given, "extent").cpu()
     if edges.shape == (4,) and not edges.is_complex() and edges.isfinite().all():
         left, right, bottom, top = edges.double().tolist()
         if left < right and bottom < top:
@@ -120,8 +125,8 @@ def plot_power_map(
     if (surface is None) != (phases is None):
         raise ValueError("give surface and phases together")
     given = {"antennas": antennas, "surface": surface, "users": users}
-    marks = {n: _one(as_points(v, n), n, 2) for n, v in given.items() if v is not None}
-    sent = as_tensor(beams, "beams").to(torch.complex128)
+    marks = {n: _one(as_points(_on_the_cpu(v), n), n, 2) for n, v in given.items() if v is not None}
+    sent = as_tensor(beams, "beams").cpu().to(torch.complex128)
     sent = _one(sent[:, None] if sent.ndim == 1 else sent, "beams", 2)
     if len(sent) != len(marks["antennas"]):
         raise ValueError(f"beams has {len(sent)} rows for {len(marks['antennas'])} antennas")

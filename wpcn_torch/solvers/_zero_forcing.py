@@ -11,6 +11,7 @@ from ..model._physics import abs2, is_served, received_power, spare_energy, unit
 from ..model._problem import Problem
 from ..model._solution import Status
 from ..model._system import System
+from ..support._ties import clamp, greatest
 from .concave._concave import curve_in_words
 from .core._numerics import (
     at_power,
@@ -136,7 +137,7 @@ def best_tau(earned: Tensor, owed: Tensor, weights: Tensor | None) -> Tensor:
         pace = weights * (weights * low).exp() / spare
         closing = torch.where(before == after, 1, pace.gather(-1, after) - pace.gather(-1, before))
     crossing = low + change(need(low).gather(-1, before) - need(low).gather(-1, after)) / closing
-    needs = need(torch.where(before == after, peaks.gather(-1, before), crossing)).amax(-1)
+    needs = greatest(need(torch.where(before == after, peaks.gather(-1, before), crossing)))
     return needs / (1 + needs)
 
 
@@ -174,7 +175,7 @@ class ZfSeparate(_FixedBeams):
     def beam(self, problem: Problem, gain: Tensor) -> Tensor:
         # The paper's 1/(h̃_k ‖g_k‖²), with what a full beam would give in place of ‖g_k‖².
         most = problem.harvester(problem.power[:, None] * abs2(problem.g).sum(-2))
-        weight = 1 / (gain * most.clamp(min=1e-100))
+        weight = 1 / (gain * clamp(most, 1e-100))
         return strongest_beam(
             problem.g, weight if problem.weights is None else weight * problem.weights
         )

@@ -88,7 +88,9 @@ def draw_conditions(
 
     def uniform(span: Any, size: tuple[int, ...] = shape[:1]) -> Tensor:
         low, high = span if isinstance(span, tuple) else (span, span)
-        return low + (high - low) * torch.rand(size, generator=generator, dtype=torch.float64)
+        return low + (high - low) * torch.rand(
+            size, generator=generator, dtype=torch.float64, device=generator.device
+        )
 
     drawn = dict(fields)
     for name, spread, size in (

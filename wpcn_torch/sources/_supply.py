@@ -94,10 +94,12 @@ class _Stored(Supply):
         self, name: str, shard: Callable[[int], Samples], sizes: list[int], seed: int
     ) -> None:
         self.name, self.shard, self.sizes, self.seed = name, shard, sizes, seed
-        self._visit: tuple[int, Tensor] = (-1, torch.empty(0))
+        self._visit: tuple[int, Tensor] = (-1, torch.empty(0, device="cpu"))
 
     def _shuffled(self, count: int, index: int) -> Tensor:
-        return torch.randperm(count, generator=seeded_generator(self.seed, "shuffle", index))
+        return torch.randperm(
+            count, generator=seeded_generator(self.seed, "shuffle", index), device="cpu"
+        )
 
     def batch(self, index: int, size: int, generator: torch.Generator) -> Samples:
         lengths = [math.ceil(0.8 * count / size) for count in self.sizes]
@@ -116,7 +118,9 @@ class _Stored(Supply):
                     rows[self._shuffled(len(rows), first_visit + shard + 1)],
                 )
             if len(rows := self._visit[1]):
-                places = (position - starts[turn]) * size + torch.arange(min(size, len(rows)))
+                places = (position - starts[turn]) * size + torch.arange(
+                    min(size, len(rows)), device="cpu"
+                )
                 return take(samples, rows[places % len(rows)])
         raise self._too_small("train")
 

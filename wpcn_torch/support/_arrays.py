@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import _ties
 from ._transforms import is_transformed
 
 # Up to here NumPy is as quick as torch, whose idle threads would also spin against the kernels'.
@@ -68,12 +69,17 @@ def detached(array: Tensor) -> Tensor:
 
 def not_negative(array: Tensor) -> Tensor:
     """max(array, 0)."""
-    return np.maximum(array, 0) if type(array) is np.ndarray else array.clamp(min=0)
+    return np.maximum(array, 0) if type(array) is np.ndarray else _ties.clamp(array, 0)
 
 
 def least(array: Tensor) -> Tensor:
     """The minimum over the last axis."""
-    return array.min(-1) if type(array) is np.ndarray else array.amin(-1)
+    return array.min(-1) if type(array) is np.ndarray else _ties.least(array)
+
+
+def lesser(first: Tensor, second: Tensor) -> Tensor:
+    """The minimum, entry by entry."""
+    return (np.minimum if type(first) is np.ndarray else _ties.minimum)(first, second)
 
 
 @cache

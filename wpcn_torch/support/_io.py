@@ -2,15 +2,17 @@
 
 import json
 import os
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
 LOCK_FILE = ".lock"
+_WAITS = (0.01, 0.05, 0.2, 0.5)  # in seconds
 
 
 def as_path(path: PathLike) -> Path:
@@ -49,6 +51,16 @@ def is_partial(path: Path) -> bool:
     return path.name == LOCK_FILE or (path.name.startswith(".") and path.suffix == ".partial")
 
 
+def _replace(source: Path, path: Path) -> None:
+    """Windows refuses while another process has the file open, as a virus scanner briefly does."""
+    for wait in _WAITS:
+        with suppress(PermissionError):
+            source.replace(path)
+            return
+        time.sleep(wait)
+    source.replace(path)
+
+
 @contextmanager
 def atomic_write(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
     """A stream whose contents appear at `path` whole, or not at all."""
@@ -61,7 +73,7 @@ def atomic_write(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
             stream.flush()
             os.fsync(stream.fileno())
         refuse_existing(path, overwrite)
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         if error.errno and error.filename is None:  # a full disk names no file
             error.filename = str(path)

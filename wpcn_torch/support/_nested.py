@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._devices import CPU, lacks_double, moved
+
 
 def _first_tensor(value: Any) -> Tensor | None:
     if isinstance(value, list | tuple):
@@ -17,13 +19,13 @@ def _first_tensor(value: Any) -> Tensor | None:
 def _stacked(value: Any, device: torch.device) -> tuple[Tensor, int]:
     """The tensor, and how many of its last axes the lists stand for. The rest are a batch."""
     if not isinstance(value, list | tuple):
-        leaf = (
-            value if isinstance(value, Tensor) else torch.tensor(np.asarray(value), device=device)
-        )
+        leaf = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value), device=CPU)
         return leaf, leaf.ndim
     parts, depths = zip(*(_stacked(each, device) for each in value), strict=True)
     dtype, depth = reduce(torch.promote_types, (part.dtype for part in parts)), min(depths)
-    aligned = torch.broadcast_tensors(*(part.to(device, dtype) for part in parts))
+    if dtype.to_real() == torch.float64 and lacks_double(device):
+        device = CPU
+    aligned = torch.broadcast_tensors(*(moved(part, device, dtype) for part in parts))
     if any(p.shape[p.ndim - depth :] != aligned[0].shape[aligned[0].ndim - depth :] for p in parts):
         raise ValueError("its rows differ in length")
     return torch.stack(aligned, -1 - depth), depth + 1

@@ -9,6 +9,8 @@ from torch import Tensor
 
 Backward = Callable[..., tuple[Tensor, ...]]
 
+_MOST_LEVELS = 63  # of nested maps, in torch
+
 
 def _private(name: str, fallback: Callable[..., bool]) -> Callable[..., Any]:
     """A function of `torch._C`. Those change without notice, so each has a cautious fallback."""
@@ -71,18 +73,26 @@ class _FirstOrder(torch.autograd.Function):
         return _row_by_row(backward, tensors, axes[1:], info.batch_size), 0
 
 
+def _innermost_level(tensor: Tensor) -> int:
+    """Of the older vmap. Its own count is no guide, as a GPU's backward pass has another thread."""
+    for level in range(_MOST_LEVELS):
+        if not _is_batched_the_old_way(tensor):
+            return level
+        rows = torch._remove_batch_dim(tensor, level + 1, 0, 0)  # none, if not of that level
+        tensor = rows[0] if len(rows) else tensor
+    raise RuntimeError("wpcn cannot batch these gradients; use torch.func.jacrev")
+
+
 def _under_the_older_vmap(backward: Backward, tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     """`is_grads_batched` and `jacobian(vectorize=True)` use it. It ignores our own rules."""
-    level = torch._C._vmapmode_decrement_nesting() + 1
-    try:
-        axes = [0 if _is_batched_the_old_way(t) else None for t in tensors]
-        plain = [
-            t if axis is None else torch._remove_batch_dim(t, level, 0, 0)
-            for t, axis in zip(tensors, axes, strict=True)
-        ]
-        found = _row_by_row(backward, plain, axes, len(plain[axes.index(0)]))
-    finally:
-        torch._C._vmapmode_increment_nesting()
+    levels = [*map(_innermost_level, tensors)]
+    level = max(levels)
+    axes = [0 if own == level else None for own in levels]
+    plain = [
+        t if axis is None else torch._remove_batch_dim(t, level, 0, 0)
+        for t, axis in zip(tensors, axes, strict=True)
+    ]
+    found = _row_by_row(backward, plain, axes, len(plain[axes.index(0)]))
     return tuple(torch._add_batch_dim(gradient, 0, level) for gradient in found)
 
 

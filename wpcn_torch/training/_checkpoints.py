@@ -5,6 +5,7 @@ import math
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,20 @@ _SCORE_KEY = "wpcn_score"
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
+def _stand_in(path: Path) -> Path:
+    return path.with_stem(f"{path.stem}-newer")
+
+
+def newest(path: Path) -> Path:
+    """That checkpoint, or the one that was written while another process had it open."""
+    return _stand_in(path) if _stand_in(path).exists() else path
+
+
+def _write(path: Path, content: memoryview) -> None:
+    with atomic_write(path, overwrite=True) as stream:
+        stream.write(content)
+
+
 class SafeCheckpoints(CheckpointIO):
     """A kill never leaves half a checkpoint, and resuming never runs code from one."""
 
@@ -29,8 +44,19 @@ class SafeCheckpoints(CheckpointIO):
     ) -> None:
         buffer = io.BytesIO()  # torch.save would report a full disk as an internal error
         torch.save(checkpoint, buffer)
-        with atomic_write(Path(path), overwrite=True) as stream:
-            stream.write(buffer.getbuffer())
+        path = Path(path)
+        try:
+            _write(path, buffer.getbuffer())
+            _stand_in(path).unlink(missing_ok=True)
+        except PermissionError:
+            if not path.exists():
+                raise
+            _write(_stand_in(path), buffer.getbuffer())
+            warnings.warn(
+                f"{path} cannot be replaced, as when another program has it open; until it can, "
+                f"the run is saved as {_stand_in(path).name}",
+                stacklevel=1,
+            )
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: bool | None = None
@@ -93,13 +119,14 @@ class Saver(Callback):
 
     def resume_point(self) -> Path | None:
         """The newest sound checkpoint; also takes up the best score so far."""
-        best = _opened(self.best, "the next validation will replace it")
+        best_path, last_path = newest(self.best), newest(self.last)
+        best = _opened(best_path, "the next validation will replace it")
         self.score = None if best is None else _score_of(best)
-        if best is None and self.last.exists():
-            load_torch_file(self.last)  # with nothing to fall back on, damage is an error
-        elif _opened(self.last, f"carrying on from {self.best.name}") is None:
-            return None if best is None else self.best
-        return self.last
+        if best is None and last_path.exists():
+            load_torch_file(last_path)  # with nothing to fall back on, damage is an error
+        elif _opened(last_path, f"carrying on from {best_path.name}") is None:
+            return None if best is None else best_path
+        return last_path
 
     def _take_signals(self) -> None:
         def note(number: int, _: Any) -> None:

@@ -18,6 +18,7 @@ from ..solvers._truth import on_the_truth
 from ..sources._recipe import Recipe
 from ..sources._source import draw_conditions
 from ..sources._supply import Samples, Supply, as_links, open_source
+from ..support._devices import CPU, in_double
 from ._generate import label
 
 ON_ESTIMATE = "optimal-on-estimate"
@@ -79,7 +80,9 @@ class _Resumable(DataLoader[Samples]):
 
 def _loader(batches: Any) -> DataLoader[Samples]:
     # Without a generator of its own, a loader draws from the global one.
-    return _Resumable(batches, batch_size=None, generator=torch.Generator())
+    return _Resumable(
+        batches, batch_size=None, generator=torch.Generator(torch.get_default_device())
+    )
 
 
 class _Stretch(Dataset[Samples]):
@@ -127,7 +130,7 @@ class ChannelDataModule(lightning.LightningDataModule):
     ) -> Samples:
         settings, (count, _, users) = self.recipe.sources[source], samples["h"].shape
         fields: dict[str, Any] = {
-            name: value if name in SETTINGS else torch.as_tensor(value, dtype=torch.float64)
+            name: value if name in SETTINGS else in_double(value, CPU)
             for name, value in flat_fields(self._sources[source][1]).items()
         }
         error = (

@@ -16,6 +16,7 @@ from ..solvers.core._demand import normalise
 from ..solvers.core._numerics import unit_power
 from ..solvers.engine._chunks import has_channels
 from ..sources._supply import Samples
+from ..support._ties import clamp, greatest
 
 Loss = Callable[[Predictor, Samples], Tensor]
 _UNPAID = 20.0  # in nats, so that an unpaid sample counts as worse than a rate of 2e-9
@@ -42,7 +43,7 @@ def _shortfall(batch: Samples, system: System, beams: Tensor, unpaid: Tensor) ->
     rows = unpaid & has_channels(problem)
     scaled, g, _ = normalise(problem[rows].in_double())
     got = received_power(g, unit_power(beams[rows])) + 1e-30
-    return (scaled.demand(scaled.upkeep()) / got).amax(-1).clamp(min=1).log()
+    return clamp(greatest(scaled.demand(scaled.upkeep()) / got), 1).log()
 
 
 def rate_loss(predictor: Predictor, batch: Samples) -> Tensor:

@@ -20,6 +20,7 @@ from ..networks._weights import BUILT_IN, CHECKPOINT_KEY, describe
 from ..solvers._truth import on_the_truth
 from ..sources._recipe import Recipe
 from ..sources._supply import Samples
+from ..support._devices import lacks_double
 from ..support._shares import share_statistics
 from ._data_module import REFERENCES, reference_of, true_links
 from ._losses import Loss, loss_named
@@ -55,6 +56,13 @@ class PredictorModule(lightning.LightningModule):
         self.predictor = Predictor(starting_network(recipe, network))
         self._loss = loss_named(recipe.loss) if loss is None else loss
         self._results: list[dict[str, Tensor]] = []
+
+    def setup(self, stage: str) -> None:
+        if lacks_double(self.trainer.strategy.root_device):
+            raise ValueError(
+                "Apple's MPS has no double precision, which is needed; pass accelerator='cpu' to "
+                "the Trainer"
+            )
 
     def _loss_of(self, batch: Samples) -> Tensor:
         loss = self._loss(self.predictor, batch)

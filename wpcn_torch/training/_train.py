@@ -15,6 +15,7 @@ from typing import Any
 import filelock
 import lightning
 import torch
+from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -26,15 +27,17 @@ from ..kernels.runtime._compile import compiled_only
 from ..networks._predictor import Predictor
 from ..networks._weights import WEIGHTS_FILE, load_network, save_network
 from ..sources._recipe import RECIPE_FILE, Recipe
+from ..support._devices import CPU
 from ..support._io import LOCK_FILE, PathLike, as_path, format_tag, refuse_used_folder, write_text
 from ..support._progress import progress_bar
-from ._checkpoints import SafeCheckpoints, Saver, Stopped
+from ._checkpoints import SafeCheckpoints, Saver, Stopped, newest
 from ._data_module import ChannelDataModule
 from ._losses import LOSSES, Loss
 from ._module import PredictorModule
 from ._start import truthful
 
 METRICS_FILE, LOG_FOLDER, _INITIAL_FILE = "metrics.json", "tensorboard", "initial.safetensors"
+_MAY_CHANGE = {"version", "initial_weights", "accelerator"}  # when a run is resumed
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 
 
@@ -78,7 +81,7 @@ def _check_folder(folder: Path, resume: bool, *recipes: Recipe) -> None:
         )
     else:
         stored, *asked = map(as_stored, (Recipe.load(folder / RECIPE_FILE), *recipes))
-        keys = sorted({*stored, *asked[0]} - {"version", "initial_weights"})
+        keys = sorted({*stored, *asked[0]} - _MAY_CHANGE)
         if different := [
             key for key in keys if all(stored.get(key) != one.get(key) for one in asked)
         ]:
@@ -154,16 +157,33 @@ def _trainer(recipe: Recipe, folder: Path, callbacks: list[Callback]) -> lightni
 
 def _try_out(module: PredictorModule, data: ChannelDataModule) -> None:
     """Bad data, or a network that does not fit them, must fail before anything is written."""
-    if module.recipe.accelerator == "gpu" and not torch.cuda.is_available():
+    if module.recipe.accelerator == "gpu" and not CUDAAccelerator.is_available():
         raise ValueError(
-            "accelerator: gpu needs CUDA, which is not available here; use cpu (Apple's "
-            "MPS has no double precision)"
+            "accelerator: gpu needs CUDA, which is not available here; use cpu, also to resume a "
+            "run that began on a GPU (Apple's MPS has no double precision)"
         )
+    module.cpu()
     data.setup("fit")
     with torch.no_grad(), module._seeded(0):
         for batch in data.val_dataloader():
             module.predictor.eval()(batch["h"][:1])
     module.train()
+
+
+@contextmanager
+def _on_the_accelerator(recipe: Recipe, network: nn.Module | None) -> Iterator[None]:
+    """The recipe says where a run is. Neither the default device nor the network's does."""
+    weights = network.parameters() if isinstance(network, nn.Module) else ()
+    away = next((weight.device for weight in weights if not weight.is_cpu), None)
+    if recipe.accelerator == "cpu" and away is not None:
+        warnings.warn(
+            f"the network is on {away}, but the recipe's accelerator is cpu, so it is trained on "
+            "the CPU; for CUDA, set accelerator='gpu'",
+            stacklevel=5,
+        )
+    is_elsewhere = recipe.accelerator == "cpu" and torch.get_default_device() != CPU
+    with CPU if is_elsewhere else ExitStack():
+        yield
 
 
 @_quietly()
@@ -178,7 +198,7 @@ def _fit_and_test(
     trainer = _trainer(module.recipe, folder, [_Progress(), saver] if progress else [saver])
     trainer.fit(module, datamodule=data, ckpt_path=saver.resume_point() if resume else None)
     network, _ = load_network(
-        saver.last if saver.score is None else saver.best, module.predictor.network
+        newest(saver.last if saver.score is None else saver.best), module.predictor.network
     )
     (metrics,) = trainer.test(module, datamodule=data, verbose=False)
     if trainer.is_global_zero:
@@ -249,13 +269,17 @@ def train(
         _check_folder(folder, resume, module.recipe, truthful(recipe, None, loss, None))
     if resume and (folder / METRICS_FILE).exists():
         return Predictor.load(folder, module.predictor.network)
-    _try_out(module, data)
     saver = (
         Saver(folder, "val/share_mean", 1)
         if module.recipe.loss in LOSSES
         else Saver(folder, "val/loss", -1)
     )
-    with _held(folder) if leads else ExitStack(), _stopping_cleanly(saver, folder, leads):
+    with ExitStack() as stack:
+        stack.enter_context(_on_the_accelerator(recipe, network))
+        _try_out(module, data)
+        if leads:
+            stack.enter_context(_held(folder))
+        stack.enter_context(_stopping_cleanly(saver, folder, leads))
         if leads and not (resume and (folder / RECIPE_FILE).exists()):
             write_text(folder / RECIPE_FILE, module.recipe.to_yaml())
             if network is not None:

@@ -4,7 +4,7 @@ notices an edit to any kernel, and tells a damaged file by its checksum.
 
 import hashlib
 import os
-import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -22,9 +22,12 @@ def file_name(name: str, *conditions: object) -> str:
 
 
 def _is_writable(folder: Path) -> bool:
+    # Not by `tempfile`, which on Windows tries a denied folder 2³¹ times.
+    probe = folder / f".{uuid.uuid4().hex}.partial"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        probe.open("xb").close()
+        probe.unlink()
     except OSError:
         return False
     return True

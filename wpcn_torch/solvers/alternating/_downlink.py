@@ -20,6 +20,7 @@ from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status, covariance_of
 from ...model._system import System
 from ...support._batch import Batch, where
+from ...support._ties import least
 from ..core._demand import Normalised, normalise
 from ..core._matrices import apply
 from ..core._numerics import change, eigen, standard_beams, unit_power
@@ -195,7 +196,7 @@ def through_the_layer(
     airtime = shared_airtime(problem, problem.tau)
     user_rates = throughput(sinr(problem.h, powers, state.receivers, problem.noise), airtime)
     fields = {
-        "rate": user_rates.amin(-1),
+        "rate": least(user_rates),
         "tau": problem.tau,
         "powers": powers,
         "budgets": limits * watts,

@@ -12,11 +12,13 @@ from ...model._physics import abs2, received_power, unit_columns
 from ...support._arrays import as_array
 from ...support._transforms import first_order
 from ..core._implicit import Conditions, follow_optimum, used_beams
+from ..core._matrices import diagonal, inverse
 from ..core._numerics import change, orthogonal_beams, standard_beams
 from ..engine._backward import warn_of_dropped
 from ..engine._compiled import seconds_for
 
 _MOST_GAP = 1e-10  # however loose `tol` is, the gradients need the optimum
+_SHIFT = 1e-8  # I − GΛGᴴ is singular
 
 
 def _surrogates(
@@ -40,6 +42,17 @@ def _surrogates(
     return [moved_power, standard_beams(orthogonal_beams(moved), beams.shape[-1])]
 
 
+def _first_watts(g: Tensor, demand: Tensor, price: Tensor) -> Tensor:
+    """`(B, K)` What a first watt costs, for users without a demand, whom the kernel leaves out.
+
+    It is 1/g_kᴴ(I − GΛGᴴ)⁻¹g_k, which is 0 for a user whom the beams reach anyway.
+    """
+    unit, gain = unit_columns(g)
+    gram = unit.mH @ unit
+    reach = diagonal(inverse(gram * -price[:, None, :], 1 + _SHIFT) @ gram).real
+    return (1 / (gain * reach)).where((demand == 0) & (gain > 0) & (reach < _SHIFT**-0.5), 0)
+
+
 def _gradients(
     g: Tensor, demand: Tensor, beams: Tensor, price: Tensor, ok: Tensor, *seeds: Tensor
 ) -> tuple[Tensor, ...]:
@@ -53,6 +66,10 @@ def _gradients(
             found = torch.autograd.grad(outputs, leaves, [seed[rows] for seed in seeds])
         for gradient, part in zip(gradients, found, strict=True):
             gradient[rows] = part
+    if (demand == 0).any():
+        gradients[1].add_(
+            (seeds[0][:, None] * _first_watts(g, demand, price)).where(ok[:, None], 0)
+        )
     warn_of_dropped("least_power", int((~ok & is_sending).sum()))
     return gradients
 

@@ -7,6 +7,7 @@ from ...model._access import Allocation, Sdma
 from ...model._limits import within_the_peak
 from ...model._physics import abs2, objective, received_power, spare_energy
 from ...model._problem import Problem
+from ...support._ties import clamp
 from ..core._numerics import at_power, strongest_beam
 from ._slots import follow_slots, value_of_energy
 
@@ -28,7 +29,7 @@ def first_beam(access: Sdma, problem: Problem, best: Allocation) -> Tensor:
     if problem.g.shape[1] == 1 or not best.beams.any():
         return best.beams * (problem.power / problem.power.detach()).sqrt()[:, None, None]
     received = received_power(problem.g, best.beams)
-    energy = spare_energy(problem, best.tau, received).clamp(min=0)
+    energy = clamp(spare_energy(problem, best.tau, received), 0)
     if best.slots is None:
         value = _value_at_once(access, problem, energy, best.tau)
     else:
@@ -37,5 +38,5 @@ def first_beam(access: Sdma, problem: Problem, best: Allocation) -> Tensor:
     worth = value * problem.harvester.slope(received)
     gain = abs2(problem.g).sum(-2)
     worth = worth.where(worth.any(-1, keepdim=True), 1 / gain.where(gain > 0, 1))
-    worth = (worth / worth.detach().amax(-1, keepdim=True)).clamp(min=1e-100)
+    worth = clamp(worth / worth.detach().amax(-1, keepdim=True), 1e-100)
     return at_power(strongest_beam(problem.g, worth), problem.power)

@@ -9,6 +9,7 @@ from ...model._access import TDMA, Allocation
 from ...model._limits import within_the_peak
 from ...model._physics import abs2, received_power, spare_energy, throughput, weights_of
 from ...model._problem import Problem
+from ...support._ties import clamp, minimum
 from ..core._matrices import dot
 from ..core._numerics import change, find_root, log_excess
 
@@ -65,11 +66,11 @@ class _Slots:
 
 def _first_nats(problem: Problem, price: Tensor) -> Tensor:
     """`(B, K)` ln(1 + q) for a silent user's first joule, at this `price` of time."""
-    price = price.clamp(_LEAST_PRICE, _MOST_NATS)
+    price = clamp(price, _LEAST_PRICE, _MOST_NATS)
     found = find_root(lambda x: _time_value(x) - price, price, price + 2 * price.sqrt() + 1)
     if problem.peak_power is None:
         return found
-    return found.minimum((problem.peak_power * snr_per_watt(problem)).log1p())
+    return minimum(found, (problem.peak_power * snr_per_watt(problem)).log1p())
 
 
 def value_of_energy(problem: Problem, energy: Tensor, slots: Tensor) -> Tensor:
@@ -80,7 +81,7 @@ def value_of_energy(problem: Problem, energy: Tensor, slots: Tensor) -> Tensor:
     price = now.price_of_time(problem, slots)
     nats = now.nats.where(now.sends, _first_nats(problem, price))
     # A joule buys a slot of gain/q at the same power, which earns its nats and costs its time.
-    at_peak = (nats / price - 1).clamp(min=0) * snr_per_watt(problem) / nats.expm1()
+    at_peak = clamp(nats / price - 1, 0) * snr_per_watt(problem) / nats.expm1()
     is_free = ~(now.has_surplus | now.is_tied) & (_time_value(nats) > price * (1 - _AT_THE_PEAK))
     value = (snr_per_watt(problem) / log_excess(nats)).where(is_free, at_peak)
     return value.where(~now.has_surplus & (snr_per_watt(problem) > 0), 0)

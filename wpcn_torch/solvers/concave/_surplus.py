@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ...model._physics import abs2
 from ...model._problem import Problem
+from ...support._ties import clamp
 from ..balancing._energy_beams import LeastPower
 from ..core._numerics import at_power
 
@@ -19,7 +20,7 @@ def cheapest_beams(problem: Problem, uplink: dict[str, Tensor]) -> tuple[Tensor,
     """
     tau, whole = uplink["tau"], problem.power[:, None] * abs2(problem.g).sum(-2)
     needed = uplink["powers"] * uplink["airtime"] + problem.owed()
-    harvest = needed.clamp(min=0) / tau.where(tau > 0, 1)[:, None]
+    harvest = clamp(needed, 0) / tau.where(tau > 0, 1)[:, None]
     demand = (problem.harvester.inverse(harvest) * (needed > 0) + _LEAST_DEMAND * whole) * (
         whole > 0
     )

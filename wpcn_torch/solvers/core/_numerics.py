@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...model._physics import abs2
 from ...model._solution import round_up
+from ...support._ties import clamp
 
 
 def unit_power(beams: Tensor) -> Tensor:
@@ -74,7 +75,7 @@ def standard_beams(beams: Tensor, columns: int) -> Tensor:
 
 def log_excess(nats: Tensor) -> Tensor:
     """ξ = (1 + γ) ln(1 + γ) − γ at `nats` = ln(1 + γ), accurate for small γ."""
-    small = nats.clamp(max=1e-3)
+    small = clamp(nats, high=1e-3)
     series = small * small * (1 / 2 + small * (1 / 3 + small * (1 / 8 + small / 30)))
     return torch.where(nats < 1e-3, series, nats * nats.exp() - nats.expm1())
 

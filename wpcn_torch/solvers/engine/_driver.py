@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...model._physics import sendable_energy
 from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Solution, Status
 from ...model._system import System
@@ -89,7 +90,7 @@ def run(
         with torch.no_grad():
             fields = solve_in_chunks(method, problem, progress)[0]
     if problem.stored_energy is not None:  # a network that is not served keeps its batteries
-        kept = (-problem.owed()).clamp(min=0).to(problem.precision)
+        kept = sendable_energy(problem, -problem.owed()).to(problem.precision)
         fields["leftover"] = fields["leftover"].where(fields["rate"][:, None] > 0, kept)
     if len(batch) != 1:
         fields = {n: v.reshape((*batch, *v.shape[1:])) for n, v in fields.items() if v is not None}

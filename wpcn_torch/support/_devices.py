@@ -1,0 +1,37 @@
+"""Moves between devices, one of which may be Apple's MPS, which has no double precision."""
+
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """As `tensor.to(device, dtype)`, but the cast is a step of its own, on the CPU's side.
+
+    From MPS, both at once can silently write nothing (pytorch issue 197715).
+    """
+    return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
+
+
+def in_double(value: Tensor | float, device: torch.device | None = None) -> Tensor:
+    """A real number or tensor as float64 on `device`; by default where it is, if that can be."""
+    if not isinstance(value, Tensor):
+        return torch.scalar_tensor(value, dtype=torch.float64, device=device or CPU)
+    return moved(value, device or (CPU if value.is_mps else value.device), torch.float64)
+
+
+def lacks_double(device: torch.device) -> bool:
+    """Whether it is MPS."""
+    return torch.empty(0, dtype=torch.float32, device=device).is_mps
+
+
+def unrounded_on(tensor: Tensor, device: torch.device) -> Tensor:
+    """On `device`, or on the CPU if that device cannot hold its precision."""
+    return tensor.to(CPU if tensor.dtype == torch.float64 and lacks_double(device) else device)
+
+
+def refuse_mps(tensor: Tensor, name: str) -> None:
+    """For an argument whose device would be that of results in double precision."""
+    if tensor.is_mps:
+        raise ValueError(f"Apple's MPS has no double precision, which is needed; use {name}.cpu()")
