@@ -28,7 +28,7 @@ test-oldest: RESOLUTION = lowest-direct
 test-newest test-oldest: export NUMBA_CACHE_DIR = $(CURDIR)/build/$@/kernels
 test-newest test-oldest: build/uv/bin/uv
 	$< venv --clear $(ENVIRONMENT) build/$@
-	$< pip install --python build/$@ --resolution $(RESOLUTION) --editable '.[test]'
+	$< pip install --compile-bytecode --python build/$@ --resolution $(RESOLUTION) --editable '.[test]'
 	build/$@/bin/wpcn compile
 	build/$@/bin/pytest $(IN_PARALLEL)
 
