@@ -115,7 +115,11 @@ def assert_matches_differences(solve, inputs, fields, rtol, step=1e-5):
     weights = {field: noise_like(getattr(found, field)) for field in fields}
     gradients = {
         field: torch.autograd.grad(
-            getattr(found, field), list(leaves.values()), weight, retain_graph=True
+            getattr(found, field),
+            list(leaves.values()),
+            weight,
+            retain_graph=True,
+            materialize_grads=True,
         )
         for field, weight in weights.items()
     }

@@ -21,6 +21,7 @@ from .channels._scenario import Scenario as Scenario
 from .evaluation._compare import compare as compare
 from .evaluation._comparison import Comparison as Comparison
 from .evaluation._report import Report as Report
+from .evaluation._sweep import Sweep as Sweep
 from .files._dataset import LabelledDataset as LabelledDataset
 from .files._storage import load_solution as load_solution
 from .files._storage import save_solution as save_solution

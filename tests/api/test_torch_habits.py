@@ -4,6 +4,7 @@ import math
 import signal
 import threading
 import warnings
+from pathlib import Path
 
 import cvxpylayers.torch
 import diffcp
@@ -13,7 +14,7 @@ import torch
 from helpers import close, draw, python
 
 import wpcn_torch as wpcn
-from wpcn_torch.solvers.alternating._cone import _layer
+from wpcn_torch.solvers.alternating import _cone
 
 H = wpcn.paper_channel()
 # The newest torch has no tracer.
@@ -134,7 +135,7 @@ def test_the_back_end_is_named(monkeypatch):
         "CvxpyLayer",
         lambda *given, **options: named.append(options.get("solver")) or real(*given, **options),
     )
-    _layer.cache_clear()
+    _cone._layer.cache_clear()
     assert wpcn.solve(H[:2, :2], method="alternating", tau=0.5).ok
     assert named == ["DIFFCP"]
 
@@ -186,6 +187,27 @@ def test_scs_takes_over_where_clarabel_stalls(monkeypatch):
     close(found.rate, wpcn.solve(H, tau=0.5).rate, 1e-6)
 
 
+def test_a_covariance_just_outside_the_cone_is_solved_again(monkeypatch):
+    real = _cone.call
+
+    def outside(layer, parameters, size, settings):
+        packed, multipliers = real(layer, parameters, size, settings)
+        if settings is _cone.ATTEMPTS[0]:
+            covariance = torch.complex(packed + packed.mT, packed - packed.mT) / 2
+            unused = torch.linalg.eigh(covariance)[1][..., :2]
+            residue = (unused * torch.tensor([4e-6, -4e-6])) @ unused.mH
+            packed = packed + residue.real + residue.imag
+        return packed, multipliers
+
+    monkeypatch.setattr(_cone, "call", outside)
+    with warnings.catch_warnings(action="ignore"):
+        system = wpcn.System(0.4, harvester=wpcn.LogisticHarvester(0.02, 6400, 0.003))
+    h = draw(1, 8, 3, distances=0.8)[0]
+    found = wpcn.solve(h, None, system, "alternating", 0.5)
+    assert found.ok
+    close(found.rate, wpcn.solve(h, None, system, tau=0.5).rate, 2e-6)
+
+
 def test_the_search_over_tau_takes_few_cone_programs(monkeypatch):
     real, programs = diffcp.solve_only_batch, []
     monkeypatch.setattr(
@@ -214,9 +236,14 @@ def test_two_threads_leave_no_warning_filter_behind():
     assert torch.equal(*rates)
 
 
-def test_alternating_runs_with_warnings_as_errors():
+def test_alternating_runs_with_warnings_as_errors(tmp_path):
+    # Without its bytecode, as uv installs it, diffcp warns of its own source.
+    (tmp_path / "diffcp").mkdir()
+    for path in Path(diffcp.__file__).parent.iterdir():
+        if path.name != "__pycache__":
+            (tmp_path / "diffcp" / path.name).symlink_to(path)
     code = (
         "import wpcn_torch as w; h = w.paper_channel().requires_grad_()\n"
         "w.solve(h, method='alternating', tau=0.5).rate.backward(); print(h.grad.norm().item())"
     )
-    assert 0 < float(python("-W", "error", "-c", code).stdout) < math.inf
+    assert 0 < float(python("-W", "error", "-c", code, cwd=tmp_path).stdout) < math.inf

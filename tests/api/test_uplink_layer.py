@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import assert_honest, assert_matches_differences, close, draw
+from helpers import HALF, assert_honest, assert_matches_differences, close, draw, seeded
 
 import wpcn_torch as wpcn
 
@@ -70,3 +70,128 @@ def test_a_peak_power_holds(access):
 def test_what_has_no_exact_uplink_is_refused(access, fields, named):
     with pytest.raises(ValueError, match=f"UplinkLayer does not support .*{named}.*local-{access}"):
         wpcn.UplinkLayer(wpcn.System(**fields), access=access)(H, beams=H, tau=0.5)
+
+
+SCHEMES = [("sdma", "min"), ("tdma", "min"), ("tdma", "sum"), ("noma", "min"), ("noma", "sum")]
+every_scheme = pytest.mark.parametrize(("access", "objective"), SCHEMES)
+CHANNELS, DOWNLINK = draw(3, 4, 3, reciprocal=False, distance_range=(1, 2))
+SMOOTH = ("rate", "tau", "powers", "user_rates", "covariance")
+
+
+def random_beams(rank):
+    return torch.randn(3, 4, rank, dtype=torch.complex128, generator=seeded(rank)) / 2
+
+
+@every_scheme
+@pytest.mark.parametrize(
+    ("fields", "full_power"),
+    [
+        ({}, True),
+        ({"beacons": 2, "power": 3}, False),
+        ({"harvester": "logistic:24mW,150,14mW"}, True),
+    ],
+)
+def test_a_covariance_does_what_its_beams_do(access, objective, fields, full_power):
+    system = wpcn.System(objective=objective, circuit_energy=1e-7, **fields)
+    layer, beams = wpcn.UplinkLayer(system, access=access, full_power=full_power), random_beams(2)
+    ours = layer(CHANNELS, DOWNLINK, covariance=beams @ beams.mH, tau=0.4)
+    theirs = layer(CHANNELS, DOWNLINK, beams=beams, tau=0.4)
+    for name in SMOOTH:
+        close(getattr(ours, name), getattr(theirs, name), 1e-5, 1e-12)
+    assert_honest(ours, CHANNELS, DOWNLINK)
+
+
+@every_scheme
+@pytest.mark.parametrize("rank", [1, 4])
+@pytest.mark.parametrize("tau", [0.4, None])
+def test_the_gradient_in_a_covariance_of_any_rank(access, objective, rank, tau):
+    """Also into the directions that the covariance lacks, which its beams could not show."""
+    layer = wpcn.UplinkLayer(wpcn.System(objective=objective), access=access)
+    covariance, push = (beams @ beams.mH for beams in (random_beams(rank), random_beams(3)))
+
+    def outputs(step):
+        found = layer(CHANNELS, covariance=covariance + step * push, tau=tau)
+        return torch.stack(
+            [found.rate, found.tau, found.powers[:, 0].log(), found.covariance[:, 0, 1].real]
+        )
+
+    zero = torch.zeros((), dtype=torch.float64)
+    slope = (4 * outputs(zero + 1e-4) - outputs(zero + 2e-4) - 3 * outputs(zero)) / 2e-4
+    close(torch.autograd.functional.jacobian(outputs, zero), slope, 1e-3, 1e-4)
+
+
+@pytest.mark.parametrize("access", ["tdma", "noma"])
+@pytest.mark.parametrize("tau", [0.4, None])
+def test_the_gradient_toward_a_user_whom_the_covariance_misses(access, tau):
+    layer = wpcn.UplinkLayer(wpcn.System(objective="sum"), access=access, full_power=False)
+
+    def rate(watts):
+        covariance = torch.stack([torch.ones_like(watts) / 2, watts]).diag()
+        return layer(torch.eye(2).double() / 30, covariance=covariance, tau=tau).rate
+
+    zero = torch.zeros((), dtype=torch.float64)
+    step = 1e-4 if access == "tdma" else 1e-6
+    close(torch.func.grad(rate)(zero), (rate(zero + step) - rate(zero)) / step, 1e-3)
+
+
+@every_scheme
+def test_the_best_tau_for_given_beams(access, objective):
+    system = wpcn.System(objective=objective, circuit_energy=1e-6, transmitter="per-antenna")
+    layer, beams = wpcn.UplinkLayer(system, access=access), random_beams(2)
+    found = layer(CHANNELS, beams=beams, tau=None)
+    grid = torch.linspace(0.01, 0.99, 197, dtype=torch.float64)[:, None]
+    swept = layer(CHANNELS, beams=beams, tau=grid.expand(-1, 3)).rate.amax(0)
+    assert (found.rate >= swept * (1 - 1e-7)).all()
+    close(found.rate, layer(CHANNELS, beams=beams, tau=found.tau).rate, 1e-6)
+    assert found.upper_bound.isinf().all()
+    assert_honest(found, CHANNELS)
+    assert_matches_differences(
+        lambda h, beams: layer(h, beams=beams, tau=None),
+        {"h": CHANNELS, "beams": beams},
+        (*SMOOTH, "beams"),
+        1e-3,
+        step=1e-4,
+    )
+
+
+def test_the_papers_two_steps_chain():
+    def round_of(h, receivers, tau):
+        covariance = wpcn.DownlinkLayer()(h, receivers=receivers, tau=tau).covariance
+        return wpcn.UplinkLayer()(h, covariance=covariance, tau=tau)
+
+    inputs = {"h": CHANNELS[0], "receivers": DOWNLINK[0] + 9 * CHANNELS[0]} | HALF
+    assert_matches_differences(round_of, inputs, ("rate",), 1e-3, step=1e-4)
+
+
+def test_a_covariance_that_serves_nobody_and_one_in_single_precision():
+    covariance = torch.stack([torch.zeros(4, 4), torch.eye(4)])[:, None]
+    found = wpcn.UplinkLayer()(CHANNELS.to(torch.complex64), covariance=covariance, tau=None)
+    assert found.status_names() == ["energy_shortfall"] * 3 + ["ok"] * 3
+    assert found.covariance.dtype == found.beams.dtype == torch.complex64
+    assert_honest(found, CHANNELS, tol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"covariance": torch.ones(4, 4).triu()}, "must be Hermitian"),
+        ({"covariance": torch.tensor([1, 1, 1, -1e-3]).diag()}, "must be positive semidefinite"),
+        ({"covariance": torch.eye(3)}, r"shape \(..., 4, 4\)"),
+        ({"covariance": torch.eye(4) * torch.nan}, "NaN"),
+        ({"covariance": torch.eye(4), "beams": torch.eye(4)}, "either beams or a covariance"),
+        ({}, "either beams or a covariance"),
+    ],
+)
+def test_what_is_no_covariance_is_refused(given, cause):
+    with pytest.raises(ValueError, match=cause):
+        wpcn.UplinkLayer()(CHANNELS, **given, tau=0.5)
+
+
+def test_a_covariances_beams_have_no_gradient_and_no_analog_form():
+    covariance = torch.eye(4, requires_grad=True)
+    with pytest.raises(RuntimeError, match="no gradient for beams"):
+        wpcn.UplinkLayer()(CHANNELS, covariance=covariance, tau=0.5).beams.real.sum().backward()
+    with pytest.raises(ValueError, match="pass beams"):
+        wpcn.UplinkLayer(wpcn.System(transmitter="analog"))(
+            CHANNELS, covariance=covariance, tau=0.5
+        )

@@ -53,10 +53,11 @@ sys.modules["wpcn_torch.kernels.runtime._numba_insides"] = None
 """
 # Root may write anywhere, so the refusal of a read-only file system is staged.
 READ_ONLY = """
-import tempfile
-def refuse(*_, **__):
-    raise PermissionError("read-only file system")
-tempfile.TemporaryFile = refuse
+import sys
+def refuse(event, given):
+    if event == "open" and "x" in str(given[1]):
+        raise PermissionError("read-only file system")
+sys.addaudithook(refuse)
 """
 FORKS = """
 import multiprocessing, threading, time
@@ -68,7 +69,8 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 """
 CRAMPED = """
 import resource, torch, wpcn_torch as wpcn
-resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
+taken = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()  # CUDA's are GBs
+resource.setrlimit(resource.RLIMIT_AS, (taken + 3_300_000_000,) * 2)
 torch.set_num_threads(16)
 h = wpcn.Scenario().draw(2000, torch.Generator().manual_seed(0))[0]
 print(sum(int(wpcn.solve(h, method=method).ok.sum()) for method in ("optimal", "tdma")))

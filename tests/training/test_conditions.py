@@ -110,4 +110,4 @@ def test_a_run_is_quiet_and_its_curves_start_at_step_0(tmp_path, capfd, caplog, 
     assert logging.getLogger("lightning.pytorch").level == logging.INFO
     events = EventAccumulator(str(tmp_path / "run/tensorboard/run")).Reload()
     assert [event.step for event in events.Scalars("val/share_mean")] == [0, 2, 4]
-    assert [event.step for event in events.Scalars("train/loss")] == [2, 4]
+    assert [event.step for event in events.Scalars("train/loss")] == [0, 1, 2, 3]

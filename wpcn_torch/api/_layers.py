@@ -14,6 +14,7 @@ from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System, flat_fields, system_from
 from ..model._values import Given
 from ..solvers._given_beams import GivenBeams, uplink_under
+from ..solvers._given_downlink import uplink_for
 from ..solvers.alternating._downlink import Downlink
 from ..solvers.engine._driver import run
 from ..support._devices import in_double, unrounded_on
@@ -106,6 +107,8 @@ class DownlinkLayer(_SystemLayer):
         self, h: Array, g: Array | None = None, *, receivers: Array, tau: float | Array
     ) -> Solution:
         """The best covariance and powers for `receivers` `(..., M, K)`, of any scale."""
+        if tau is None:
+            raise ValueError("tau must be given along with receivers")
         system = self.system
         problem, batch = make_problem(h, g, system, tau)
         matrix = as_matrix(problem, receivers, "receivers", problem.h.shape[-1])
@@ -129,7 +132,7 @@ class _ExactUplink(GivenBeams):
 
 
 class UplinkLayer(_SystemLayer):
-    """The uplink alone: the best powers, receivers and slots for given beams and τ.
+    """The uplink alone: the best powers, receivers and slots for given beams or covariance.
 
     User k receives g_kᴴv from the beam v, so for weights w that give it g_kᵀw, pass `w.conj()`.
     SDMA's sum has no exact uplink, and is refused.
@@ -151,11 +154,33 @@ class UplinkLayer(_SystemLayer):
 
     @eager
     def forward(
-        self, h: Array, g: Array | None = None, *, beams: Array, tau: float | Array
+        self,
+        h: Array,
+        g: Array | None = None,
+        *,
+        beams: Array | None = None,
+        covariance: Array | None = None,
+        tau: float | Array | None,
     ) -> Solution:
-        """The best uplink under `beams` `(..., N, L)` in √W, of which user k receives g_kᴴv."""
+        """The best uplink under the given downlink, of whose beams v user k receives g_kᴴv.
+
+        Args:
+            h: Uplink channels `(..., M, K)`. All batch shapes broadcast.
+            g: Downlink channels `(..., N, K)`; `None` means `g = h`.
+            beams: `(..., N, L)` in √W.
+            covariance: In their place, S `(..., N, N)` in watts, as `DownlinkLayer` gives it. It
+                must be Hermitian and positive semidefinite, of any rank. The result's N beams then
+                have no gradient, and all its other fields do.
+            tau: The downlink share. `None` takes the best for this downlink.
+        """
+        if (beams is None) == (covariance is None):
+            raise ValueError("UplinkLayer takes either beams or a covariance")
         method = _ExactUplink("uplink", access_named(self.access))
-        return uplink_under(h, g, self.system, tau, beams, method, self.full_power)
+        if beams is not None and tau is not None:
+            return uplink_under(h, g, self.system, tau, beams, method, self.full_power)
+        named = {"beams": beams, "covariance": covariance}
+        given = {name: value for name, value in named.items() if value is not None}
+        return uplink_for((h, g), self.system, tau, given, method, self.full_power)
 
     def extra_repr(self) -> str:
         return f"access={self.access!r}, full_power={self.full_power}"

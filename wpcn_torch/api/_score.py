@@ -139,6 +139,8 @@ def score(
         raise ValueError("give powers in watts, or spend as shares of the budgets, but not both")
     if receivers is not None and not scheme.has_receivers:
         raise ValueError("receivers do not apply to access='noma', which always takes the best")
+    if tau is None:
+        raise ValueError("tau must be given along with beams; UplinkLayer finds the best for them")
     problem, batch = make_problem(h, g, system, tau)
     refuse_unsupported("score", system, _FIELDS, _OBJECTIVES)
     problem, batch, given = _with_allocation(

@@ -29,7 +29,7 @@ def _train(out: Path) -> None:
 
 def _table(title: str, folder: Path, **plan: Any) -> dict[str, Any]:
     """Show a comparison, and return its reports."""
-    comparison = Plan.model_validate(plan).run(folder, progress=True)[""]
+    comparison = Plan.model_validate(plan).run(folder, progress=True).comparisons[""]
     say(f"{title}. {comparison}")
     return comparison.reports
 

@@ -22,7 +22,9 @@ def _named(checkpoints: list[str]) -> dict[str, str]:
 
 def run(arguments: Namespace) -> None:
     """Compare, print the tables, and save everything."""
-    changes = recipe_changes(arguments, ("seed", "samples", "split", "methods", "network", "given"))
+    changes = recipe_changes(
+        arguments, ("seed", "samples", "split", "methods", "network", "given", "observe")
+    )
     if source := source_of(arguments):
         changes["source"] = source
     if arguments.checkpoint:
@@ -37,11 +39,12 @@ def run(arguments: Namespace) -> None:
     out = arguments.out or fresh_folder("eval")
     results = plan.run(out, progress=True)
     if arguments.json:
-        print(json.dumps(plan.summary(results), allow_nan=False))
+        print(json.dumps(results.summary, allow_nan=False))
     else:
         say(
             "\n\n".join(
-                f"{name}: {comparison}".removeprefix(": ") for name, comparison in results.items()
+                f"{name}: {comparison}".removeprefix(": ")
+                for name, comparison in results.comparisons.items()
             )
         )
     print(f"wrote tables, plots and TensorBoard logs to {out}", file=sys.stderr)

@@ -117,6 +117,7 @@ def _add_recipe(parser: argparse.ArgumentParser) -> None:
     add("recipe", "recipe", "a YAML recipe; flags override it", path, nargs="?")
     add("--set", "KEY=VALUE", "override any key of the recipe", action="append", default=[])
     add("--seed", "SEED", "default 0", count)
+    add("--observe", "MODULE.FUNCTION", "gives what the access point sees of the true channels")
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:

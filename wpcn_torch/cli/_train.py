@@ -18,7 +18,7 @@ from ._shared import (
 def run(arguments: Namespace) -> None:
     """Train, and say how the predictor did on the test channels."""
     changes, path = (
-        recipe_changes(arguments, ("seed", "steps", "initial_weights", "channel_error")),
+        recipe_changes(arguments, ("seed", "steps", "initial_weights", "channel_error", "observe")),
         arguments.recipe,
     )
     if source := source_of(arguments):

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..api._methods import LISTINGS, METHODS
+from ..api._methods import LISTINGS, METHODS, is_local
 from ..api._solve import checked_options, reference_for, solve
 from ..channels._estimation import draw_true_channels, estimate_channels
+from ..channels._observation import NOT_BOTH, Observe, as_observe, observed
 from ..channels._scenario import seeded_generator
 from ..kernels.runtime._compile import compiled_only
 from ..model._problem import Array, as_tensor, make_problem
@@ -18,6 +19,7 @@ from ..model._system import DEFAULT_SYSTEM, System, index_system
 from ..networks._predictor import Predictor
 from ..plots._style import ON_TRUTH, method_style
 from ..sources._source import as_error
+from ..support._names import name_of
 from ..support._progress import progress_bar
 from ..support._shares import share_statistics
 from ._comparison import Comparison
@@ -25,8 +27,8 @@ from ._measure import (
     Contest,
     Entrant,
     Measurement,
+    Refusal,
     measure,
-    refusal,
     warn_of_false_claims,
     why_it_failed,
 )
@@ -93,6 +95,7 @@ def _networks(
     system: System,
     error: float | None,
     given: str,
+    observe: Observe | None,
     seed: int,
     extras: Mapping[str, Array],
 ) -> Contest:
@@ -105,37 +108,42 @@ def _networks(
         system, batch, lambda value: value.reshape(len(problem), *value.shape[len(batch) :])
     )
     networks = Contest(seen, flat, extras=_flat_extras(extras, batch))
+    generator = seeded_generator(seed, "evaluation", 1)
+    if observe is not None:
+        return replace(networks, seen=observed(observe, *seen, generator), truth=seen)
     if error is None:
         return networks
-    drawn: dict[str, Any] = {
-        "channel_error": error,
-        "generator": seeded_generator(seed, "evaluation", 1),
-    }
+    drawn: dict[str, Any] = {"channel_error": error, "generator": generator}
     if given == "truth":
         return replace(networks, seen=estimate_channels(*seen, **drawn), truth=seen)
     return replace(networks, truth=draw_true_channels(*seen, **drawn))
 
 
 def _measure_all(
-    runs: dict[str, tuple[Entrant, Contest]], reference: str, progress: bool
-) -> tuple[dict[str, Measurement], dict[str, str | None]]:
+    runs: dict[str, tuple[Entrant, Contest]], reference: str, timed: bool, progress: bool
+) -> tuple[dict[str, Measurement], dict[str, str]]:
     """The measurement of each entrant that applies, and for each the reason if it does not."""
-    found, skipped = {}, {name: refusal(*run) for name, run in runs.items()}
-    if skipped[reference] is not None:
-        raise ValueError(f"there is no reference to compare with: {skipped[reference]}")
-    for name in (name for name, reason in skipped.items() if reason is None):
-        with progress_bar(progress, len(runs[name][1]), name, " networks", leave=False) as bar:
-            found[name] = measure(*runs[name], bar)
-        warn_of_false_claims(name, found[name])
-    return found, skipped
+    found, skipped = {}, {}
+    for name in sorted(runs, key=lambda name: name != reference):
+        try:
+            with progress_bar(progress, len(runs[name][1]), name, " networks", leave=False) as bar:
+                found[name] = measure(*runs[name], timed, bar)
+        except Refusal as reason:
+            if name == reference:
+                raise ValueError(f"there is no reference to compare with: {reason}") from None
+            skipped[name] = str(reason)
+        else:
+            warn_of_false_claims(name, found[name])
+    return {name: found[name] for name in runs if name in found}, skipped
 
 
-def _yardstick(best: Measurement, is_chosen: bool) -> Tensor:
+def _yardstick(name: str, best: Measurement, is_chosen: bool) -> Tensor:
     """`(N,)` What shares are of; 0 for a network that has none."""
     if is_chosen:  # it need prove nothing, and its ceiling may hold only for its own channels
         return best.rate
-    # Where the gap is open, the ceiling stands in, so that no share is flattered.
-    return torch.where(best.ok, best.rate, best.upper_bound)
+    # Where an exact method's gap is open, the ceiling stands in, so that no share is flattered.
+    is_open = best.is_unconverged & (not is_local(name))
+    return torch.where(best.ok & ~is_open, best.rate, best.upper_bound)
 
 
 def _report(
@@ -152,6 +160,7 @@ def _report(
         tau_error=float((found.tau - best.tau)[servable].abs().mean()) if len(share) else None,
         violation=float(found.violation.max()),
         failures=int((~found.ok).sum()),
+        not_converged=int(found.is_unconverged.sum()),
         seconds_batched=found.seconds_batched,
         seconds_alone=found.seconds_alone,
     )
@@ -170,14 +179,17 @@ def compare(
     *,
     channel_error: float | str | None = None,
     given: str = "estimate",
+    observe: Observe | None = None,
     extras: Mapping[str, Array] | None = None,
     reference: str | None = None,
     seed: int = 0,
+    timed: bool = True,
     progress: bool = False,
 ) -> Comparison:
     """Score and time methods, predictors and your own baselines against a reference.
 
-    Every allocation is rescored by `verify`, and one that breaks a constraint is a failure.
+    Every allocation is rescored by `verify`, and one that breaks a constraint is a failure. One
+    that is feasible but `not_converged` counts with the rate that it achieves.
 
     Args:
         h: Uplink channels `(..., M, K)`. The work is in double precision.
@@ -190,24 +202,31 @@ def compare(
         predictors: More entrants, by name: each a `Predictor`, or any `f(h, g, system)` that
             returns a `Solution` for a batch `(B, M, K)`. One that changes the channels, as a
             reflecting surface does, returns `(solution, h)` or `(solution, h, g)`. It is rescored
-            on those and marked in the table, and does not apply under a `channel_error`.
+            on those and marked in the table, and needs exact channels.
         channel_error: The error of the estimates, like 0.1 or "-10 dB". Entrants decide τ and the
             beams from the same estimates, and are scored on the same truth. Shares are then of
             the reference that knows the truth, such as "optimal-on-truth".
         given: What `h` and `g` are: the "truth", of which estimates are drawn, or the "estimate",
             around which a truth is drawn. Only the first makes errors comparable.
+        observe: In place of a `channel_error`, a function that returns what the access point sees,
+            as for `train`. `h` and `g` are then the truth.
         extras: Tensors with the batch shape in front. Each entrant that is a function gets its
             rows of them as keywords.
         reference: The method or entrant that shares are of, in place of the usual one. Networks on
             which it fails have no share.
         seed: For those draws, and the methods that take a generator.
+        timed: If false, each entrant sees each network once, and no times are reported.
         progress: Show bars on stderr.
     """
     error = None if channel_error is None else as_error(channel_error)
     if given not in ("estimate", "truth"):
         raise ValueError(f"given must be 'estimate' or 'truth', got {given!r}")
+    if observe is not None:
+        if error is not None:
+            raise ValueError(NOT_BOTH)
+        observe, given = as_observe(observe), "truth"
     own = {name: _own(name, entrant, error) for name, entrant in (predictors or {}).items()}
-    networks = _networks(h, g, system, error, given, seed, extras or {})
+    networks = _networks(h, g, system, error, given, observe, seed, extras or {})
     h, g = networks.seen
     usual = reference_for(system, (h if g is None else g).shape[1])
     chosen = usual if reference is None else reference
@@ -226,10 +245,10 @@ def compare(
             else _method(chosen, seed, None, progress)
         )
         runs[chosen + ON_TRUTH] = told_no_error, knowing
-    found, skipped = _measure_all(runs, chosen, progress)
+    found, skipped = _measure_all(runs, chosen, timed, progress)
     best = found.get(chosen + ON_TRUTH, found[chosen])
-    yardstick = _yardstick(best, chosen != usual)
-    reports, curves = {name: Report(name=name, skipped=skipped[name]) for name in runs}, {}
+    yardstick = _yardstick(chosen, best, chosen != usual)
+    reports, curves = {name: Report(name=name, skipped=skipped.get(name)) for name in runs}, {}
     for name, measurement in found.items():
         reports[name], share = _report(name, measurement, best, yardstick)
         owner = name.removesuffix(ON_TRUTH) if name not in own else name
@@ -246,6 +265,7 @@ def compare(
         system=system,
         channel_error=error,
         given=given,
+        observe=None if observe is None else name_of(observe),
         _beacon=None if networks.seen[1] is None else networks.seen[1].shape[1],
         _curves=curves,
         _reference=chosen,

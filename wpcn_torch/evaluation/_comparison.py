@@ -13,6 +13,7 @@ from torch import Tensor
 from ..api._methods import is_local
 from ..model._system import System, format_version
 from ..support._io import PathLike, as_path, format_tag, refuse_used_folder, write_json, write_text
+from ..support._text_table import aligned
 from . import _tables
 from ._report import Curve, Report, figures_of
 
@@ -32,6 +33,7 @@ class Comparison:
         system: The system that they were solved for.
         channel_error: ν, if the entrants saw only estimates.
         given: Whether the channels that were passed were those "estimate"s or the "truth".
+        observe: The name of the function that gave what the entrants saw, if there was one.
     """
 
     reports: dict[str, Report]
@@ -42,6 +44,7 @@ class Comparison:
     system: System
     channel_error: float | None = None
     given: str = "estimate"
+    observe: str | None = None
     _beacon: int | None = field(default=None, repr=False)  # the rows of a separate g
     _curves: dict[str, Curve] = field(repr=False)
     _angles: Tensor | None = field(default=None, repr=False)  # (K,) of the first network's users
@@ -71,6 +74,8 @@ class Comparison:
         if self.channel_error:
             text += f" Channel error: {10 * math.log10(self.channel_error):.3g} dB"
             text += f", with the {self.given} held fixed."
+        if self.observe:
+            text += f" Entrants decide from what {self.observe} sees, and are scored on the truth."
         if self.unservable:
             who = "The reference fails on" if self._is_chosen else "No method can serve"
             text += f" {who} {self.unservable}: they count as rate 0, and have no share."
@@ -84,15 +89,16 @@ class Comparison:
             f" {name} fails on every network: {why}." for name, why in self._failures
         )
 
-    def _rows(self) -> list[Report]:
+    def _marked(self) -> dict[str, Report]:
         """The reports, under the names that a table shows."""
-        return [
-            replace(report, name=name + _MARK) if name in self._own_channels else report
-            for name, report in self.reports.items()
-        ]
+        marked = {name: name + _MARK * (name in self._own_channels) for name in self.reports}
+        return {marked[name]: replace(one, name=marked[name]) for name, one in self.reports.items()}
+
+    def _rows(self) -> _tables.Rows:
+        return _tables.report_rows([*self._marked().values()])
 
     def __str__(self) -> str:
-        return f"{self._caption()}\n{_tables.plain_table(self._rows())}"
+        return f"{self._caption()}\n{aligned(self._rows())}"
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         printer.text(str(self))
@@ -102,7 +108,9 @@ class Comparison:
 
     def to_markdown(self) -> str:
         """The table in Markdown."""
-        return f"{self._caption()}\n\n{_tables.markdown_table(self._rows())}\n"
+        return (
+            f"{_tables.markdown_text(self._caption())}\n\n{_tables.markdown_table(self._rows())}\n"
+        )
 
     def to_latex(self) -> str:
         """The table as a LaTeX `tabular` that needs no package."""
@@ -123,6 +131,10 @@ class Comparison:
         if self._is_chosen or self._own_channels:
             version = 5
             newer |= {"shares_of": self._reference, "own_channels": [*self._own_channels]}
+        if self.observe:
+            newer |= {"given": self.given, "observe": self.observe}
+        if self.observe or any(report.not_converged for report in self.reports.values()):
+            version = 6
         machine = {
             "platform": platform.machine(),
             "cores": os.cpu_count(),

@@ -11,13 +11,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..channels._observation import Links
 from ..model._problem import checked_links
-from ..model._solution import Solution
+from ..model._solution import Solution, Status
 from ..model._system import System, index_system
 from ..model._verify import verify
 from ..solvers._truth import on_the_truth
 
-Links = tuple[Tensor, Tensor | None]
 Entrant = Callable[..., Any]  # from h, g, the system and any extras, to a solution and any channels
 
 _TIMING_SECONDS = 1.0  # repeats stop once they have taken this long
@@ -55,15 +55,16 @@ class Measurement:
 
     rate: Tensor  # 0 for a failure
     tau: Tensor
-    ok: Tensor
+    ok: Tensor  # whether it is no failure
+    is_unconverged: Tensor  # among those
     upper_bound: Tensor
     violation: Tensor
     claimed: Tensor  # the entrant's own rate, on the channels that it saw
     rescored: Tensor  # ours, on those
     access: str
     first_beams: Tensor  # (1, M, L)
-    seconds_batched: float  # per sample
-    seconds_alone: float
+    seconds_batched: float | None  # per sample
+    seconds_alone: float | None
     has_own_channels: bool
     statuses: Counter[str]  # as the entrant gave them
 
@@ -71,8 +72,8 @@ class Measurement:
 def _with_own_channels(networks: Contest, h: Any, g: Any = None) -> Contest:
     if networks.truth is not None:
         raise ValueError(
-            "an entrant that returns its own channels cannot be scored under a channel_error, "
-            "since their truth is not known; draw the error of each link yourself, and use score"
+            "an entrant that returns its own channels cannot be scored under a channel_error or "
+            "observe, since their truth is not known; draw the errors yourself, and use score"
         )
     h, downlink = checked_links(h, g)
     wanted = len(networks), networks.seen[0].shape[-1]
@@ -108,17 +109,20 @@ def _repeat(entrant: Entrant, batches: Sequence[Contest], times: list[float]) ->
 
 def _rescore(solution: Solution, networks: Contest) -> tuple[Tensor, ...]:
     """The tensors of a `Measurement`. Nothing that the entrant claims of its rate is believed."""
-    solution = solution._map(Tensor.detach, networks.system)
+    solution = solution._map(lambda t: t.detach().to(networks.seen[0].device), networks.system)
     verdict = verify(solution, *networks.seen)
     rate, violation = verdict.rate, verdict.violation.nan_to_num(1, 1)
-    ok = solution.ok & (violation <= _MOST_VIOLATION.get(solution.rate.dtype, 0)) & rate.isfinite()
+    status = solution.status
+    ok = (violation <= _MOST_VIOLATION.get(solution.rate.dtype, 0)) & rate.isfinite()
+    ok &= (status == Status.OK) | ((status == Status.NOT_CONVERGED) & (rate > 0))
     if networks.truth is not None:
         achieved = on_the_truth(solution, *networks.truth, networks.system)
-        rate, ok = achieved.rate, ok & achieved.ok
+        rate, ok = achieved.rate, ok & (achieved.ok | (achieved.rate > 0))
     return (
         torch.where(ok, rate, 0),
         solution.tau.nan_to_num(0, 1, 0),
         ok,
+        ok & (status == Status.NOT_CONVERGED),
         solution.upper_bound,
         violation,
         solution.rate.double(),
@@ -126,36 +130,42 @@ def _rescore(solution: Solution, networks: Contest) -> tuple[Tensor, ...]:
     )
 
 
-def refusal(entrant: Entrant, networks: Contest) -> str | None:
-    """Why the entrant does not apply, if it does not. Also warms it up."""
+class Refusal(Exception):
+    """The entrant does not apply, for this reason."""
+
+
+def _first_call(entrant: Entrant, networks: Contest) -> tuple[Solution, float, Contest]:
     try:
-        _timed(entrant, networks[:1])
+        return _timed(entrant, networks)
     except ValueError as error:
-        return str(error)
-    return None
+        raise Refusal(error) from error
 
 
-def measure(entrant: Entrant, networks: Contest, bar: Any) -> Measurement:
-    """Run the entrant on all the networks, chunk by chunk, and on a few alone."""
-    alone = _repeat(
-        entrant, [networks[row : row + 1] for row in range(min(_TIMED_ALONE, len(networks)))], []
-    )
+def measure(entrant: Entrant, networks: Contest, timed: bool, bar: Any) -> Measurement:
+    """Run the entrant on all the networks, chunk by chunk; and if `timed`, on a few alone."""
+    if timed:
+        _first_call(entrant, networks[:1])  # also warms it up
+        singles = [networks[row : row + 1] for row in range(min(_TIMED_ALONE, len(networks)))]
+        alone = statistics.median(_repeat(entrant, singles, []))
     size = max(1, min(_MOST_SAMPLES, _MOST_ENTRIES // networks.seen[0][0].numel()))
     parts, seconds, statuses = [], 0.0, Counter[str]()
     for start in range(0, len(networks), size):
         chunk = networks[start : start + size]
-        solution, elapsed, scored_on = _timed(entrant, chunk)
+        solution, elapsed, scored_on = (_timed if timed or start else _first_call)(entrant, chunk)
         parts.append(_rescore(solution, scored_on))
         statuses.update(solution.status_counts())
         if not start:
             beams = solution.beams[:1].detach().cpu().clone()
         # A short pass is at the mercy of whatever else the machine does.
-        seconds += min(
-            _repeat(entrant, [chunk] * _TIMED_BATCHES * (len(networks) <= size), [elapsed])
-        )
+        repeats = _TIMED_BATCHES if timed and len(networks) <= size else 0
+        seconds += min(_repeat(entrant, [chunk] * repeats, [elapsed]))
         bar.update(len(chunk))
     columns: list[Any] = [torch.cat(column).cpu() for column in zip(*parts, strict=True)]
-    columns += [solution.access, beams, seconds / len(networks), statistics.median(alone)]
+    columns += [
+        solution.access,
+        beams,
+        *((seconds / len(networks), alone) if timed else (None, None)),
+    ]
     columns += [scored_on is not chunk, statuses]
     return Measurement(*columns)
 
@@ -164,7 +174,7 @@ def why_it_failed(found: Measurement) -> str | None:
     """If it did on every network."""
     if found.ok.any():
         return None
-    if not found.statuses["ok"]:
+    if not (found.statuses["ok"] or found.statuses["not_converged"]):
         return "its statuses are " + ", ".join(f"{n} {name}" for name, n in found.statuses.items())
     if found.violation.max() <= min(_MOST_VIOLATION.values()):
         return "its beams do not serve every user on the true channels"

@@ -4,12 +4,12 @@ import math
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..api._methods import is_local
 from ..api._solve import reference_for
+from ..channels._observation import Links, as_observe
 from ..channels._scenario import Scenario, seeded_generator, user_angles
 from ..files._dataset import LabelledDataset
 from ..files._settings import NO_CHANGE, Settings, SystemSettings
@@ -18,13 +18,12 @@ from ..model._system import DEFAULT_SYSTEM, System
 from ..networks._predictor import Predictor
 from ..networks._weights import network_class, read_weights
 from ..sources._recipe import RECIPE_FILE, Recipe
-from ..sources._source import VARIED_KEYS, Source, as_error
+from ..sources._source import VARIED_KEYS, ImportPath, Source, as_error
 from ..sources._supply import gather, read_file
-from ..support._io import as_path, format_tag, refuse_used_folder, write_json, write_text
-from . import _tables
+from ..support._io import as_path, refuse_used_folder, write_text
 from ._compare import DEFAULT_METHODS, compare
 from ._comparison import Comparison
-from ._measure import Links
+from ._sweep import Sweep
 
 _DRAWS = 2000
 # For each parameter that can be swept: its axis in a plot, and its unit in a folder's name.
@@ -58,7 +57,7 @@ class _Point:
         return reference_for(self.system, emitters)
 
 
-class Sweep(Settings):
+class Axis(Settings):
     """One comparison for each of the `values`."""
 
     parameter: Literal[
@@ -86,7 +85,11 @@ class Sweep(Settings):
                 )
             return replace(point, channel_error=error, place=10 * math.log10(error))
         key = "distances" if self.parameter == "distance" else self.parameter
-        return replace(point, scenario=replace(point.scenario, **{key: value}), place=float(value))
+        return replace(
+            point,
+            scenario=replace(point.scenario, **{key: value}),
+            place=float(value) if key == "distances" else value,
+        )
 
     def points(self, base: _Point) -> dict[str, _Point]:
         """Numbers in rising order, each under the name of its folder."""
@@ -97,6 +100,17 @@ class Sweep(Settings):
         return {
             f"{self.parameter}_{point.place:g}{_AXES[self.parameter][1]}": point for point in found
         }
+
+
+class Results(NamedTuple):
+    """What a plan found."""
+
+    comparisons: dict[str, Comparison]  # by their folders' names, or under "" if there is no sweep
+    summary: dict[str, Any]  # what `results.json` holds
+
+
+def _rounded(place: float | str) -> float | str:
+    return place if isinstance(place, str) else round(place, 10)
 
 
 def _sizes_of_run(path: Path) -> list[list[int]]:
@@ -114,7 +128,7 @@ def _sizes_of_run(path: Path) -> list[list[int]]:
 class Plan(Settings):
     """An evaluation recipe; docs/benchmarks.md explains each key."""
 
-    version: Literal[1, 2, 3, 4] = 1
+    version: Literal[1, 2, 3, 4, 6] = 1
     seed: int = Field(default=0, ge=0)
     samples: int | None = Field(default=None, ge=1)
     source: Source = Source(scenario=Scenario())
@@ -122,10 +136,12 @@ class Plan(Settings):
     system: SystemSettings = NO_CHANGE
     channel_error: Annotated[float, BeforeValidator(as_error)] | None = None
     given: Literal["estimate", "truth"] | None = None
+    observe: ImportPath | None = None
+    timed: bool | None = None
     methods: tuple[str, ...] = DEFAULT_METHODS
     checkpoints: dict[str, str] = Field(default_factory=dict)
     network: str | None = None
-    sweep: Sweep | None = None
+    sweep: Axis | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -147,6 +163,8 @@ class Plan(Settings):
             and self.sweep.parameter == "channel_error"
         ):
             raise ValueError("give channel_error or sweep it, not both")
+        if self.observe and self.given == "estimate":
+            raise ValueError("under observe the channels are the truth; leave out given")
         return self
 
     def _stored(self) -> tuple[Links | None, System]:
@@ -185,7 +203,9 @@ class Plan(Settings):
             predictors,
             channel_error=point.channel_error,
             given=self.given or "estimate",
+            observe=None if self.observe is None else as_observe(self.observe),
             seed=self.seed,
+            timed=self.timed is not False,
             progress=progress,
         )
         if stored:
@@ -193,8 +213,8 @@ class Plan(Settings):
         angles = user_angles(point.scenario, count, seeded_generator(self.seed, "evaluation"))
         return replace(found, _angles=angles[0])
 
-    def run(self, out: Path | None, progress: bool) -> dict[str, Comparison]:
-        """The comparisons, each under its swept value (or under "" if there is no sweep)."""
+    def run(self, out: Path | None, progress: bool) -> Results:
+        """Compare, and save everything in `out`."""
         if out is not None:
             refuse_used_folder(out)
         own = None if self.network is None else network_class(self.network)
@@ -214,40 +234,14 @@ class Plan(Settings):
             name: self._compare(point, stored, methods, predictors, progress)
             for name, point in points.items()
         }
-        if out is not None:
-            for name, comparison in results.items():
-                comparison.save(out / name)
-            write_text(out / RECIPE_FILE, self.to_yaml())
-            if self.sweep is not None:
-                self._save_sweep(
-                    out, self.sweep.parameter, results, [point.place for point in points.values()]
-                )
-        return results
-
-    def summary(self, results: dict[str, Comparison]) -> dict[str, Any]:
-        """What `results.json` holds."""
-        found = {name: comparison.to_dict() for name, comparison in results.items()}
         if self.sweep is None:
-            return found[""]
-        return format_tag("sweep", max(one["version"] for one in found.values())) | {
-            "comparisons": found
-        }
-
-    def _save_sweep(
-        self, out: Path, parameter: str, results: dict[str, Comparison], places: list[Any]
-    ) -> None:
-        from ._plots import save_both, sweep_figures
-
-        (label, unit), points = _AXES[parameter], [found.reports for found in results.values()]
-        column = f"{parameter}_{unit.lower()}".rstrip("_")
-        places = [place if isinstance(place, str) else round(place, 10) for place in places]
-        reference = min(found._reference for found in results.values())  # a local one, if any is
-        tag = format_tag("sweep-table", 4 if is_local(reference) else 1)
-        write_json(out / "results.json", self.summary(results))
-        write_text(out / "sweep.csv", _tables.sweep_csv(column, places, points, tag))
-        write_text(out / "sweep.tex", _tables.sweep_latex(label, places, points))
-        curves = {
-            name: curve for found in results.values() for name, curve in found._curves.items()
-        }
-        for name, figure in sweep_figures(label, places, points, curves, reference).items():
-            save_both(figure, out / name)
+            if out is not None:
+                results[""].save(out)
+                write_text(out / RECIPE_FILE, self.to_yaml())
+            return Results(results, results[""].to_dict())
+        label, unit = _AXES[self.sweep.parameter]
+        sweep = Sweep(label, {_rounded(points[name].place): results[name] for name in points})
+        if out is not None:
+            write_text(out / RECIPE_FILE, self.to_yaml())
+            sweep._save(out, f"{self.sweep.parameter}_{unit.lower()}".rstrip("_"), [*points])
+        return Results(results, sweep._summary([*points]))

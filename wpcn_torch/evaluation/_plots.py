@@ -1,6 +1,6 @@
 """The figures of a comparison and of a sweep."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..plots._figures import THIN, column_figure, finish, plain, save_figure
 from ..plots._patterns import beam_pattern_figure
 from ..plots._style import ON_TRUTH
 from ._report import Curve, Report
+from ._tables import as_text
 
 _LEAST_GAP = 1e-5
 _WIDE = 30  # rates that span more than this factor get a logarithmic axis
@@ -110,43 +111,58 @@ def comparison_figures(
     aimed = {
         name: (curve.beams[0], curve.style) for name, curve in curves.items() if name != "zf-random"
     }
-    return {
+    figures = {
         "gap": _gap_distribution(curves, reference),
         "rates": _rate_distribution(reports, curves),
-        "quality_against_time": _quality_against_time(reports, curves, reference),
         "beam_patterns": beam_pattern_figure(aimed, angles),
     }
+    if any(report.seconds_batched is not None for report in reports.values()):
+        figures["quality_against_time"] = _quality_against_time(reports, curves, reference)
+    return figures
 
 
-def sweep_figures(
-    label: str,
-    ticks: Sequence[float | str],
-    points: Sequence[dict[str, Report]],
-    curves: dict[str, Curve],
-    reference: str,
-) -> dict[str, Figure]:
-    """The mean rate, and the mean gap to the reference, against the swept numbers or words."""
-    values = [place if isinstance(tick, str) else tick for place, tick in enumerate(ticks)]
+Points = Mapping[Any, Mapping[str, Report]]  # by the swept number or word
 
-    def column(name: str, key: str) -> np.ndarray:
-        return np.array([getattr(point[name], key) for point in points], float)
 
-    rate_figure, (rates,) = column_figure("Mean rate, with 95% confidence intervals")
-    dodge = _DODGE * (max(values) - min(values))
-    for place, (name, curve) in enumerate(curves.items()):
-        mean, margin = column(name, "rate_mean"), column(name, "rate_ci95")
-        rates.plot(values, mean, label=plain(name), **curve.style, **THIN)
-        beside = np.add(values, dodge * (place - (len(curves) - 1) / 2))
-        rates.vlines(
-            beside, mean - margin, mean + margin, color=curve.style["color"], linewidth=0.6
-        )
-    rates.set(xlabel=label, ylabel="Mean rate (bit/s/Hz)")
-    gap_figure, (gaps,) = column_figure(f"Mean gap, drawn at {100 * _LEAST_GAP:g}% if less")
+def _places(points: Points) -> list[float]:
+    are_words = any(isinstance(value, str) for value in points)
+    return [*range(len(points))] if are_words else [*points]
+
+
+def _column(points: Points, name: str, key: str) -> np.ndarray:
+    """NaN where the method is absent or skipped."""
+    return np.array([getattr(point.get(name), key, None) for point in points.values()], float)
+
+
+def _along(figure: Figure, label: str, points: Points) -> Figure:
+    figure.axes[0].set_xlabel(plain(label))
+    if _places(points) != [*points]:
+        figure.axes[0].set_xticks(_places(points), [plain(as_text(value)) for value in points])
+    elif all(isinstance(value, int) for value in points):
+        figure.axes[0].xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return finish(figure)
+
+
+def sweep_of_rates(label: str, points: Points, curves: dict[str, Curve]) -> Figure:
+    """The mean rates, with their confidence intervals side by side."""
+    figure, (panel,) = column_figure("Mean rate, with 95% confidence intervals")
+    places = _places(points)
+    dodge = _DODGE * (max(places) - min(places))
+    for index, (name, curve) in enumerate(curves.items()):
+        mean, margin = (_column(points, name, key) for key in ("rate_mean", "rate_ci95"))
+        panel.plot(places, mean, label=plain(name), **curve.style, **THIN)
+        beside = np.add(places, dodge * (index - (len(curves) - 1) / 2))
+        panel.vlines(beside, mean - margin, mean + margin, color=curve.style["color"], lw=0.6)
+    panel.set_ylabel("Mean rate (bit/s/Hz)")
+    return _along(figure, label, points)
+
+
+def sweep_of_gaps(label: str, points: Points, curves: dict[str, Curve], reference: str) -> Figure:
+    """The mean gaps to the reference."""
+    figure, (panel,) = column_figure(f"Mean gap, drawn at {100 * _LEAST_GAP:g}% if less")
     for name, curve in _rivals(curves, reference).items():
-        gap = (1 - column(name, "share_mean")).clip(min=_LEAST_GAP)
-        gaps.plot(values, 100 * gap, label=plain(name), **curve.style, **THIN)
-    gaps.set(xlabel=label, ylabel=f"Gap to {_best_rate(reference)} (%)", yscale="log")
-    for panel in (rates, gaps) if isinstance(ticks[0], str) else ():
-        panel.set_xticks(values, [*map(str, ticks)])
-    _plain_numbers(gaps.yaxis)
-    return {"sweep": finish(rate_figure), "sweep_gap": finish(gap_figure)}
+        gap = (1 - _column(points, name, "share_mean")).clip(min=_LEAST_GAP)
+        panel.plot(_places(points), 100 * gap, label=plain(name), **curve.style, **THIN)
+    panel.set(ylabel=f"Gap to {_best_rate(reference)} (%)", yscale="log")
+    _plain_numbers(panel.yaxis)
+    return _along(figure, label, points)

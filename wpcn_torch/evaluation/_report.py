@@ -9,7 +9,7 @@ from torch import Tensor
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """How one method did. A sample that is not `ok`, or breaks a constraint, fails with rate 0.
+    """How one method did. A sample that is not served, or breaks a constraint, fails with rate 0.
 
     The shares and the error in τ leave out only the networks that no allocation can serve.
     A figure that is undefined is `None`, as all are if the method was `skipped`.
@@ -24,7 +24,8 @@ class Report:
         tau_error: The mean absolute difference from the reference's τ.
         violation: The worst relative excess over a constraint, by `verify`.
         failures: How many samples failed.
-        seconds_batched: Per sample, in a batch.
+        not_converged: How many more were feasible but had that status. They count with their rate.
+        seconds_batched: Per sample, in a batch; `None` if the comparison was not timed.
         seconds_alone: For one sample by itself; a median.
         rates: `(N,)` Each network's rate, over the flattened batch. `(rates < r).double().mean()`
             is the outage at the rate r.
@@ -41,14 +42,16 @@ class Report:
     tau_error: float | None = None
     violation: float | None = None
     failures: int | None = None
+    not_converged: int | None = None
     seconds_batched: float | None = None
     seconds_alone: float | None = None
     rates: Tensor | None = field(default=None, repr=False, compare=False)
 
 
 def figures_of(report: Report) -> dict[str, Any]:
-    """All but the rates of the single networks."""
-    return {each.name: getattr(report, each.name) for each in fields(report) if each.compare}
+    """All but the rates of the single networks. Only a file that needs `not_converged` has it."""
+    found = {each.name: getattr(report, each.name) for each in fields(report) if each.compare}
+    return {name: value for name, value in found.items() if value or name != "not_converged"}
 
 
 @dataclass(frozen=True)

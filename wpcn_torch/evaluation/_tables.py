@@ -4,11 +4,12 @@ import csv
 import html
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..support._text_table import aligned
 from ._report import Report, figures_of
+
+Rows = list[list[str]]  # a header, and then rows, of which some may be shorter
 
 _HEADER = [
     "Method",
@@ -51,7 +52,8 @@ def _cells(report: Report) -> list[str]:
         *(show(share, ".2%") for share in shares),
         show(report.tau_error, ".4f"),
         show(report.violation, ".0e"),
-        str(report.failures),
+        str(report.failures)
+        + f" (+{report.not_converged} not converged)" * bool(report.not_converged),
         *(
             show(seconds, ".3g" if seconds and seconds < 0.1 else ".0f", 1e3)
             for seconds in (report.seconds_batched, report.seconds_alone)
@@ -59,46 +61,65 @@ def _cells(report: Report) -> list[str]:
     ]
 
 
-def plain_table(reports: Iterable[Report]) -> str:
-    """For a terminal."""
-    return aligned([_HEADER, *map(_cells, reports)])
+def report_rows(reports: Sequence[Report]) -> Rows:
+    """The header and a row for each, without the columns of times if there are none."""
+    is_timed = any(report.seconds_batched is not None for report in reports)
+    return [
+        row[: None if is_timed else len(_HEADER) - 2] for row in (_HEADER, *map(_cells, reports))
+    ]
 
 
-def markdown_table(reports: Iterable[Report]) -> str:
+def sweep_rows(label: str, points: Mapping[Any, Mapping[str, Report]]) -> Rows:
+    """Mean rates, with a row for each swept value and a column for each method."""
+    ran = [{n: r for n, r in point.items() if r.skipped is None} for point in points.values()]
+    names = [*dict.fromkeys(name for point in ran for name in point)]
+    rows = [
+        [as_text(value), *(_cells(point[name])[1] if name in point else "n/a" for name in names)]
+        for value, point in zip(points, ran, strict=True)
+    ]
+    return [[label, *names], *rows]
+
+
+def as_text(value: float | str) -> str:
+    """A swept value."""
+    return value if isinstance(value, str) else f"{value:.10g}"
+
+
+def markdown_text(text: str) -> str:
+    """Entities work in every dialect; a backslash does not."""
+    escaped = html.escape(" ".join(text.split()), quote=False)
+    return re.sub(r"[\\`*_\[\]|~$@]|:(?=/)", lambda match: f"&#{ord(match[0])};", escaped)
+
+
+def markdown_table(rows: Rows) -> str:
     """For Markdown, and for TensorBoard's text panel."""
+    width = len(rows[0])
 
     def line(cells: list[str]) -> str:
-        # Entities work in every dialect; a backslash does not.
-        escaped = [
-            re.sub(
-                r"[\\`*_\[\]|~$@]|:(?=/)", lambda m: f"&#{ord(m[0])};", html.escape(c, quote=False)
-            )
-            for c in cells
-        ]
-        return "| " + " | ".join(escaped + [""] * (len(_HEADER) - len(cells))) + " |"
+        return "| " + " | ".join([*map(markdown_text, cells), *[""] * (width - len(cells))]) + " |"
 
-    rule = "|---|" + "--:|" * (len(_HEADER) - 1)
-    return "\n".join([line(_HEADER), rule, *(line(_cells(report)) for report in reports)])
+    return "\n".join([line(rows[0]), "|---|" + "--:|" * (width - 1), *map(line, rows[1:])])
 
 
-def html_table(caption: str, reports: Iterable[Report]) -> str:
+def html_table(caption: str, rows: Rows) -> str:
     """For a notebook."""
 
     def line(cells: list[str], tag: str = "td") -> str:
         *first, last = map(html.escape, cells)
         whole = "".join(f"<{tag}>{cell}</{tag}>" for cell in first)
-        return f'<tr>{whole}<{tag} colspan="{len(_HEADER) - len(first)}">{last}</{tag}></tr>'
+        return f'<tr>{whole}<{tag} colspan="{len(rows[0]) - len(first)}">{last}</{tag}></tr>'
 
-    body = "".join(line(_cells(report)) for report in reports)
-    head = line(_HEADER, "th")
+    head, body = line(rows[0], "th"), "".join(map(line, rows[1:]))
     return f"<p>{html.escape(caption)}</p><table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
 
-def _tabular(header: list[str], rows: Iterable[list[str]]) -> str:
+def latex_table(rows: Rows) -> str:
+    """A `tabular`."""
+    header, *rows = rows
     rest = len(header) - 1
 
     def line(cells: list[str]) -> str:
-        escaped = [cell.translate(str.maketrans(_LATEX)) for cell in cells]
+        escaped = [" ".join(cell.split()).translate(str.maketrans(_LATEX)) for cell in cells]
         if len(cells) < len(header):
             escaped[1] = rf"\multicolumn{{{rest}}}{{l}}{{{escaped[1]}}}"
         return " & ".join(escaped) + r" \\"
@@ -107,43 +128,16 @@ def _tabular(header: list[str], rows: Iterable[list[str]]) -> str:
     return "\n".join([*top, *map(line, rows), r"\hline", r"\end{tabular}"])
 
 
-def latex_table(reports: Iterable[Report]) -> str:
-    """A `tabular`."""
-    return _tabular(_HEADER, map(_cells, reports))
-
-
-def sweep_latex(
-    label: str, values: Sequence[float | str], points: Sequence[dict[str, Report]]
-) -> str:
-    """A `tabular` of mean rates, with a row for each swept value and a column for each method."""
-    names = [name for name in points[0] if any(point[name].skipped is None for point in points)]
-    rows = [
-        [
-            value if isinstance(value, str) else f"{value:g}",
-            *("n/a" if point[name].skipped else _cells(point[name])[1] for name in names),
-        ]
-        for value, point in zip(values, points, strict=True)
-    ]
-    return (
-        "% Mean rate in bit/s/Hz, with its 95% confidence interval.\n"
-        f"{_tabular([label, *names], rows)}\n"
-    )
-
-
-def sweep_csv(
-    column: str,
-    values: Sequence[float | str],
-    points: Sequence[dict[str, Report]],
-    tag: dict[str, Any],
-) -> str:
+def sweep_csv(column: str, points: Mapping[Any, Mapping[str, Report]], tag: dict[str, Any]) -> str:
     """Every figure of every report, with a row for each swept value and method."""
     rows = [
-        {column: value} | figures_of(report) | tag
-        for value, point in zip(values, points, strict=True)
+        {column: value} | figures_of(report)
+        for value, point in points.items()
         for report in point.values()
     ]
     text = io.StringIO()
-    writer = csv.DictWriter(text, rows[0], lineterminator="\n")
+    names = dict.fromkeys(name for row in (*rows, tag) for name in row)
+    writer = csv.DictWriter(text, names, restval=0, lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows(row | tag for row in rows)
     return text.getvalue()

@@ -103,7 +103,7 @@ _SINCE = (
         ),
         2,
     )
-    | {"beacon_antennas": 3, "given": 3}
+    | {"beacon_antennas": 3, "given": 3, "held_out_seed": 6, "observe": 6, "timed": 6}
 )
 
 
@@ -183,10 +183,19 @@ def load_settings(
                 and f"system.{name}" not in changes
             ):
                 settings.get("system", {}).pop(name, None)
+    return _validated(kind, settings, path or "settings")
+
+
+def settings_from(kind: type[Kind], text: str, origin: PathLike) -> Kind:
+    """Those that `to_yaml` wrote into the file `origin`."""
+    return _validated(kind, _parse(text, str(origin)), origin)
+
+
+def _validated(kind: type[Kind], settings: Any, origin: PathLike) -> Kind:
     try:
         return kind.model_validate(settings)
     except pydantic.ValidationError as error:
-        raise ValueError(f"{path or 'settings'}: {_explain(kind, error)}") from None
+        raise ValueError(f"{origin}: {_explain(kind, error)}") from None
 
 
 _HARVESTING = {"efficiency", "harvester"}

@@ -190,13 +190,12 @@ class PiecewiseHarvester(Harvester):
             raise OutOfRange("a harvester must give nothing for no input, and something in the end")
 
     def _curve(self, like: Tensor) -> Curve:
-        origin = int(self.inputs[0] > 0)
-        return Piecewise(
-            *(
-                torch.nn.functional.pad(in_double(column, like.device), (origin, 0))[None]
-                for column in (self.inputs, self.outputs)
-            )
-        )
+        inputs, outputs = (in_double(column, like.device) for column in (self.inputs, self.outputs))
+        # A tracer cannot ask whether the origin is among the points. If so, this one is under it.
+        if torch.compiler.is_compiling() or inputs[0] > 0:
+            first = torch.where(inputs[:1] > 0, 0, -1)
+            inputs, outputs = torch.cat([first, inputs]), torch.nn.functional.pad(outputs, (1, 0))
+        return Piecewise(inputs[None], outputs[None])
 
     @classmethod
     def from_file(

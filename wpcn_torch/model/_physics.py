@@ -33,6 +33,11 @@ def received_power(g: Tensor, beams: Tensor) -> Tensor:
     return abs2(adjoint(beams) @ g).sum(-2)
 
 
+def received_from(g: Tensor, covariance: Tensor) -> Tensor:
+    """The same as g_kᴴ S g_k, from S `(B, N, N)`."""
+    return (g.conj() * (covariance @ g)).real.sum(-2)
+
+
 def harvested_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
     """E_k = τ φ_k(g_kᴴ S g_k) in joules, from the `received` power `(B, K)`."""
     return tau[:, None] * problem.harvester(received)

@@ -28,6 +28,7 @@ _BROADCAST = {name for name, field in QUANTITIES.items() if field.axis in ("netw
 _SIMULATOR_AXES = 6  # Sionna's ray tracer gives 6, and its channel models 7
 _MOST_FOR_ONE_THREAD = 8192  # entries; past this, BLAS wakes threads that then spin
 _MOST_GAIN = 1 + 1e-6  # with its rounding
+_DOUBLE = (torch.float64, torch.complex128)
 
 Array = Tensor | np.ndarray
 
@@ -266,14 +267,14 @@ def _groups(system: System, antennas: int) -> int:
 
 def flatten_to(value: Tensor, batch: torch.Size, tail: tuple[int, ...]) -> Tensor:
     """`value` broadcast to the `batch` shape, as `(B, *tail)`."""
-    if value.shape != (*batch, *tail):
+    if value.ndim != len(batch) + len(tail) or value.shape != (*batch, *tail):
         value = value.expand((*batch, *tail))
-    return value if len(batch) == 1 else value.reshape(batch.numel(), *tail)
+    return value if len(batch) == 1 else value.reshape(math.prod(batch), *tail)
 
 
 def _constant(value: float, shape: tuple[int, ...], like: Tensor) -> Tensor:
     """One number in memory, on the device of `like`."""
-    if not like.is_cpu:
+    if torch.compiler.is_compiling() or not like.is_cpu:
         return torch.scalar_tensor(value, dtype=torch.float64, device=like.device).expand(shape)
     number = np.array(value)  # in a third of torch's own time
     return torch.from_numpy(np.ndarray(shape, np.float64, number, strides=(0,) * len(shape)))
@@ -294,18 +295,50 @@ def make_problem(
     system.check()
     uplink, downlink = checked_links(h, g)
     warn_of_strange_channels(downlink, max(uplink.ndim, downlink.ndim))
-    users = uplink.shape[-1]
-    given = _numbers(system, tau, channel_error, users)
-    shapes: dict[str, tuple[int, ...]] = {"h": uplink.shape[:-2], "g": downlink.shape[:-2]}
-    for name, value in given.items():
-        if not isinstance(value, float):
-            shapes[name] = tuple(value.shape if name in _PER_NETWORK else value.shape[:-1])
+    given = _numbers(system, tau, channel_error, uplink.shape[-1])
+    shapes = _batch_shapes(uplink, downlink, given)
     batch = joint_shape(shapes)
     _warn_of_a_column(shapes)
+    return _flattened(uplink, downlink, system, given, batch), batch
+
+
+def traced_problem(
+    h: Tensor, g: Tensor | None, system: System, **arguments: Value | None
+) -> tuple[Problem, torch.Size]:
+    """The same in double precision, for a tracer. It cannot look at values, so it checks none."""
+    uplink = h.to(torch.complex128)
+    downlink = uplink if g is None else g.to(torch.complex128)
+    given = {name: value for name, value in flat_fields(system).items() if name in _BROADCAST}
+    given |= {name: value for name, value in arguments.items() if value is not None}
+    batch = torch.broadcast_shapes(*_batch_shapes(uplink, downlink, given).values())
+    problem = _flattened(uplink, downlink, system, given, batch)
+    problem.precision = _precision_of(h, h if g is None else g)
+    return problem, batch
+
+
+def _precision_of(uplink: Tensor, downlink: Tensor) -> torch.dtype:
+    is_double = uplink.dtype in _DOUBLE or downlink.dtype in _DOUBLE
+    return torch.float64 if is_double else torch.float32
+
+
+def _batch_shapes(
+    uplink: Tensor, downlink: Tensor, given: dict[str, Value]
+) -> dict[str, tuple[int, ...]]:
+    shapes: dict[str, tuple[int, ...]] = {"h": uplink.shape[:-2], "g": downlink.shape[:-2]}
+    for name, value in given.items():
+        if isinstance(value, Tensor):
+            shapes[name] = tuple(value.shape if name in _PER_NETWORK else value.shape[:-1])
+    return shapes
+
+
+def _flattened(
+    uplink: Tensor, downlink: Tensor, system: System, given: dict[str, Value], batch: torch.Size
+) -> Problem:
+    users, count = uplink.shape[-1], math.prod(batch)
 
     def flatten(value: Value, *tail: int) -> Tensor:
-        if isinstance(value, float):
-            return _constant(value, (batch.numel(), *tail), uplink)
+        if not isinstance(value, Tensor):
+            return _constant(value, (count, *tail), uplink)
         return flatten_to(in_double(value, uplink.device), batch, tail)
 
     efficiency = given.pop("efficiency", None)
@@ -319,15 +352,14 @@ def make_problem(
         assert efficiency is not None
         harvester = Linear(flatten(efficiency)[:, None].expand(-1, users))
     elif system.harvester._equation is Piecewise:
-        harvester = system.harvester._curve(flat["power"]).map(
-            lambda t: t.expand(batch.numel(), -1)
-        )
+        table = system.harvester._curve(flat["power"])
+        harvester = Piecewise(*(column.expand(count, -1) for column in vars(table).values()))
     else:
         harvester = system.harvester._equation(
             *(flat[HARVESTER + n] for n in vars(system.harvester))
         )
     flat_h = flatten_to(uplink, batch, uplink.shape[-2:])
-    problem = Problem(
+    return Problem(
         h=flat_h,
         g=flat_h if downlink is uplink else flatten_to(downlink, batch, downlink.shape[-2:]),
         power=flat["power"],
@@ -335,7 +367,7 @@ def make_problem(
         noise=flat["noise"],
         circuit_energy=flat["circuit_energy"],
         tau=flat.get("tau"),
-        precision=torch.promote_types(uplink.dtype, downlink.dtype).to_real(),
+        precision=_precision_of(uplink, downlink),
         weights=flat.get("rate_weights"),
         channel_error=flat.get("channel_error"),
         stored_energy=flat.get("stored_energy"),
@@ -344,13 +376,10 @@ def make_problem(
         groups=_groups(system, downlink.shape[-2]),
         is_analog=system.transmitter == "analog",
     )
-    return problem, batch
 
 
 def as_matrix(problem: Problem, value: Array, name: str, columns: int | None = None) -> Tensor:
-    """Beams `(..., N, L)` or receivers `(..., M, K)` as a complex tensor; τ must be given."""
-    if problem.tau is None:
-        raise ValueError(f"tau must be given along with {name}")
+    """Beams `(..., N, L)` or receivers `(..., M, K)` as a complex tensor."""
     matrix = as_channels(value, name)
     antennas = (problem.g if name == "beams" else problem.h).shape[1]
     if matrix.shape[-2] != antennas or matrix.device != problem.h.device:

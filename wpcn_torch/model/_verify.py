@@ -9,7 +9,7 @@ from torch import Tensor
 from ..support._arrays import in_numpy, quickly, suits_numpy
 from ._access import access_named
 from ._limits import transmitter_excess, within_the_peak
-from ._physics import abs2, harvested_energy, objective, received_power
+from ._physics import abs2, harvested_energy, objective, received_from, received_power
 from ._problem import Array, Problem, allows_tau, checked_links, make_problem
 from ._solution import Solution, covariance_of
 from ._system import refuse_unsupported
@@ -48,8 +48,7 @@ def _audit_downlink(solution: Solution, problem: Problem) -> tuple[Tensor, Tenso
         -torch.linalg.eigvalsh(covariance.nan_to_num())[:, 0],
         torch.linalg.matrix_norm(covariance - covariance_of(beams)),
     ]
-    received = (problem.g.conj() * (covariance @ problem.g)).real.sum(-2)
-    return received, torch.stack(excesses).amax(0) / problem.power
+    return received_from(problem.g, covariance), torch.stack(excesses).amax(0) / problem.power
 
 
 @torch.no_grad()

@@ -16,6 +16,7 @@ from ..solvers.core._demand import Normalised
 from ..solvers.core._numerics import unit_power
 from ..solvers.engine._driver import run
 from ..solvers.optimal._optimal import Optimal
+from ..support._eager import eager
 from ..support._ties import clamp, least
 
 # Below this SNR (−108 dB) only the ratios between users matter, and single precision would fail.
@@ -75,11 +76,12 @@ def to_limits(problem: Problem, beams: Tensor) -> Tensor:
     if problem.groups == 1 and not problem.is_analog:
         return unit_power(beams)
     flat = beams.flatten(0, -3)
-    unit = replace(problem, power=beams.real.new_ones(len(flat)))
+    unit = replace(problem, power=beams.real.new_ones(flat.shape[0]))
     flat = at_the_limits(unit, flat.sum(-1, keepdim=True) if problem.is_analog else flat)
     return flat.unflatten(0, beams.shape[:-2])
 
 
+@eager
 def _unlimited(problem: Problem, precision: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     free = replace(
         without_limits(problem), objective="min", channel_error=None, precision=torch.float64
@@ -117,9 +119,10 @@ def features_of(problem: Problem, scaled: Normalised, precision: torch.dtype) ->
         "rate_weights": torch.ones_like(cost) if weights is None else weights,
         "channel_error": torch.zeros_like(problem.power) if error is None else error,
     } | ({} if problem.tau is None else {"tau": problem.tau})
+    as_complex = torch.promote_types(precision, torch.complex32)  # `to_complex` cannot be compiled
     # Row-major, since a network may well call `view`.
     fields: dict[str, Any] = {
-        name: value.to(precision.to_complex() if value.is_complex() else precision).contiguous()
+        name: value.to(as_complex if value.is_complex() else precision).contiguous()
         for name, value in tensors.items()
     }
     limits: dict[str, Any] = {

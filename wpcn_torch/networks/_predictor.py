@@ -8,12 +8,13 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
+from ..model._access import SDMA
 from ..model._limits import with_beams
 from ..model._physics import received_power
-from ..model._problem import Array, Problem, make_problem
+from ..model._problem import Array, Problem, make_problem, traced_problem
 from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System
-from ..model._values import Given
+from ..model._values import Given, checked
 from ..solvers._given_beams import GivenBeams
 from ..solvers.core._demand import normalise
 from ..solvers.core._numerics import round_tau
@@ -45,6 +46,10 @@ def _as_pair(returned: object) -> tuple[Tensor, Tensor]:
         "the network must return two tensors, (logit, coefficients), but returned a "
         f"{type(returned).__name__}{_OTHER_OUTPUTS}"
     )
+
+
+def _is_traceable(argument: object) -> bool:
+    return argument is None or isinstance(argument, (Tensor, float, int))
 
 
 class Predictor(nn.Module):
@@ -109,7 +114,6 @@ class Predictor(nn.Module):
             describe(self.network, objective=self._objective),
         )
 
-    @eager
     def forward(
         self,
         h: Array,
@@ -121,11 +125,19 @@ class Predictor(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """τ `(...)` and the beams `(..., N, L)` in √W, in double precision, without the uplink.
 
-        User k receives g_kᴴv from the beam v.
+        User k receives g_kᴴv from the beam v. `torch.compile` and `torch.export` capture this for
+        any batch size, unless the network calls `unlimited`. The values are then not checked.
         """
-        problem, batch = make_problem(h, g, system, tau, channel_error)
-        Learned(self).check(problem, system)
-        tau, beams = self._predict(problem)
+        if isinstance(channel_error, str):
+            channel_error = checked(channel_error, "channel_error")
+        if torch.compiler.is_compiling() and all(map(_is_traceable, (h, g, tau, channel_error))):
+            problem, batch = traced_problem(h, g, system, tau=tau, channel_error=channel_error)  # type: ignore[arg-type]
+            Learned(self).check(problem, system)
+            tau, beams = self._predict_chunk(problem)
+        else:
+            problem, batch = make_problem(h, g, system, tau, channel_error)
+            Learned(self).check(problem, system)
+            tau, beams = self._predict(problem)
         beams = beams * problem.power.sqrt()[:, None, None]
         return tau.reshape(batch), beams.reshape((*batch, *beams.shape[1:]))
 
@@ -172,7 +184,7 @@ class Predictor(nn.Module):
         weight = next(self.network.parameters(), None)
         precision = torch.float64 if weight is None else weight.dtype
         logit, output = _as_pair(self.network(features_of(problem, scaled, precision)))
-        count, rows = len(g), g.shape[1 if self._emits_beams() else 2]
+        count, rows = g.shape[0], g.shape[1 if self._emits_beams() else 2]
         if logit.shape != (count,) or output.ndim != 3 or output.shape[:2] != (count, rows):
             hint = "; for a row per antenna, set emits_beams = True" * (
                 output.shape[1:2] == g.shape[1:2] != (rows,)
@@ -221,7 +233,7 @@ class Learned(GivenBeams):
     fields = (*BASIC_FIELDS, "rate_weights", "transmitter", "beacons")
 
     def __init__(self, predictor: Predictor | None = None) -> None:
-        super().__init__("learned")
+        super().__init__("learned", SDMA)
         self.predictor = predictor
 
     def check(self, problem: Problem, system: System) -> None:

@@ -1,6 +1,5 @@
 """Builds networks by name, and stores and restores their weights."""
 
-import importlib
 import inspect
 import json
 from importlib.resources import files
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from ..support._devices import CPU
 from ..support._io import check_format, format_tag, load_torch_file, require_file
+from ..support._names import import_named
 from ..support._tensor_files import read_tensors, write_tensors
 from ._beam_network import BeamNetwork
 from ._mlp import MLPNetwork
@@ -30,17 +30,6 @@ BUILT_IN: dict[str, type[nn.Module]] = {
 }
 _PRETRAINED, _DEFAULT = ("v1", "v2", "per-antenna", "analog"), "v2"
 _PREFIX = "predictor.network."
-
-
-def import_named(name: str, what: str, choices: str) -> Any:
-    """What the import path `module.attribute` names."""
-    module, _, attribute = name.rpartition(".")
-    if not module:
-        raise ValueError(f"unknown {what} {name!r}: use {choices}")
-    try:
-        return getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"cannot import the {what} {name!r}: {error}") from error
 
 
 def pretrained_file(name: str | None) -> Path:

@@ -13,6 +13,11 @@ _OTHER_LINES = ((0, (2, 1)), (0, (8, 1, 2, 1)), (0, (3, 3)), (0, (1, 1, 4, 1)))
 _OTHER_MARKERS = "X<>hp8d"
 
 
+def is_styled(name: str) -> bool:
+    """Whether it is a method with a look of its own."""
+    return name in _STYLES
+
+
 def method_style(method: str | int) -> dict[str, Any]:
     """Matplotlib's `color`, `linestyle` and `marker` for a method, or for the n-th other curve."""
     if isinstance(method, int):

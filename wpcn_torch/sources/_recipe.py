@@ -4,9 +4,10 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ..channels._observation import NOT_BOTH
 from ..channels._scenario import Scenario
 from ..files._settings import NO_CHANGE, Settings, SystemSettings
-from ._source import ErrorSpan, PathText, Source
+from ._source import ErrorSpan, ImportPath, PathText, Source
 
 RECIPE_FILE = "recipe.yaml"  # in a run's folder
 
@@ -17,8 +18,9 @@ class Recipe(Settings):
     Build one from keywords, with dictionaries for the nested parts, or with `Recipe.load`.
     """
 
-    version: Literal[1, 2, 3, 4] = 1
+    version: Literal[1, 2, 3, 4, 6] = 1
     seed: int = Field(default=0, ge=0)
+    held_out_seed: int | None = Field(default=None, ge=0)
     network: str = "beam"
     network_arguments: dict[str, Any] = Field(default_factory=dict)
     initial_weights: PathText | None = None
@@ -33,6 +35,7 @@ class Recipe(Settings):
     precision: Literal["32-true", "64-true"] = "32-true"
     system: SystemSettings = NO_CHANGE
     channel_error: ErrorSpan | None = None
+    observe: ImportPath | None = None
     error_draws: int | None = Field(default=None, ge=1)
     sources: tuple[Source, ...] = Field(default=(Source(scenario=Scenario()),), min_length=1)
 
@@ -41,6 +44,8 @@ class Recipe(Settings):
         uncertain = self.channel_error or any(source.channel_error for source in self.sources)
         if uncertain and self.loss == "supervised":
             raise ValueError("labels know nothing of channel_error; train with loss: rate")
+        if uncertain and self.observe:
+            raise ValueError(NOT_BOTH)
         if self.error_draws and not uncertain:
             raise ValueError("error_draws applies only with a channel_error")
         return self

@@ -33,9 +33,17 @@ def as_error(given: Any) -> float:
     return ratio
 
 
+def _as_import_path(given: Any) -> str:
+    if not isinstance(given, str) or "." not in given:
+        hint = "; pass a function itself to train or compare" * callable(given)
+        raise ValueError(f"must be an import path like my_code.my_function, got {given!r}{hint}")
+    return given
+
+
 PathText = Annotated[
     str, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value)
 ]
+ImportPath = Annotated[str, BeforeValidator(_as_import_path)]
 ErrorSpan = Annotated[
     float | tuple[float, float], BeforeValidator(lambda given: _as_span(given, as_error))
 ]
@@ -81,7 +89,7 @@ def draw_conditions(
     source: Source,
     fields: dict[str, Tensor],
     error: ErrorSpan | None,
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     generator: torch.Generator,
 ) -> dict[str, Tensor]:
     """The system's flat `fields`, `fixed_tau` and `channel_error`, for `shape` = (B, K)."""

@@ -2,23 +2,24 @@
 
 import io
 import math
+import pickle
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from ..support._io import atomic_write, load_torch_file
 
-_SCORE_KEY = "wpcn_score"
+_SCORE_KEY, _STOPPED_KEY = "wpcn_score", "wpcn_stopped_early"
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -62,7 +63,8 @@ class SafeCheckpoints(CheckpointIO):
         self, path: Any, map_location: Any = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
         checkpoint = load_torch_file(Path(path))
-        checkpoint["callbacks"] = {}
+        if _SCORE_KEY not in checkpoint:  # the first release's callback is gone
+            checkpoint["callbacks"] = {}
         # Batches depend on the step alone, so carry on as at the start of an epoch.
         step, loop = checkpoint["global_step"], checkpoint["loops"]["fit_loop"]
         batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
@@ -79,7 +81,9 @@ class SafeCheckpoints(CheckpointIO):
         return checkpoint
 
     def remove_checkpoint(self, path: Any) -> None:
-        """Nothing is ever removed."""
+        """Only a user's own `ModelCheckpoint` asks for this."""
+        with suppress(FileNotFoundError, PermissionError):
+            Path(path).unlink()
 
 
 def _opened(path: Path, consequence: str) -> dict[str, Any] | None:
@@ -98,15 +102,25 @@ def _score_of(checkpoint: dict[str, Any]) -> float | None:
     return next((float(score) for score in scores if score is not None), None)
 
 
+def _opens_safely(state: Any) -> bool:
+    try:
+        torch.save(state, buffer := io.BytesIO())
+        torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
+    except (pickle.PickleError, AttributeError, TypeError):
+        return False
+    return True
+
+
 class Stopped(Exception):
     """Leaves Lightning's loop once the run is saved."""
 
 
-class Saver(Callback):
+class Saver(Checkpoint):
     """Writes `last.ckpt` and `best.ckpt` after each validation, and `last.ckpt` on a signal.
 
     The best is that of the highest `sign` × `metric`. Its score is read from `best.ckpt` itself,
-    so that it survives a move of the folder.
+    so that it survives a move of the folder. Lightning calls a `Checkpoint` after the other
+    callbacks, whose states are then up to date.
     """
 
     def __init__(self, folder: Path, metric: str, sign: int) -> None:
@@ -174,4 +188,17 @@ class Saver(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint[_SCORE_KEY] = self.score
+        checkpoint[_SCORE_KEY], checkpoint[_STOPPED_KEY] = self.score, trainer.should_stop
+        states = checkpoint.get("callbacks", {})
+        for name in [name for name, state in states.items() if not _opens_safely(state)]:
+            del states[name]
+            warnings.warn(
+                f"the state of the callback {name} holds more than tensors and plain values, so "
+                "it is not saved, and a resumed run starts it afresh",
+                stacklevel=1,
+            )
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        trainer.should_stop = checkpoint.get(_STOPPED_KEY, False)

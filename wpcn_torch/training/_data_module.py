@@ -1,15 +1,18 @@
 """A recipe's channels as a `LightningDataModule`."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
+from itertools import count, islice
 from typing import Any
 
 import lightning
 import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from ..api._methods import is_local
 from ..api._solve import reference_for, solve
 from ..channels._estimation import draw_true_channels
+from ..channels._observation import Observe, as_observe, observed
 from ..channels._scenario import seeded_generator, user_angles
 from ..model._fields import SETTINGS
 from ..model._solution import Status
@@ -19,6 +22,7 @@ from ..sources._recipe import Recipe
 from ..sources._source import draw_conditions
 from ..sources._supply import Samples, Supply, as_links, open_source
 from ..support._devices import CPU, in_double
+from ..support._names import name_of
 from ._generate import label
 
 ON_ESTIMATE = "optimal-on-estimate"
@@ -78,22 +82,41 @@ class _Resumable(DataLoader[Samples]):
         pass
 
 
-def _loader(batches: Any) -> DataLoader[Samples]:
-    # Without a generator of its own, a loader draws from the global one.
-    return _Resumable(
-        batches, batch_size=None, generator=torch.Generator(torch.get_default_device())
-    )
+class _Numbers(DistributedSampler[int]):
+    """`length` batch numbers, new in each epoch. Under DDP, Lightning replaces any other kind."""
+
+    def __init__(self, length: int, numbers: Callable[[], Iterable[int]]) -> None:
+        super().__init__(range(length), num_replicas=1, rank=0, shuffle=False)  # type: ignore[arg-type]
+        self.numbers = numbers
+
+    def __iter__(self) -> Iterator[int]:
+        yield from islice(self.numbers(), len(self))
 
 
-class _Stretch(Dataset[Samples]):
-    def __init__(self, data: "ChannelDataModule", numbers: range) -> None:
-        self.data, self.numbers = data, numbers
+class _Batches(Dataset[Samples]):
+    def __init__(self, batch: Callable[[int], Samples], length: int) -> None:
+        self.batch, self.length = batch, length
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return self.length
 
-    def __getitem__(self, index: int) -> Samples:
-        return self.data._training_batch(self.numbers[index])
+    def __getitem__(self, number: int) -> Samples:
+        return self.batch(number)
+
+
+def _loader(batches: Any, numbers: Callable[[], Iterable[int]] = count) -> DataLoader[Samples]:
+    # Without a generator of its own, a loader draws from the global one.
+    generator = torch.Generator(torch.get_default_device())
+    sampler = _Numbers(len(batches), numbers)
+    return _Resumable(batches, batch_size=None, sampler=sampler, generator=generator)
+
+
+def batch_numbers(trainer: lightning.Trainer | None) -> Iterator[int]:
+    """Those of this rank's training batches, from where the trainer now stands."""
+    if trainer is None:
+        return count()
+    done = trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
+    return count(done * trainer.world_size + trainer.global_rank, trainer.world_size)
 
 
 class ChannelDataModule(lightning.LightningDataModule):
@@ -102,33 +125,44 @@ class ChannelDataModule(lightning.LightningDataModule):
     A batch is a dictionary of `h`, perhaps `g`, the system's fields and, where they are needed,
     the labels of `LabelledDataset`; `batch["system"]` is the `System`. Where the recipe asks for
     them it has `fixed_tau`, and `channel_error` with `true_h` and perhaps `true_g`, which are
-    `(draws, B, M, K)`. An epoch is the stretch between two validations, and holds new batches
-    each time, so give your own `Trainer` `reload_dataloaders_every_n_epochs=1`, and
-    `use_distributed_sampler=False`: each rank already gets its own.
+    `(draws, B, M, K)`. Under `observe`, `h` and `g` are what is seen, the truth is one draw, and
+    labels are the truth's. An epoch is the stretch between two validations. Every epoch and every
+    rank gets new batches, under any `Trainer`.
+
+    Args:
+        recipe: Gives the sources, the sizes and the seeds.
+        observe: As for `train`, in place of the recipe's.
     """
 
-    def __init__(self, recipe: Recipe) -> None:
+    _observe: Observe | None = None
+
+    def __init__(self, recipe: Recipe, observe: Observe | None = None) -> None:
         super().__init__()
         self.recipe = recipe
+        if observe is not None:
+            self._observe = as_observe(observe)
+            self.recipe = Recipe.model_validate(dict(recipe) | {"observe": name_of(self._observe)})
         self._sources: list[tuple[Supply, System]] = []
         self._held_out: dict[str, list[Samples]] = {}
 
     def setup(self, stage: str) -> None:
         """Open the sources and label the held-out channels, once."""
-        if not self._sources:
+        if self._observe is None and self.recipe.observe is not None:
+            self._observe = as_observe(self.recipe.observe)
+        if not self._held_out:
             self._sources = [
                 open_source(source, self.recipe.system, self.recipe.seed)
                 for source in self.recipe.sources
             ]
-            for split in ("validation", "test"):
-                self._held_out[split] = [
-                    self._held_out_batch(split, i) for i in range(len(self._sources))
-                ]
+            self._held_out = {
+                split: [self._held_out_batch(split, i) for i in range(len(self._sources))]
+                for split in ("validation", "test")
+            }
 
     def _with_conditions(
         self, samples: Samples, source: int, generator: torch.Generator, draws: int, labelled: bool
     ) -> Samples:
-        settings, (count, _, users) = self.recipe.sources[source], samples["h"].shape
+        settings = self.recipe.sources[source]
         fields: dict[str, Any] = {
             name: value if name in SETTINGS else in_double(value, CPU)
             for name, value in flat_fields(self._sources[source][1]).items()
@@ -136,20 +170,28 @@ class ChannelDataModule(lightning.LightningDataModule):
         error = (
             self.recipe.channel_error if settings.channel_error is None else settings.channel_error
         )
-        batch = samples | draw_conditions(settings, fields, error, (count, users), generator)
-        if "channel_error" in batch:
-            truth = draw_true_channels(
-                batch["h"],
-                batch.get("g"),
-                channel_error=batch["channel_error"],
-                generator=generator,
-                draws=draws,
-            )
-            batch |= {f"true_{name}": value for name, value in as_links(*truth).items()}
+        batch = samples | draw_conditions(
+            settings, fields, error, samples["h"].shape[::2], generator
+        )
         if labelled and "rate" not in batch:
             system = system_from(batch)
             batch = label(batch, system, method=reference_of(batch), tau=batch.get("fixed_tau"))
-        return _Batch(batch)
+        return _Batch(batch | self._seen_and_true(batch, generator, draws))
+
+    def _seen_and_true(self, batch: Samples, generator: torch.Generator, draws: int) -> Samples:
+        """The links that the access point sees and the true ones, where those differ."""
+        seen = batch["h"], batch.get("g")
+        if self._observe is not None:
+            truth = {name: link[None] for name, link in as_links(*seen).items()}
+            seen = observed(self._observe, *seen, generator)
+        elif "channel_error" in batch:
+            error = batch["channel_error"]
+            truth = as_links(
+                *draw_true_channels(*seen, channel_error=error, generator=generator, draws=draws)
+            )
+        else:
+            return {}
+        return as_links(*seen) | {f"true_{name}": link for name, link in truth.items()}
 
     def _training_batch(self, number: int) -> Samples:
         recipe = self.recipe
@@ -167,11 +209,12 @@ class ChannelDataModule(lightning.LightningDataModule):
 
     def _held_out_batch(self, split: str, source: int) -> Samples:
         supply, scenario = self._sources[source][0], self.recipe.sources[source].scenario
-        generator = seeded_generator(self.recipe.seed, split, source)
+        seed = self.recipe.seed if self.recipe.held_out_seed is None else self.recipe.held_out_seed
+        generator = seeded_generator(seed, split, source)
         samples = supply.held_out(split, self.recipe.validation_samples, generator)
         batch = self._with_conditions(samples, source, generator, draws=1, labelled=True)
         if scenario is not None:
-            again = seeded_generator(self.recipe.seed, split, source)
+            again = seeded_generator(seed, split, source)
             batch["angles"] = user_angles(scenario, len(batch["h"]), again)
         _add_references(batch, supply.labelled_by)
         if not (batch["optimal_status"] == Status.OK).any():
@@ -182,13 +225,15 @@ class ChannelDataModule(lightning.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Samples]:
         """This rank's batches from the trainer's step up to the next validation."""
-        trainer, length = self.trainer, math.ceil(self.recipe.steps / self.recipe.validations)
-        step, rank, ranks = (
-            (trainer.global_step, trainer.global_rank, trainer.world_size) if trainer else (0, 0, 1)
-        )
-        end = (step // length + 1) * length
-        end = min(end, self.recipe.steps) if step < self.recipe.steps else end
-        return _loader(_Stretch(self, range(step * ranks + rank, end * ranks, ranks)))
+        length = math.ceil(self.recipe.steps / self.recipe.validations)
+        if self.trainer and getattr(self.trainer, "reload_dataloaders_every_n_epochs", 0) == 1:
+            step = self.trainer.global_step  # a resumed run may be partway there
+            length -= step % length
+            length = min(length, self.recipe.steps - step) if step < self.recipe.steps else length
+        return _loader(_Batches(self._training_batch, length), self._numbers)
+
+    def _numbers(self) -> Iterator[int]:
+        return batch_numbers(self.trainer)
 
     def val_dataloader(self) -> DataLoader[Samples]:
         """One labelled batch per source, the same on every rank."""

@@ -10,13 +10,14 @@ from ..model._problem import make_problem
 from ..model._solution import Status
 from ..model._system import System, system_from
 from ..networks._predictor import Predictor
-from ..networks._weights import import_named
 from ..solvers._given_beams import GivenBeams, uplink_under
 from ..solvers.core._demand import normalise
 from ..solvers.core._numerics import unit_power
 from ..solvers.engine._chunks import has_channels
 from ..sources._supply import Samples
+from ..support._names import imported_function
 from ..support._ties import clamp, greatest
+from ._data_module import true_links
 
 Loss = Callable[[Predictor, Samples], Tensor]
 _UNPAID = 20.0  # in nats, so that an unpaid sample counts as worse than a rate of 2e-9
@@ -39,7 +40,9 @@ def _mean(losses: Tensor) -> Tensor:
 
 def _shortfall(batch: Samples, system: System, beams: Tensor, unpaid: Tensor) -> Tensor:
     """By how many nats the beams of the `unpaid` samples fall short for the worst-off user."""
-    problem = make_problem(batch["h"], batch.get("g"), system, batch.get("fixed_tau"))[0]
+    # An estimate is the middle of its many truths, while an observation has just one.
+    links = (batch["h"], batch.get("g")) if "channel_error" in batch else true_links(batch)
+    problem = make_problem(*links, system, batch.get("fixed_tau"))[0]
     rows = unpaid & has_channels(problem)
     scaled, g, _ = normalise(problem[rows].in_double())
     got = received_power(g, unit_power(beams[rows])) + 1e-30
@@ -84,7 +87,6 @@ LOSSES: dict[str, Loss] = {"rate": rate_loss, "supervised": supervised_loss}
 
 def loss_named(name: str) -> Loss:
     """A built-in loss, or the function at the import path `module.function`."""
-    found = LOSSES.get(name) or import_named(name, "loss", "rate, supervised or an import path")
-    if not callable(found) or isinstance(found, type):
-        raise ValueError(f"the loss {name!r} is not a function of a predictor and a batch")
-    return found
+    return LOSSES.get(name) or imported_function(
+        name, "loss", "of a predictor and a batch", "rate, supervised or "
+    )

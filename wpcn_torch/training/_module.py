@@ -3,7 +3,8 @@
 import math
 import warnings
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import lightning
 import torch
@@ -16,29 +17,40 @@ from ..model._solution import Status
 from ..model._system import system_from
 from ..networks._predictor import Predictor
 from ..networks._seeding import seeded_calls
-from ..networks._weights import BUILT_IN, CHECKPOINT_KEY, describe
+from ..networks._weights import BUILT_IN, CHECKPOINT_KEY, describe, load_network
 from ..solvers._truth import on_the_truth
 from ..sources._recipe import Recipe
 from ..sources._supply import Samples
 from ..support._devices import lacks_double
+from ..support._io import as_path
+from ..support._names import name_of
 from ..support._shares import share_statistics
-from ._data_module import REFERENCES, reference_of, true_links
-from ._losses import Loss, loss_named
-from ._start import starting_network, warn_if_blind
-from ._tensorboard import log_gap, log_start, log_validation
+from ._data_module import REFERENCES, ChannelDataModule, batch_numbers, reference_of, true_links
+from ._losses import LOSSES, Loss, loss_named
+from ._start import RECIPE_KEY, starting_network, stored_recipe, truthful, warn_if_blind
+from ._tensorboard import log_gap, log_recipe, log_start, log_validation
 
 _WARM_UP = 0.03  # of the steps
 _MOST_GRADIENT_NORM = 0.1
 
 
+def _missing_loss(name: str, *_: Any) -> Tensor:
+    raise ValueError(
+        f"this checkpoint was trained with the loss {name!r}, and opening a file never imports "
+        "code; pass that function to load_from_checkpoint as loss=..."
+    )
+
+
 class PredictorModule(lightning.LightningModule):
     """Trains a `Predictor` on the batches of a `ChannelDataModule`.
 
-    Logs `train/loss` and, for `val` and `test`, `loss`, `share_mean`, `share_p5`, `share_p1`,
-    `share_worst` and `tau_error`. Shares are of the same reference as in `compare`.
+    It needs no special flags of a `Trainer`. It logs `train/loss`, `train/learning_rate` and
+    `train/gradient_norm` and, for `val` and `test`, `loss`, `share_mean`, `share_p5`,
+    `share_p1`, `share_worst` and `tau_error`. Shares are of the same reference as in `compare`.
 
     Args:
-        recipe: Gives the network, the loss and the learning rate's schedule.
+        recipe: Gives the network, the loss and the learning rate's schedule. That lasts for its
+            `steps`, or for the trainer's `max_steps` if those are more.
         network: Trained in place of the recipe's network. Of a `Predictor`, a copy of its network
             is trained, thawed if it was frozen.
         loss: `loss(predictor, batch)`, a scalar to minimise in place of the recipe's loss.
@@ -46,6 +58,8 @@ class PredictorModule(lightning.LightningModule):
 
     _sizes: tuple[tuple[int, ...], ...] = ()  # (M, K) of the validation channels
     _objectives: frozenset[str] = frozenset()  # and theirs
+    _last_loss: Tensor | None = None
+    _own_loss: str | None = None  # the name of one that was passed
     _local: str | None = None  # a local method that shares are of, if any is
 
     def __init__(
@@ -56,6 +70,42 @@ class PredictorModule(lightning.LightningModule):
         self.predictor = Predictor(starting_network(recipe, network))
         self._loss = loss_named(recipe.loss) if loss is None else loss
         self._results: list[dict[str, Tensor]] = []
+        self._own_loss = None if loss is None else name_of(loss)
+
+    @classmethod
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """The module that a `.ckpt` holds, by default on the CPU. Opening it imports no code.
+
+        So a network of your own needs its class, or an instance, as `network`. A loss of your own
+        is needed as `loss`, if the module is to train or validate. With a `recipe`, or for a
+        subclass that has its own arguments, this is Lightning's method.
+        """
+        if "recipe" in arguments or cls.__init__ is not PredictorModule.__init__:
+            given = checkpoint_path, map_location, hparams_file, strict, weights_only
+            return super().load_from_checkpoint(*given, **arguments)
+        if hparams_file is not None:
+            raise ValueError("a checkpoint has its own recipe; for another, pass recipe=...")
+        path = as_path(checkpoint_path)
+        network, description = load_network(path, arguments.pop("network", None))
+        recipe, loss = stored_recipe(path, description), arguments.pop("loss", None)
+        module = cls(
+            recipe.model_copy(update={"initial_weights": None}),
+            network,
+            loss or LOSSES.get(recipe.loss) or partial(_missing_loss, recipe.loss),
+            **arguments,
+        )
+        module.recipe, module._own_loss = recipe, None if loss is None else name_of(loss)
+        module.predictor._objective = description.get("objective")
+        module._sizes = tuple(map(tuple, description.get("sizes", ())))
+        return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
     def setup(self, stage: str) -> None:
         if lacks_double(self.trainer.strategy.root_device):
@@ -80,12 +130,24 @@ class PredictorModule(lightning.LightningModule):
         return seeded_calls(network, seeded_generator(self.recipe.seed, "weights", index))
 
     def training_step(self, batch: Samples) -> Tensor:
-        ranks = self._trainer.world_size if self._trainer else 1
-        with self._seeded(1 + self.global_step * ranks + self.global_rank):
+        with self._seeded(1 + next(batch_numbers(self._trainer))):
             loss = self._loss_of(batch)
-        # One batch's loss says more about its channels than about the network.
-        self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        self._last_loss = loss.detach()
+        # Callbacks get the epoch's mean: one batch's loss says more of its channels than of us.
+        mean: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1}
+        self.log("train/loss", loss, logger=False, sync_dist=True, **mean)
+        if self._trainer and getattr(self.trainer.model, "find_unused_parameters", True) is False:
+            # Plain DDP waits for every weight's gradient, and a fixed τ leaves some unused.
+            loss = loss + 0 * sum(weight.real.sum() for weight in self.parameters())
         return loss
+
+    def on_train_epoch_start(self) -> None:
+        if self.global_step >= self._scheduled_steps():
+            warnings.warn(
+                f"the learning rate has decayed to 0 over the recipe's {self.recipe.steps} steps, "
+                "so nothing more is learned; raise its steps, or give the Trainer max_steps",
+                stacklevel=1,
+            )
 
     def on_train_epoch_end(self) -> None:
         self._log_step()
@@ -95,24 +157,46 @@ class PredictorModule(lightning.LightningModule):
         self.log("step", float(self.global_step), sync_dist=True)
 
     def configure_gradient_clipping(
-        self, optimizer: torch.optim.Optimizer, *_: Any, **__: Any
+        self,
+        optimizer: torch.optim.Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
     ) -> None:
-        most = self.recipe.gradient_clip or _MOST_GRADIENT_NORM
-        if not nn.utils.clip_grad_norm_(self.parameters(), most).isfinite():
+        """The trainer's clipping, if it has any, replaces our default but not the recipe's own."""
+        default = _MOST_GRADIENT_NORM if gradient_clip_val is None else math.inf
+        norm = nn.utils.clip_grad_norm_(self.parameters(), self.recipe.gradient_clip or default)
+        if not norm.isfinite():
             warnings.warn(
                 "a gradient was not finite, so that step is skipped", RuntimeWarning, stacklevel=1
             )
             optimizer.zero_grad()
+        elif gradient_clip_val:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        if self._trainer and self._last_loss is not None:
+            pace = optimizer.param_groups[0]["lr"]
+            shown = {"loss": self._last_loss, "learning_rate": pace, "gradient_norm": norm}
+            self.log_dict({f"train/{name}": value for name, value in shown.items()})
+
+    def _scheduled_steps(self) -> int:
+        return max(self.recipe.steps, self._trainer.max_steps if self._trainer else 0)
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.recipe.learning_rate)
 
         def pace(step: int) -> float:
-            done = min(1, (step + 0.5) / self.recipe.steps)
+            done = min(1, (step + 0.5) / self._scheduled_steps())
             return min(1, done / _WARM_UP) * (1 + math.cos(math.pi * done)) / 2
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, pace)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _held_out_loss(self, batch: Samples) -> Tensor:
+        if self._loss in LOSSES.values():
+            return self._loss_of(batch)
+        # A loss of the user's own may call autograd, and may mark or change its batch.
+        with torch.inference_mode(False), torch.enable_grad():
+            copies = {n: v.clone() if isinstance(v, Tensor) else v for n, v in batch.items()}
+            return self._loss_of(type(batch)(copies)).detach()
 
     def validation_step(self, batch: Samples) -> None:
         system, error = system_from(batch), batch.get("channel_error")
@@ -125,8 +209,8 @@ class PredictorModule(lightning.LightningModule):
             solution = self.predictor.solve(
                 batch["h"], batch.get("g"), system, batch.get("fixed_tau"), channel_error=error
             )
-            result = {"loss": self._loss_of(batch)[None]}
-        if error is not None:
+            result = {"loss": self._held_out_loss(batch)[None]}
+        if is_uncertain := "true_h" in batch:
             solution = on_the_truth(solution, *true_links(batch), system)
         best = {
             name: batch.get(f"optimal_{name}", batch[name])
@@ -137,7 +221,7 @@ class PredictorModule(lightning.LightningModule):
             name: batch[name] for name in REFERENCES if name in batch
         }
         result |= {name: (rate / best["rate"])[proved] for name, rate in rates.items()}
-        result["exact_share" if error is None else "uncertain_share"] = result["share"]
+        result["uncertain_share" if is_uncertain else "exact_share"] = result["share"]
         result["tau_error"] = (solution.tau - best["tau"])[proved].abs()
         if not self._results:
             shown = {"predicted_beams": solution.beams, "optimal_beams": best["beams"]}
@@ -165,11 +249,24 @@ class PredictorModule(lightning.LightningModule):
     def on_validation_epoch_end(self) -> None:
         results = self._summarise("val")
         self._log_step()
-        if self.trainer.is_global_zero and isinstance(self.logger, TensorBoardLogger):
-            log_gap(self.logger, results, self.global_step, self._local)
-            log_validation(self.logger, results, self.global_step, self._local)
+        for logger in self.loggers if self.trainer.is_global_zero else ():
+            if isinstance(logger, TensorBoardLogger):
+                log_gap(logger, results, self.global_step, self._local)
+                log_validation(logger, results, self.global_step, self._local)
             if self.trainer.sanity_checking:  # of which Lightning itself logs nothing
-                log_start(self.logger, self.recipe, results, self.global_step)
+                log_start(logger, results, self.global_step)
+
+    def on_train_start(self) -> None:
+        for logger in self.loggers if self.trainer.is_global_zero else ():
+            log_recipe(logger, self._recipe_in_use())
+
+    def _recipe_in_use(self) -> Recipe:
+        """With the network, the loss and the observation that were passed in place of its own."""
+        data = getattr(self._trainer, "datamodule", None)
+        observe = data.recipe.observe if isinstance(data, ChannelDataModule) else None
+        passed = {"loss": self._own_loss, "observe": observe}
+        recipe = self.recipe.model_copy(update={n: v for n, v in passed.items() if v is not None})
+        return truthful(recipe, self.predictor.network, None, None)
 
     def on_test_epoch_end(self) -> None:
         self._summarise("test")
@@ -182,3 +279,4 @@ class PredictorModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = self._description()
+        checkpoint[RECIPE_KEY] = self._recipe_in_use().to_yaml()

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from ..files._settings import settings_from
 from ..networks._predictor import Predictor, warn_of_ignored_overrides
 from ..networks._weights import (
     BUILT_IN,
@@ -16,9 +17,11 @@ from ..networks._weights import (
     network_class,
     pretrained_file,
 )
-from ..sources._recipe import Recipe
-from ..support._io import as_path
+from ..sources._recipe import RECIPE_FILE, Recipe
+from ..support._io import as_path, load_torch_file
+from ..support._names import name_of
 
+RECIPE_KEY = "wpcn_recipe"  # in a checkpoint, as YAML with its own version
 _SEEN_BY_STEERING = {
     "rate_weights": "the rate weights",
     "fixed_tau": "a fixed tau",
@@ -65,6 +68,17 @@ def starting_network(recipe: Recipe, network: nn.Module | None) -> nn.Module:
     return network.train()
 
 
+def stored_recipe(path: Path, description: dict[str, Any]) -> Recipe:
+    """That of the checkpoint at `path`. Earlier releases kept it only in the run's folder."""
+    if path.suffix != ".ckpt":
+        raise ValueError(f"{path} is not a .ckpt file; open it with wpcn.Predictor.load")
+    if text := load_torch_file(path).get(RECIPE_KEY):
+        return settings_from(Recipe, text, path)
+    if path.parent.name == "checkpoints" and (beside := path.parent.parent / RECIPE_FILE).exists():
+        return Recipe.load(beside)
+    return Recipe(network=description["network"], network_arguments=description["arguments"])
+
+
 def warn_if_blind(network: nn.Module, batch: dict[str, Any]) -> None:
     """Of what a batch holds that the older built-in networks do not read."""
     unseen = [label for key, label in _SEEN_BY_STEERING.items() if key in batch]
@@ -82,8 +96,7 @@ def truthful(recipe: Recipe, network: nn.Module | None, loss: Any, initial: Path
         found = describe(network, recipe.network_arguments)
         fields |= {"network": found["network"], "network_arguments": found["arguments"]}
     if loss is not None:
-        named = loss if hasattr(loss, "__qualname__") else type(loss)
-        fields["loss"] = f"{named.__module__}.{named.__qualname__}"
+        fields["loss"] = name_of(loss)
     if initial is not None:
         fields["initial_weights"] = str(initial)
     return Recipe(**fields)

@@ -2,11 +2,16 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
+from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
+from ..files._settings import as_stored
+from ..model._system import DEFAULT_SYSTEM
 from ..plots._patterns import beam_pattern_figure
 from ..plots._style import method_style
 from ..sources._recipe import Recipe
@@ -62,11 +67,32 @@ def log_validation(
                 reference.add_scalar(f"val/{name}", value, step)
 
 
-def log_start(
-    logger: TensorBoardLogger, recipe: Recipe, results: dict[str, Tensor], step: int
-) -> None:
-    """The hyperparameters, with the untrained network's shares as the first point of each curve."""
-    settings = recipe.model_dump(exclude={"sources", "version"}, exclude_none=True)
-    shares = {f"val/{name}": value for name, value in share_statistics(results["share"]).items()}
-    logger.log_hyperparams(settings | {"sources": len(recipe.sources)}, shares, step)
+def log_start(logger: Logger, results: dict[str, Tensor], step: int) -> None:
+    """The untrained network's shares, as the first point of each curve."""
+    shares = share_statistics(results["share"])
+    logger.log_metrics({f"val/{name}": value for name, value in shares.items()}, step)
+
+
+def _columns(node: Any, path: str = "") -> dict[str, Any]:
+    """Nested settings under flat names, such as sources/0/scenario/antennas."""
+    if isinstance(node, list) and node and isinstance(node[0], dict):
+        node = dict(enumerate(node))
+    if not isinstance(node, dict):
+        return {path: node if isinstance(node, int | float | str) else str(node)}
+    parts = (_columns(value, f"{path}/{key}".lstrip("/")) for key, value in node.items())
+    return {name: value for part in parts for name, value in part.items()}
+
+
+def log_recipe(logger: Logger, recipe: Recipe) -> None:
+    """The hyperparameters, with the defaults of the system spelt out."""
+    settings = as_stored(recipe) | {"system": recipe.system.over(DEFAULT_SYSTEM).to_dict()}
+    columns = _columns({key: value for key, value in settings.items() if key != "version"})
+    if not isinstance(logger, TensorBoardLogger):
+        logger.log_hyperparams(columns)
+        return
+    logger.hparams.update(columns)
+    # Without a list of columns, TensorBoard shows those of all runs, and not just the first's.
+    _, start, end = hparams(columns, {})
+    for summary in (start, end):
+        logger.experiment.file_writer.add_summary(summary)
     logger.experiment.add_text("recipe", "    " + recipe.to_yaml().replace("\n", "\n    "))

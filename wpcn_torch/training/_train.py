@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,13 @@ import filelock
 import lightning
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator
-from lightning.pytorch.callbacks import Callback
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import Callback, ProgressBar
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
+from ..channels._observation import Observe
 from ..files._settings import as_stored
 from ..kernels.runtime._compile import compiled_only
 from ..networks._predictor import Predictor
@@ -124,13 +125,26 @@ def _quietly() -> Iterator[None]:
             stack.callback(log.setLevel, log.level)
             log.setLevel(max(log.level, logging.WARNING))
         stack.enter_context(warnings.catch_warnings())
-        for message in ("LeafSpec", "does not have many workers", "srun", "DistributedSampler"):
+        for message in ("LeafSpec", "does not have many workers", "srun"):
             warnings.filterwarnings("ignore", f".*{message}")
         yield
 
 
-def _trainer(recipe: Recipe, folder: Path, callbacks: list[Callback]) -> lightning.Trainer:
+def _listed(given: Any, kind: type, name: str) -> list[Any]:
+    """One of Lightning's objects, several or none."""
+    found = [*given] if isinstance(given, Iterable) else [] if given is None else [given]
+    if not all(isinstance(each, kind) for each in found):
+        raise ValueError(f"{name} must be a Lightning {kind.__name__} or a list, got {given!r}")
+    return found
+
+
+def _trainer(
+    recipe: Recipe, folder: Path, callbacks: list[Callback], loggers: list[Logger]
+) -> lightning.Trainer:
     ranks, per_host = (int(os.environ.get(name, 1)) for name in ("WORLD_SIZE", "LOCAL_WORLD_SIZE"))
+    ours = TensorBoardLogger(
+        folder / LOG_FOLDER, name=folder.resolve().name, version="", default_hp_metric=False
+    )
     return lightning.Trainer(
         accelerator=recipe.accelerator,
         devices=per_host,
@@ -138,18 +152,15 @@ def _trainer(recipe: Recipe, folder: Path, callbacks: list[Callback]) -> lightni
         strategy="ddp_find_unused_parameters_true" if ranks > 1 else "auto",
         precision=recipe.precision,
         max_steps=recipe.steps,
-        logger=TensorBoardLogger(
-            folder / LOG_FOLDER, name=folder.resolve().name, version="", default_hp_metric=False
-        ),
+        logger=[ours, *loggers],
         log_every_n_steps=1,
         callbacks=callbacks,
         # One process is one process, whatever a scheduler's variables say.
         plugins=[SafeCheckpoints(), *[LightningEnvironment()] * (ranks == 1)],
         reload_dataloaders_every_n_epochs=1,
-        use_distributed_sampler=False,
         num_sanity_val_steps=-1,  # puts the untrained network at the start of the curves
-        enable_checkpointing=False,
-        enable_progress_bar=False,
+        inference_mode=False,
+        enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
         enable_model_summary=False,
         default_root_dir=folder,
     )
@@ -186,16 +197,14 @@ def _on_the_accelerator(recipe: Recipe, network: nn.Module | None) -> Iterator[N
         yield
 
 
-@_quietly()
 def _fit_and_test(
+    trainer: lightning.Trainer,
     module: PredictorModule,
     data: ChannelDataModule,
     folder: Path,
     saver: Saver,
     resume: bool,
-    progress: bool,
 ) -> None:
-    trainer = _trainer(module.recipe, folder, [_Progress(), saver] if progress else [saver])
     trainer.fit(module, datamodule=data, ckpt_path=saver.resume_point() if resume else None)
     network, _ = load_network(
         newest(saver.last if saver.score is None else saver.best), module.predictor.network
@@ -205,7 +214,8 @@ def _fit_and_test(
         save_network(network, folder / WEIGHTS_FILE, resume, module._description())
         # A reader of the first version would take a local method's rate for the optimum.
         local = {} if module._local is None else {"shares_of": module._local}
-        header = format_tag("metrics", 4 if local else 1) | local
+        seen = {} if module.recipe.observe is None else {"observe": module.recipe.observe}
+        header = format_tag("metrics", 6 if seen else 4 if local else 1) | local | seen
         write_text(folder / METRICS_FILE, json.dumps(header | dict(metrics), indent=2) + "\n")
 
 
@@ -235,6 +245,9 @@ def train(
     *,
     network: nn.Module | None = None,
     loss: Loss | None = None,
+    observe: Observe | None = None,
+    callbacks: Callback | Iterable[Callback] = (),
+    logger: Logger | Iterable[Logger] | None = None,
     resume: bool = False,
     progress: bool = False,
 ) -> Predictor:
@@ -249,10 +262,18 @@ def train(
         network: Trained in place of the recipe's network. Pass a `Predictor` to fine-tune a copy.
         loss: `loss(predictor, batch)`, a scalar to minimise in place of the recipe's loss. It then
             also chooses the best checkpoint. `ChannelDataModule` says what a batch holds.
+        observe: `observe(h, g, generator)` returns what the access point sees of the true channels
+            `(B, M, K)`, as `(h, g)` of the same shapes; `g` is `None` for reciprocal links, both
+            ways. The predictor decides from that, and is scored on the truth. It gets channels on
+            the CPU, and must draw from `generator`.
+        callbacks: Lightning's, beside ours. A run that one of them stops is tested and saved.
+        logger: Lightning's, one or several, beside our TensorBoard logs.
         resume: Carry on from the last checkpoint in `out`, if there is one.
         progress: Show a bar on stderr.
     """
     folder, leads = as_path(out), int(os.environ.get("RANK", 0)) == 0
+    callbacks = [*_listed(callbacks, Callback, "callbacks"), *[_Progress()] * (progress and leads)]
+    loggers = _listed(logger, Logger, "logger")
     begun = resume and (folder / RECIPE_FILE).exists() and any(folder.glob("checkpoints/*.ckpt"))
     start = recipe
     if begun and recipe.initial_weights is not None and network is None:
@@ -263,10 +284,16 @@ def train(
     module.recipe = truthful(
         recipe, used, loss, None if network is None else folder / _INITIAL_FILE
     )
-    data = ChannelDataModule(module.recipe)
+    data = ChannelDataModule(module.recipe, observe)
+    module.recipe = data.recipe
     if leads:
         # The first release recorded the recipe's network even if another was passed.
-        _check_folder(folder, resume, module.recipe, truthful(recipe, None, loss, None))
+        _check_folder(
+            folder,
+            resume,
+            module.recipe,
+            *([truthful(recipe, None, loss, None)] * (observe is None)),
+        )
     if resume and (folder / METRICS_FILE).exists():
         return Predictor.load(folder, module.predictor.network)
     saver = (
@@ -277,6 +304,8 @@ def train(
     with ExitStack() as stack:
         stack.enter_context(_on_the_accelerator(recipe, network))
         _try_out(module, data)
+        stack.enter_context(_quietly())
+        trainer = _trainer(module.recipe, folder, [*callbacks, saver], loggers)
         if leads:
             stack.enter_context(_held(folder))
         stack.enter_context(_stopping_cleanly(saver, folder, leads))
@@ -286,5 +315,5 @@ def train(
                 save_network(
                     module.predictor.network, folder / _INITIAL_FILE, False, module._description()
                 )
-        _fit_and_test(module, data, folder, saver, resume, progress and leads)
+        _fit_and_test(trainer, module, data, folder, saver, resume)
     return module.predictor.eval().requires_grad_(False)

@@ -38,6 +38,8 @@ _FILTERS: tuple[tuple[Any, str, type[Warning], str], ...] = (
     ("error", "(Solved/Inaccurate)", UserWarning, "diffcp"),
     ("ignore", "(__array__ implementation)", DeprecationWarning, "cvxpylayers"),
     ("ignore", "(Sparse (CSR|invariant))", UserWarning, ""),
+    # In diffcp's docstrings. As an error, it would make CVXPY take diffcp for missing.
+    ("ignore", "(.*invalid escape sequence)", Warning, ""),
 )
 # Neither the filters, the shared layers nor SCS's signal handler can serve two threads at once.
 _TURN = threading.RLock()

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ...model._curves import Logistic
+from ...model._physics import received_from
 from ...support._batch import Batch, where
 from ..core._demand import Rectifier
-from ..core._matrices import diagonal, real_product
+from ..core._matrices import diagonal
 from ._backend import ATTEMPTS, BACK_END, SCS, ScaledCall, call, in_the_back_end
 
 _MOST_GAP = 1e-5
@@ -33,7 +34,7 @@ class Budgets(Batch):
 
     def harvest(self, covariance: Tensor) -> Tensor:
         """`(B, K)` g_kᴴ S g_k."""
-        return real_product(self.g, covariance @ self.g).sum(-2)
+        return received_from(self.g, covariance)
 
     def spare(self, harvest: Tensor) -> Tensor:
         """`(B, K)` The energy that the circuits leave."""
@@ -62,8 +63,9 @@ class Budgets(Batch):
 @lru_cache(maxsize=16)
 def _layer(size: int, users: int, logistic: bool) -> Any:
     """The compiled program. It lives here, not in a module, so that modules copy and pickle."""
-    import cvxpy as cp
-    from cvxpylayers.torch import CvxpyLayer
+    with in_the_back_end():
+        import cvxpy as cp
+        from cvxpylayers.torch import CvxpyLayer
 
     # Complex variables are not supported: S = A + iB is PSD when [A −B; B A] is.
     packed = cp.Variable((size, size))
@@ -96,6 +98,9 @@ def _layer(size: int, users: int, logistic: bool) -> Any:
 @torch.no_grad()
 def _is_optimal(budgets: Budgets, covariance: Tensor, multipliers: Tensor) -> Tensor:
     """`(B,)` Whether S is the best at the solver's own prices. diffcp hides Clarabel's status."""
+    # A stalled solver can end just outside the cone, and only the part inside can be sent.
+    values, vectors = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0))
+    covariance = covariance - (vectors * values.clamp(max=0)[:, None]) @ vectors.mH
     g, harvest = budgets.g, budgets.harvest(covariance)
     spare = budgets.spare(harvest)
     price = multipliers / spare

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...model._access import TDMA, Allocation
 from ...model._limits import within_the_peak
-from ...model._physics import abs2, received_power, spare_energy, throughput, weights_of
+from ...model._physics import abs2, objective, received_power, spare_energy, throughput, weights_of
 from ...model._problem import Problem
 from ...support._ties import clamp, minimum
 from ..core._matrices import dot
@@ -125,4 +125,6 @@ def follow_slots(problem: Problem, tau: Tensor, beams: Tensor, slots: Tensor) ->
     moved = slots + give * (common - drift) + forced
     fields = TDMA.score(problem, Allocation(tau, beams, None, None, moved))
     fields["user_rates"] = fields["user_rates"] + throughput(snr, first_slots)
+    if problem.objective == "sum":
+        fields["rate"] = objective(problem, fields["user_rates"])
     return fields | {"leftover": fields["leftover"] * ~joins}

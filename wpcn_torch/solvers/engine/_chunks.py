@@ -32,7 +32,7 @@ def with_placeholders(problem: Problem) -> tuple[Problem, Tensor]:
     alive = has_channels(problem)
     if problem.objective == "sum":  # it can do without a user whom no beam reaches
         alive |= (abs2(problem.h).sum(-2) > 0).all(-1) & problem.g.flatten(1).any(-1)
-    if not alive.all():
+    if torch.compiler.is_compiling() or not alive.all():
         h, g = (torch.where(alive[:, None, None], link, 1) for link in (problem.h, problem.g))
         problem = replace(problem, h=h, g=g)
     return problem, alive

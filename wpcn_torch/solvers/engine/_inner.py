@@ -5,6 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...model._curves import Linear
+from ...model._limits import without_limits
 from ...model._problem import Problem
 from ._chunks import solve_chunk
 from ._envelope import rate_surrogate
@@ -22,6 +24,18 @@ def solve_inside(method: Method, problem: Problem) -> dict[str, Tensor]:
     if held.is_tracked:
         fields["rate"] = rate_surrogate(problem, outcome).where(fields["rate"] > 0, 0)
     return fields
+
+
+def on_harvest(problem: Problem, harvest: Tensor) -> Problem:
+    """The problem in which the users harvest these watts `(B, K)`, with no beam left to choose."""
+    ones = torch.ones_like(problem.power)
+    return replace(
+        without_limits(problem),
+        g=(harvest > 0)[:, None].to(torch.complex128),
+        power=ones,
+        harvester=Linear(harvest.where(harvest > 0, 1)),
+        beams=ones[:, None, None].to(torch.complex128),
+    )
 
 
 def with_one_antenna(problem: Problem, received: Tensor) -> Problem:
