@@ -1,6 +1,6 @@
 """Times the solvers beside their peers, their backward passes and the predictor, in one run.
 
-    python eval/benchmark.py [calls peers models peaks schemes gradients predictor scale start]
+    python eval/benchmark.py [calls peers baselines models peaks schemes gradients predictor ...]
     python eval/benchmark.py --against FOLDER    # another checkout, such as the last release
 
 Needs the `bench` extra for Moreau. Run it on an idle machine. Exits with 1 if answers disagree.
@@ -253,6 +253,16 @@ def peaks(rounds, quick):
         row(f"`{method}`, {objective}", *(f"{seconds / free:.2f}" for seconds in capped))
 
 
+def baselines(rounds, quick):
+    names = "optimal", "zf-separate", "zf-random"
+    heading("Time over that of `zf-joint`, 6x4", *(f"`{name}`" for name in names))
+    for size, count in ((1, 2),) if quick else ((1, 100), (32, 40), (4096, 1)):
+        batches = [channels(6, 4, size, seed) for seed in range(count)]
+        entrants = {name: call_on(batches, method=name) for name in ("zf-joint", *names)}
+        joint, *others = race(4 * rounds - 1, **entrants)
+        row(f"A batch of {size:,}", *(f"{seconds / joint:.2f}" for seconds in others))
+
+
 def time_case(antennas, users, size, count, what, options):
     """The seconds that a call takes, over many different batches, and the last one's rates."""
     drawn = [channels(antennas, users, size, seed) for seed in range(count)]
@@ -387,10 +397,8 @@ def parse_parts(parser, names, words):
 
 
 def main(words=None):
-    parts = {
-        part.__name__: part
-        for part in (calls, peers, models, peaks, schemes, gradients, predictor, scale, start)
-    }
+    every = calls, peers, baselines, models, peaks, schemes, gradients, predictor, scale, start
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", metavar="FOLDER", help="only race another checkout")
     args = parse_parts(parser, parts, words)

@@ -1,7 +1,8 @@
 """Every differentiable output of every method, against central differences.
 
 `python eval/stress.py --gradients` runs it. Each case draws a method, an objective, batteries,
-circuits, weights, peak powers, a fixed or free τ and a `tol`, and moves all the inputs at once.
+circuits, weights, peak powers, a harvester that saturates, a fixed or free τ and a `tol`, and moves
+all the inputs at once.
 """
 
 import itertools
@@ -24,6 +25,8 @@ PROBLEMS = (
     *itertools.product(LOCAL, ("min", "sum")),
 )
 ITERATIVE = ("optimal", "tdma", "noma", "zf-joint")  # they also take stored energy
+TAKE_CURVES = ("optimal", "zf-joint", "zf-separate", "zf-random")
+SATURATING = "logistic:1mW,6400,1mW"  # flat to the last digit from 6 mW, which near users get
 STORED = (0, 1e-5, 1e-2, 1)  # joules
 PEAKS = (0, 0, 1e-6, 1e-5, 1e-4, 1e-2)  # watts
 HARDWARE = (
@@ -42,7 +45,7 @@ def pick(generator, options):
     return options[int(torch.randint(len(options), (), generator=generator))]
 
 
-def draw_case(generator, method, count):
+def draw_case(generator, method, objective, count):
     """The inputs, each with the networks on its first axis, and the options of `solve`."""
 
     def about(size, *shape):
@@ -65,6 +68,10 @@ def draw_case(generator, method, count):
         peak = pick(generator, PEAKS)
         optional["peak_power"] = about(peak, users) if peak else None
         options["tol"] = pick(generator, (1e-3, 1e-6, 1e-9))
+    if method in TAKE_CURVES and objective == "min" and pick(generator, (0, 0, 1)):
+        options["hardware"] = {"harvester": SATURATING}
+        inputs["power"] = about(pick(generator, (3, 30)))
+        del inputs["efficiency"]
     if method in LOCAL:
         optional["stored_energy"] = pick(generator, (None, about(1e-5, users)))
         optional["peak_power"] = pick(generator, (None, None, about(1e-5, users)))
@@ -144,7 +151,7 @@ def sweep(cases, networks, seed=0, problems=PROBLEMS, report=print):
     generator, counts = torch.Generator().manual_seed(seed), Counter()
     for index, (method, objective) in zip(range(cases), itertools.cycle(problems)):
         count = min(networks, 2) if method == "alternating" else networks
-        inputs, options = draw_case(generator, method, count)
+        inputs, options = draw_case(generator, method, objective, count)
         step, most = LOCAL_STEP if method in LOCAL else STEP, MOST_ERROR
         if method == "learned":
             step, most = NETWORK_STEP, MOST_NETWORK_ERROR

@@ -1,10 +1,13 @@
 """Headers whose unit has several parts, separators of thousands, and rows that sum up others."""
 
+import h5py
+import numpy as np
 import pytest
 from helpers import close
 
 import wpcn_torch as wpcn
 
+pytestmark = pytest.mark.filterwarnings("ignore:rows that sum up others were skipped")
 ROWS = "10,0.5\n100,21.5\n1000,450\n"
 
 
@@ -100,3 +103,53 @@ def test_a_summary_is_told_by_a_label_after_its_numbers(saved):
 def test_an_empty_part_is_named(saved, header):
     with pytest.raises(ValueError, match=r"the column '.*' is empty"):
         wpcn.load_channels(saved(f"{header}\n0.1,\n0.3,\n"))
+
+
+CURVE = "Pin (mW),Pout (mW),Note\n1,0.4,ok\n2,1,ok\n"
+
+
+@pytest.mark.parametrize("remark", ["mean of 3 runs", "Average (n=5)", "median", "sum of 2 diodes"])
+@pytest.mark.filterwarnings("error")
+def test_a_remark_does_not_cost_a_measurement(saved, remark):
+    curve = wpcn.PiecewiseHarvester.from_file(saved(f"{CURVE}4,2.4,{remark}\n"))
+    assert float(curve(4e-3)) == pytest.approx(2.4e-3)
+    channels = wpcn.load_channels(saved(f"u1,u2,note\n0.1,0.2,a\n0.3,0.5,b\n0.7,0.1,{remark}\n"))
+    close(channels.real[0, -1], [0.7, 0.1], 1e-12)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"{CURVE}4,2.4,Total\n",
+        f"{CURVE}1.5,0.7,mean of 2 runs\n",
+        f"{CURVE}1.5,0.7,mean\n3,1.2,ok\n",
+        "Note,Pin (mW),Pout (mW)\nok,1,0.4\nok,2,1\nmean of 3 runs,4,2.4\n",
+    ],
+)
+def test_a_row_in_doubt_is_refused_by_its_line(saved, text):
+    with pytest.raises(ValueError, match=r"line 4: with .* could be a measurement"):
+        wpcn.PiecewiseHarvester.from_file(saved(text))
+
+
+def test_skipped_rows_are_named(saved):
+    with pytest.warns(UserWarning, match=r"line 4 \('Total'\), line 5 \('Mean'\)"):
+        curve = wpcn.PiecewiseHarvester.from_file(saved(f"{CURVE}3,1.4,Total\n1.5,0.7,Mean\n"))
+    assert len(curve.inputs) == 2
+
+
+def test_the_efficiency_may_stand_before_the_input_but_not_the_output(saved):
+    curve = wpcn.PiecewiseHarvester.from_file(saved("Efficiency (%),Pin (dBm)\n20,-10\n50,0\n"))
+    close(curve.outputs, [2e-5, 5e-4], 1e-12)
+    with pytest.raises(ValueError, match="which is an efficiency"):
+        wpcn.PiecewiseHarvester.from_file(saved("Efficiency (%),Pout (dBm)\n20,-10\n50,0\n"))
+
+
+@pytest.mark.parametrize(
+    ("shape", "element"), [((6, 4), ("f8", (2,))), ((6,), ([("re", "f8"), ("im", "f8")], (4,)))]
+)
+def test_hdf5_elements_that_are_arrays(tmp_path, shape, element):
+    h, element = wpcn.paper_channel(), np.dtype(element)
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        parts = h.numpy().view(element.base).reshape(*shape, *element.shape)
+        file.create_dataset("H", shape, element)[...] = parts
+    close(wpcn.load_channels(tmp_path / "h.h5"), h, 0)

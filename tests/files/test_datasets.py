@@ -140,3 +140,10 @@ def test_200_labels_by_alternating_agree_with_optimal(tmp_path):
         shard = dataset.shard(index)
         assert not shard["status"].any()
         close(shard["rate"], wpcn.solve(shard["h"]).rate, 1e-4)
+
+
+def test_the_predictor_labels_under_a_table_harvester(tmp_path):
+    system = wpcn.System(harvester=wpcn.PiecewiseHarvester([1e-5, 1e-3], [4e-6, 5e-4]))
+    shard = generate(tmp_path / "set", system=system, method="learned").shard(0)
+    expected = wpcn.solve(shard["h"], shard["g"], system, "learned").rate
+    assert torch.allclose(shard["rate"], expected.to(shard["rate"].dtype))

@@ -180,7 +180,7 @@ def test_many_threads_in_little_address_space():
 
 
 def test_the_command_compiles_every_solver(cli):
-    assert cli("compile")[:2] == (0, "All 6 solvers are compiled and stored.\n")
+    assert cli("compile")[:2] == (0, "All 7 solvers are compiled and stored.\n")
 
 
 def test_torchs_private_names_are_not_needed():

@@ -1,7 +1,10 @@
 """Small work runs as plain Python where no code is stored, and gives the same answers."""
 
+import math
 import os
+import time
 
+import numpy as np
 import pytest
 import stress
 import torch
@@ -66,19 +69,35 @@ def test_both_ways_agree_on_hard_networks(monkeypatch, kind, samples):
 
     quick = answers()
     monkeypatch.setattr(_threads, "compiled", lambda *_: None)
+    monkeypatch.setattr(_compile, "UNCOMPILED_SECONDS", math.inf)
     for one, other in zip(quick, answers(), strict=True):
         assert one.status == other.status
         close(other.rate, one.rate, 1e-6)
 
 
-def test_a_division_by_zero_is_left_to_the_machine_code(monkeypatch):
-    def divide(work, first, end, out):
-        out[first] = 1.0 / max(-out[first], 0.0)
+def test_a_division_by_zero_is_left_to_the_machine_code_on_the_state_as_it_was(monkeypatch):
+    def divide(work, first, end, state):
+        state[0][first] += 1
+        state[1][first] = 1.0 / float(1 - first)
 
-    def by_numpy(work, first, end, out):
-        out[first] = torch.inf
+    def by_numpy(work, first, end, state):
+        state[0][first:end] += 1
+        state[1][first:end] = np.inf
 
     monkeypatch.setitem(_compile._built, divide, by_numpy)
-    out = torch.ones(1).numpy()
-    _compile.uncompiled(_compile.EntryPoint(divide, None, ""), None, 0, 1, out)
-    assert out[0] == torch.inf
+    monkeypatch.setattr(_compile, "_uncompiled_so_far", 0.0)
+    calls, out = np.zeros(3), np.zeros(3)
+    _compile.uncompiled(_compile.EntryPoint(divide, None, ""), None, 0, 3, (calls, out))
+    assert calls.tolist() == [1, 1, 1]
+    assert out[1] == np.inf
+
+
+def test_work_that_takes_longer_than_its_estimate_turns_to_the_machine_code(monkeypatch):
+    def slow(work, first, end, ways):
+        time.sleep(0.02)
+        ways[first] = 1
+
+    monkeypatch.setitem(_compile._built, slow, lambda _, first, end, ways: ways[first:end].fill(2))
+    monkeypatch.setattr(_compile, "_uncompiled_so_far", _compile.UNCOMPILED_SECONDS - 0.01)
+    _compile.uncompiled(_compile.EntryPoint(slow, None, ""), None, 0, 3, ways := np.zeros(3))
+    assert ways.tolist() == [1, 2, 2]

@@ -1,6 +1,7 @@
 """Tables with flat parts, where a rounding error can land on the wrong side of a jump."""
 
 import json
+from functools import partial
 
 import pytest
 import torch
@@ -54,3 +55,36 @@ def test_a_staircase_with_weights_at_a_fixed_tau_is_proved():
     assert found.ok
     assert_honest(found, h)
     close(found.rate, case["rate"], 1e-7)
+
+
+@pytest.mark.parametrize("transmitter", ["digital", "analog"])
+@pytest.mark.parametrize("access", ["noma", "tdma", "sdma"])
+def test_no_local_method_ends_under_a_beam_at_one_user(access, transmitter):
+    step = wpcn.PiecewiseHarvester([1e-5, 2e-4, 3e-4], [5e-6, 5e-6, 1.5e-4])
+    system = wpcn.System(harvester=step, objective="sum", transmitter=transmitter)
+    h = draw(24, 4, 3, distance_range=(1.5, 3))[0]
+    found = wpcn.solve(h, None, system, f"local-{access}")
+    aimed, taus = h.permute(2, 0, 1)[..., None], torch.linspace(0.1, 0.9, 9)[:, None, None]
+    aimed = aimed.sgn() if transmitter == "analog" else aimed
+    given = {"beams": aimed / aimed.norm(dim=-2, keepdim=True), "tau": taus.double()}
+    uplink = partial(wpcn.score, system=system)
+    if access != "sdma":
+        uplink = wpcn.UplinkLayer(system, access=access)
+    assert (found.rate > 0.99 * uplink(h, **given).rate.amax((0, 1))).all()
+
+
+@pytest.mark.filterwarnings("ignore:this logistic harvester gives out")
+@pytest.mark.parametrize(("method", "field"), [("zf-joint", "user_rates"), ("optimal", "budgets")])
+def test_slopes_deep_in_saturation_match_differences(method, field):
+    h, curve = draw(300, 4, 3, distance_range=(1, 2))[0], wpcn.LogisticHarvester(0.02, 6400, 0.003)
+    power = torch.full((300,), 10.0, dtype=torch.float64, requires_grad=True)
+
+    def outputs(power):
+        found = wpcn.solve(h, None, wpcn.System(power, harvester=curve), method, tol=1e-9)
+        return getattr(found, field).log().sum(-1)
+
+    (slope,) = torch.autograd.grad(outputs(power).sum(), power)
+    # The solver's rounding spoils short differences, and a corner long ones.
+    steps = torch.tensor([[1e-4], [1e-3], [1e-2]], dtype=torch.float64)
+    differences = (outputs(power + steps) - outputs(power - steps)) / (2 * steps)
+    assert torch.isclose(differences, slope, 1e-2, 1e-4).any(0).all()

@@ -18,10 +18,11 @@ def run(arguments: Namespace) -> None:
     h = paper_channel()
     solve(h)
     solve(h, method="noma")
+    solve(h, method="zf-separate")
     UplinkLayer()(h, beams=h, tau=0.5)
     least_power(h, "10 uW")
     maximise(lambda x: -x.square(), h.real[0, 0])
     solve(h, None, System(transmitter="analog"), "local-sdma")
     if unstored:  # the image or the job that asked for this would be built in vain
         raise OSError("the solvers were compiled, but could not be stored; set NUMBA_CACHE_DIR")
-    print("All 6 solvers are compiled and stored.")
+    print("All 7 solvers are compiled and stored.")

@@ -118,7 +118,8 @@ class Piecewise(Batch):
     def inverse(self, output: Tensor) -> Tensor:
         """The least input that gives `output`. It jumps across each flat part."""
         # Any output at all needs the end of the dead zone, and none needs more than saturation.
-        held = output.detach().clamp(min=1e-300).minimum(self.outputs[:1, -1].detach())
+        most = self.outputs[:, -1:].detach()
+        held = output.detach().clamp(min=1e-300).minimum(most)
         x0, y0, x1, y1 = self._line(_count_below(self.outputs, held))
         return x0.lerp(x1, clamp((output - y0) / (y1 - y0), 0, 1))
 

@@ -3,33 +3,36 @@
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.runtime._threads import run_over
+from ..kernels.sdma._fixed_beam import FIXED_BEAM, LEAST_HARVEST, Design
 from ..model._access import Allocation
-from ..model._physics import abs2, is_served, received_power, spare_energy, unit_columns
+from ..model._physics import abs2, received_power, unit_columns
 from ..model._problem import Problem
 from ..model._solution import Status
 from ..model._system import System
-from ..support._ties import clamp, greatest
+from ..support._arrays import as_array
+from ..support._ties import clamp
 from .concave._concave import curve_in_words
 from .core._numerics import (
     at_power,
     change,
-    find_root,
-    log_excess,
     orthogonal_beams,
-    round_tau,
     standard_beams,
     strongest_beam,
 )
-from .engine._compiled import Compiled
+from .engine._compiled import Compiled, as_given, as_tensors, seconds_for
 from .engine._envelope import rate_surrogate
-from .engine._method import BASIC_FIELDS, EVERY_HARVESTER, EXACT_FIELDS, Method, Outcome, status_of
+from .engine._inner import on_harvest
+from .engine._method import BASIC_FIELDS, EVERY_HARVESTER, EXACT_FIELDS, Method, Outcome
 from .local._exact import exact_method
+from .optimal._optimal import Optimal
 
-_BISECTIONS = 58  # of ln u
-_SIDE = 1e-12  # far enough from a crossing to tell which user needs most
+_TAU_TOL = 1e-9  # of the solve that gives the gradient of τ for fixed beams
+_NO_BEAMS = np.zeros((0, 0, 0), complex)
 
 
 def zero_force(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,40 +108,12 @@ class ZfJoint(_ZeroForcing):
         return self.access.score(problem, allocation) | fields
 
 
-def best_tau(earned: Tensor, owed: Tensor, weights: Tensor | None) -> Tensor:
-    """`(B,)` The τ that maximises min_k (1 − τ) log(1 + (earned_k τ − owed_k) / (1 − τ)) / w_k.
-
-    To reach the level u, user k needs τ/(1 − τ) ≥ (exp(w_k u) − 1 + owed_k)/(earned_k − owed_k).
-    The best u is one user's own peak, or the point where the neediest user changes.
-    """
-    weights, spare = torch.ones_like(earned) if weights is None else weights, earned - owed
-
-    def need(level: Tensor) -> Tensor:
-        return ((weights * level).expm1() + owed) / spare
-
-    log_earned = earned.log()
-    peaks = (
-        find_root(
-            lambda log_nats: log_excess(log_nats.exp()).log() - log_earned,
-            earned.sqrt().log1p().log(),
-            torch.minimum((2 * earned).sqrt(), 2 + earned.log1p()).log(),
-        ).exp()
-        / weights
-    )
-    with torch.no_grad():
-        low, high = peaks.amin(-1, keepdim=True), peaks.amax(-1, keepdim=True)
-        for _ in range(_BISECTIONS):
-            middle = (low * high).sqrt()
-            rising = middle < peaks.gather(-1, need(middle).argmax(-1, keepdim=True))
-            low, high = torch.where(rising, middle, low), torch.where(rising, high, middle)
-        before, after = (
-            need(end).argmax(-1, keepdim=True) for end in (low * (1 - _SIDE), high * (1 + _SIDE))
-        )
-        pace = weights * (weights * low).exp() / spare
-        closing = torch.where(before == after, 1, pace.gather(-1, after) - pace.gather(-1, before))
-    crossing = low + change(need(low).gather(-1, before) - need(low).gather(-1, after)) / closing
-    needs = greatest(need(torch.where(before == after, peaks.gather(-1, before), crossing)))
-    return needs / (1 + needs)
+def _best_tau(problem: Problem, gain: Tensor, received: Tensor) -> Tensor:
+    """`(B,)` With its gradient, where the users receive these watts `(B, K)`."""
+    simple = on_harvest(_without_interference(problem, gain), problem.harvester(received))
+    exact = Optimal(_TAU_TOL)
+    found = exact.solve(replace(simple.map(Tensor.detach), is_tracked=True))
+    return exact.linearise(simple, found, {"tau"})["tau"]
 
 
 class _FixedBeams(_ZeroForcing):
@@ -148,23 +123,36 @@ class _FixedBeams(_ZeroForcing):
     def beam(self, problem: Problem, gain: Tensor) -> Tensor:
         """`(B, M, L)` of any scale, given the zero-forcing gains `(B, K)`."""
 
+    def _steered(self, problem: Problem, gain: Tensor) -> Tensor:
+        beams = orthogonal_beams(at_power(self.beam(problem, gain), problem.power))
+        return standard_beams(beams, self.beam_columns(problem))
+
+    def _by_kernel(self, problem: Problem, gain: Tensor) -> list[Tensor]:
+        """The beams and the best τ."""
+        count, antennas, users = problem.g.shape
+        aim = _NO_BEAMS if problem.beams is None else as_array(problem.beams)
+        beams = np.zeros((count, antennas, self.beam_columns(problem)), complex)
+        design = Design(as_array(gain), aim, beams, np.zeros(count))
+        arguments, seconds = (as_given(problem, 0, 0), design), seconds_for(antennas, users) / 2
+        run_over(FIXED_BEAM, arguments, count, seconds, torch.get_num_threads())
+        return as_tensors((design.beams, design.tau), problem)
+
     def solve(self, problem: Problem) -> Outcome:
         receivers, gain, separable = zero_force(problem)
-        beam = at_power(self.beam(problem, gain), problem.power)
-        received = received_power(problem.g, beam)
-        tau = problem.tau
-        if tau is None:
-            snr_per_joule = gain / problem.noise[:, None]
-            earned = problem.harvester(received) * snr_per_joule
-            tau = round_tau(
-                best_tau(earned, problem.circuit_energy * snr_per_joule, problem.weights),
-                problem.precision,
-            )
-        status = status_of(is_served(problem, spare_energy(problem, tau, received))).masked_fill(
-            ~separable, Status.DEPENDENT_USERS
-        )
-        beams = standard_beams(orthogonal_beams(beam), self.beam_columns(problem))
+        if problem.tau is None:
+            beams, tau = self._by_kernel(problem, gain)
+        else:
+            beams, tau = self._steered(problem, gain), problem.tau
+        status = torch.where(separable, Status.OK, Status.DEPENDENT_USERS)
         return Outcome(Allocation(tau, beams, None, receivers), status)
+
+    def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        receivers, gain, _ = zero_force(problem)
+        beams, tau = self._steered(problem, gain), problem.tau
+        if tau is None:
+            best = _best_tau(problem, gain, received_power(problem.g, beams))
+            tau = outcome.allocation.tau + change(best)
+        return self.access.score(problem, Allocation(tau, beams, None, receivers))
 
 
 class ZfSeparate(_FixedBeams):
@@ -175,7 +163,7 @@ class ZfSeparate(_FixedBeams):
     def beam(self, problem: Problem, gain: Tensor) -> Tensor:
         # The paper's 1/(h̃_k ‖g_k‖²), with what a full beam would give in place of ‖g_k‖².
         most = problem.harvester(problem.power[:, None] * abs2(problem.g).sum(-2))
-        weight = 1 / (gain * clamp(most, 1e-100))
+        weight = 1 / (gain * clamp(most, LEAST_HARVEST))
         return strongest_beam(
             problem.g, weight if problem.weights is None else weight * problem.weights
         )

@@ -78,10 +78,21 @@ def compiled_only() -> Iterator[None]:
         _must_compile.reset(token)
 
 
+def _arrays_in(value: Any) -> list[np.ndarray]:
+    if isinstance(value, tuple):
+        return [array for part in value for array in _arrays_in(part)]
+    return [value] if isinstance(value, np.ndarray) else []
+
+
 def uncompiled(entry: EntryPoint, work: Any, first: int, end: int, *arguments: Any) -> None:
-    """Run the entry's function as plain Python."""
+    """Run the entry's function as plain Python, for as long as the process has time for that."""
     global _uncompiled_so_far
+    before = [(array, array.copy()) for array in _arrays_in(arguments)]
     for one in range(first, end):
+        is_overdue = _uncompiled_so_far > UNCOMPILED_SECONDS  # the estimate was too low
+        if is_overdue and (code := compiled(entry, work, arguments, math.inf)):
+            code(work, one, end, *arguments)
+            return
         start = time.perf_counter()
         try:
             with np.errstate(all="ignore"):
@@ -89,7 +100,11 @@ def uncompiled(entry: EntryPoint, work: Any, first: int, end: int, *arguments: A
         except ArithmeticError:  # Python's own floats cannot divide by 0, as machine code does
             if (code := compiled(entry, work, arguments, math.inf)) is None:
                 raise
-            code(work, one, one + 1, *arguments)
+            for array, saved in before:
+                if array.tobytes() != saved.tobytes():  # an input may be read-only
+                    array[...] = saved
+            code(work, first, end, *arguments)
+            return
         _uncompiled_so_far += time.perf_counter() - start
 
 

@@ -65,6 +65,8 @@ def _find_places(known: Multipliers, network: Network, best: Peak, odds: float) 
         before_any_jump = near if place in (_ON_A_CORNER, _ON_A_FLAT) else 0.0
         demand, slope, _ = needed(curve, k, min(got, energy + near) - before_any_jump)
         known.place[k], known.value[k] = place, slope * best.price[k]
+        if curve.kind == LOGISTIC:  # it has no jump, but near saturation `near` is a long way
+            demand = needed(curve, k, energy)[0]
         known.used += best.beam_price[k] * demand
         is_spent = is_spent or place in (_RISING, _ON_A_CORNER)
         if place == _ON_A_FLAT and (got - energy) / near < nearest:

@@ -21,8 +21,15 @@ _MOST_CELLS = 2**20
 _NOTHING = partial(np.empty, 0)
 
 
+def _has_pairs(node: h5py.Dataset) -> bool:
+    """Whether each element is an array (re, im)."""
+    return node.dtype.shape == (2,) and node.dtype.base.kind in "iuf"
+
+
 def _read(node: h5py.Dataset, reverse: bool) -> np.ndarray:
     stored = np.asarray(node[()])
+    if _has_pairs(node):
+        stored = stored[..., 0] + 1j * stored[..., 1]
     if names := stored.dtype.names:
         imaginary, real = sorted(names)
         parts, stored = (
@@ -34,10 +41,11 @@ def _read(node: h5py.Dataset, reverse: bool) -> np.ndarray:
 
 
 def _numbers(names: list[str], node: h5py.Dataset, reverse: bool) -> Entry:
-    shape = (node.shape or ())[:: -1 if reverse else 1]
+    inner = () if _has_pairs(node) else node.dtype.shape  # elements may be arrays themselves
+    shape, element = (*(node.shape or ()), *inner)[:: -1 if reverse else 1], node.dtype.base
     if node.external or node.is_virtual:
         return Entry(names, shape, _NOTHING, unusable="stored in another file")
-    dtype = np.dtype(complex) if set(node.dtype.names or ()) in _PARTS else node.dtype
+    dtype = np.dtype(complex) if _has_pairs(node) or set(element.names or ()) in _PARTS else element
     return replace(Entry.of(names, shape, dtype, partial(_read, node, reverse)), matlab=reverse)
 
 

@@ -29,6 +29,7 @@ _BINARY = {
     ".npz": ("a NumPy file", "numpy.load"),
     ".h5": ("an HDF5 file", "h5py"),
 }
+_OUTPUT = re.compile(r"(?i)out|dc|harvest|load|\bp_?[oh]\b")
 _SAME = 1e-9  # relatively, between numbers that are to count as equal
 
 
@@ -187,6 +188,13 @@ def _chosen_rows(rows: list[Row], names: list[str], chosen: dict[int, float | st
     return without_summaries(rows)
 
 
+def _has_the_input_last(first: str, second: str) -> bool:
+    """Whether these names are of an efficiency, and then of a power that is not the output."""
+    share, power = (read_unit(written_unit(name)) for name in (first, second))
+    is_power = power is not None and power.kind != "share" and not _OUTPUT.search(second)
+    return share is not None and share.kind == "share" and is_power
+
+
 def _points(
     path: Path,
     columns: Sequence[str | int] | None,
@@ -206,6 +214,8 @@ def _points(
             if position not in chosen
             and any(_real(_cell(row, position)) is not None for row in rows)
         ]
+        if len(columns) == 2 and _has_the_input_last(*(names[int(place)] for place in columns)):
+            columns = columns[::-1]
     if isinstance(columns, str) or len(columns) != 2:
         raise ValueError(
             "give columns as the input's and the output's, from "

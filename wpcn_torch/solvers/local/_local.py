@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from ...model._access import NOMA, SDMA, TDMA
+from ...model._limits import at_the_limits
 from ...model._problem import Problem
 from ...model._solution import Status
+from ...support._batch import where
 from ..core._numerics import orthogonal_beams, standard_beams
 from ..engine._chunks import has_channels
 from ..engine._method import BOTH_OBJECTIVES, EVERY_FIELD, EVERY_HARVESTER, Method, Outcome
@@ -81,7 +83,7 @@ class _Local(Method):
     def _beginnings(self, space: BeamSpace, sources: list[Relaxed]) -> Beginnings:
         """Each relaxation's own beams, and then random mixes of them or beams for sets of users."""
         problem, tau = space.problem, sources[0].tau
-        own = torch.stack([own_mix(space, source) for source in sources[: len(self._draws)]])
+        own = torch.stack([own_mix(space, source.beams) for source in sources[: len(self._draws)]])
         later, sends, mixes = self._draws[len(own) :], None, [own]
         for index, source in enumerate(sources):
             if len(draws := later[index :: len(sources)]):
@@ -105,7 +107,28 @@ class _Local(Method):
             return first  # the relaxation has climbed this very problem
         space = BeamSpace.of(problem)
         starts = self._beginnings(space, [relaxation.relaxed for relaxation in found])
-        return self._search().climb(space, starts, ceiling / (1 + _CLOSER * self.tol))
+        enough = ceiling / (1 + _CLOSER * self.tol)
+        summit = self._search().climb(space, starts, enough)
+        if problem.is_curved():
+            self._try_aimed_beams(space, summit, enough)
+        return summit
+
+    def _try_aimed_beams(self, space: BeamSpace, summit: Summit, enough: Tensor) -> None:
+        """Where a beam at one user beats the `summit`, climb from there.
+
+        All the other starts may lie on one flat part of a curve, which only such a beam gets past.
+        """
+        search, users = self._search(), space.problem.g.shape[-1]
+        every, aimed = space.repeated(users), space.problem.g.permute(2, 0, 1)[..., None]
+        beams = at_the_limits(every.problem, aimed.flatten(0, 1))
+        chosen = search.allocation_for(every.problem, beams)[0]
+        rates = self.access.score(every.problem, chosen)["rate"].nan_to_num(0).view(users, -1)
+        if len(rows := where(rates.amax(0) > summit.rate * (1 + self.tol))):
+            best = rates.argmax(0)[rows] * len(space) + rows
+            start = Beginnings(own_mix(space[rows], beams[best])[None], chosen.tau[best])
+            higher = search.climb(space[rows], start, enough[rows])
+            is_higher = higher.rate > summit.rate[rows]
+            search.replace_peaks(summit, rows[is_higher], higher[is_higher])
 
     def solve(self, problem: Problem) -> Outcome:
         with torch.inference_mode(False), torch.enable_grad():

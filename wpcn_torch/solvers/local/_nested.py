@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...ascent._searches import Searches
 from ...kernels.limited._rows import MARGIN
@@ -34,6 +35,13 @@ class _Sides(NamedTuple):
 
     beams: Tensor  # (B, sides, N, L)
     multipliers: Tensor  # (B, sides, rows)
+
+    def padded(self, sides: int) -> "_Sides":
+        """With so many sides, of which the new ones count for nothing."""
+        more = sides - self.beams.shape[1]
+        return _Sides(
+            pad(self.beams, (0, 0, 0, 0, 0, more)), pad(self.multipliers, (0, 0, 0, more))
+        )
 
 
 def _has_cliffs(problem: Problem) -> bool:
@@ -107,6 +115,11 @@ class NestedClimb(LocalClimb):
         )
         allocation, rate = self.allocation_for(space.problem, beams)
         return Summit(allocation, rate, has_converged[chosen], sides)
+
+    def replace_peaks(self, summit: Summit, rows: Tensor, other: Summit) -> None:
+        sides = max(each.memo.beams.shape[1] for each in (summit, other))
+        summit.memo, other.memo = summit.memo.padded(sides), other.memo.padded(sides)
+        summit[rows] = other
 
     def change(self, problem: Problem, summit: Summit) -> Tensor:
         total = torch.zeros_like(problem.power)

@@ -100,7 +100,7 @@ def _by_multipliers(
 ) -> tuple[_Priced, Summit]:
     """Climb within the groups' limits. Stationary beams have μ_j V_j = (Σ λ_k g_k g_kᴴ V)_j."""
     space = BeamSpace.of(problem)
-    start = Beginnings(serve_everyone(space, own_mix(space, relaxed)[None]), relaxed.tau)
+    start = Beginnings(serve_everyone(space, own_mix(space, relaxed.beams)[None]), relaxed.tau)
     summit = replace(search, tol=_FINER_CLIMB * search.tol).climb(space, start, free.ceiling)
     amplitudes = problem.g.mH @ summit.allocation.beams
     pull = problem.g @ (summit.memo.by_received[..., None] * amplitudes)

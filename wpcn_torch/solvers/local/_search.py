@@ -56,6 +56,10 @@ class LocalClimb(ABC):
     def change(self, problem: Problem, summit: Summit) -> Tensor:
         """`(B,)` Zeros with the rate's gradient, by the envelope theorem."""
 
+    def replace_peaks(self, summit: Summit, rows: Tensor, other: Summit) -> None:
+        """Put the `other` peaks in these `rows`."""
+        summit[rows] = other
+
     def in_precision(self, problem: Problem, chosen: Allocation) -> Allocation:
         """With a τ that the problem's precision can hold."""
         if not is_exact(self.access, problem.objective, False, 1):

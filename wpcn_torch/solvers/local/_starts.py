@@ -53,10 +53,10 @@ def random_mixes(problem: Problem, restarts: int, generator: torch.Generator) ->
     return torch.stack(drawn).to(problem.g.device)
 
 
-def own_mix(space: BeamSpace, relaxed: Relaxed) -> Tensor:
-    """`(B, n)` The relaxation's strongest beams."""
+def own_mix(space: BeamSpace, beams: Tensor) -> Tensor:
+    """`(B, n)` The strongest of these `beams` `(B, N, L)`."""
     columns = beam_count(space.problem)
-    left, strengths, _ = torch.linalg.svd(relaxed.beams.nan_to_num(0), False)
+    left, strengths, _ = torch.linalg.svd(beams.nan_to_num(0), False)
     beams = unit_power((left * strengths[:, None])[..., :columns]).nan_to_num(0)
     # A direction that no two beams share, and that no group of antennas is likely to lack.
     turns = torch.arange(space.basis.shape[-1] * columns, device=beams.device).square().double()
