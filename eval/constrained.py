@@ -152,3 +152,21 @@ def twist_by_slsqp(twist, row):
         return 0.0, np.inf
     value, slack = twist.function(shaped(x), row)
     return float(value.amin()) if slack.min() > -1e-6 else 0.0, calls
+
+
+def star_surface(count, elements=24):
+    """A STAR-RIS whose two sides are coupled: two equalities for each element."""
+    into = channels(4, elements, count, 1, distances=3)
+    out, direct = channels(elements, 4, count, 2, distances=1), channels(4, 4, count, distances=8)
+    is_behind = torch.tensor([0, 0, 1, 1])
+
+    def function(x, rows):
+        sides = x["sides"]  # (..., elements, 2): reflected and transmitted
+        h = direct[rows] + into[rows] @ (sides[..., is_behind] * out[rows])
+        coupling = (sides[..., 0] * sides[..., 1].conj()).real
+        return wpcn.solve(h).rate, {"energy": sides.abs().square().sum(-1) - 1, "phase": coupling}
+
+    generator = torch.Generator().manual_seed(0)
+    phases = torch.randn(count, elements, 1, dtype=torch.complex128, generator=generator).sgn()
+    start = {"sides": phases * torch.tensor([1, 1j]) / 2**0.5}
+    return Twist(function, start, {"equalities": ("energy", "phase")})

@@ -64,7 +64,7 @@ def floors(quick):
         for one, f in zip(h, least, strict=True)
     ]
     what = f"TDMA's sum with a floor under each rate ({int(found.converged.sum())} converged)"
-    return what, "CVXPY", found.value * (found.violation <= 1e-6) / torch.tensor(theirs)
+    return what, "CVXPY", found.value * found.feasible / torch.tensor(theirs)
 
 
 def is_solved(problem, x):
@@ -130,7 +130,7 @@ def slsqp(quick):
             lambda twist=twist: [constrained.twist_by_slsqp(twist, i) for i in range(count)]
         )
         theirs, their_calls = torch.tensor(results, dtype=torch.float64).T
-        ours = found.value * (found.violation <= 1e-6)
+        ours = found.value * found.feasible
         good = ours.maximum(theirs) * (1 - 1e-5)
         calls = 1 + (np.array(running) == "stopped").sum(0)
         solved = (found.converged & (ours >= good)).sum(), (theirs >= good).sum()

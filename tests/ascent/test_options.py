@@ -203,3 +203,43 @@ def test_a_tensor_from_inference_mode_is_explained():
         with pytest.raises(RuntimeError, match=r"made under torch\.inference_mode.*no_grad"):
             wpcn.maximise(lambda x: -(weights * x - 1).square().sum(), start)
         assert wpcn.maximise(lambda x: -(weights.clone() * x - 1).square().sum(), start).converged
+
+
+@pytest.mark.parametrize("method", ["sqp", "ipopt"])
+def test_a_restart_that_ends_on_nan_leaves_a_shared_gradient_alone(method):
+    a, start = torch.tensor(1.0, dtype=torch.float64, requires_grad=True), torch.tensor([0.5, 2])
+    options = {"differentiable": True, "method": method}
+    found = wpcn.maximise(lambda x: (a - x * x).sqrt(), start.double(), **options)
+    close(torch.autograd.grad(found.best().value, a)[0], 0.5, 1e-8)
+
+
+@pytest.mark.parametrize("method", ["sqp", "ipopt"])
+def test_where_low_equals_high_the_gradient_goes_to_the_bound_that_holds(method):
+    low, high = (torch.ones(2, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    options = {"bounds": (low, high), "differentiable": True, "method": method}
+    found = wpcn.maximise(lambda x: 3 * x[0] - 2 * x[1], normal(2), **options)
+    close(torch.stack(torch.autograd.grad(found.value, (low, high))), [[0, -2], [3, 0]], 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:maximise has no trustworthy gradient")
+@pytest.mark.parametrize(("points", "degree"), [(12, 2), (40, 4), (200, 6)])
+def test_the_gradient_of_a_minimax_fit_is_its_dual(points, degree):
+    places = torch.linspace(-1, 1, points, dtype=torch.float64)
+    basis = (places[:, None] ** torch.arange(degree)).expand(12, -1, -1).clone().requires_grad_()
+    data = ((3 * places).sin() + 0.05 * normal(12, points)).requires_grad_()
+
+    def function(x):
+        return (-((basis @ x[..., None])[..., 0] - data).abs()).amin(-1)
+
+    found = wpcn.maximise(function, 0 * normal(12, degree), differentiable=True)
+    assert found.converged.sum() >= 10
+    by_data, by_basis = torch.autograd.grad(found.value.sum(), (data, basis))
+    assert not by_data[~found.converged].any()
+    for row in found.converged.nonzero()[:, 0]:
+        x, level = cp.Variable(degree), cp.Variable()
+        errors = basis[row].detach().numpy() @ x - data[row].detach().numpy()
+        limits = [errors <= level, -errors <= level]
+        cp.Problem(cp.Minimize(level), limits).solve("SCIPY")
+        dual = torch.tensor(limits[0].dual_value - limits[1].dual_value)
+        for ours, theirs in ((by_data, dual), (by_basis, -dual[:, None] * torch.tensor(x.value))):
+            assert (ours[row] - theirs).norm() < 1e-3 * theirs.norm()

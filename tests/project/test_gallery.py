@@ -69,7 +69,7 @@ def test_swipt(run):
         least = cp.Problem(cp.Minimize(power), constraints).solve(cp.CLARABEL)
         close(-study.cheapest.value[place, n], least, 1e-4)
     assert study.cheapest.converged.all()
-    met = study.traded.violation <= 1e-6
+    met = study.traded.feasible
     assert met[0].all()
     assert (study.traded.value <= wpcn.solve(study.g).upper_bound)[met].all()
     assert (study.rates.diff() < 0).all()

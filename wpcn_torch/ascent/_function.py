@@ -1,20 +1,17 @@
-"""The user's function, as rows of pieces and slacks over flat points."""
+"""The user's function, as rows of pieces and constraints over flat points."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..support._devices import CPU, in_double
-from ..support._ranges import OutOfRange
-from ._jacobian import Differentiator
+from ..kernels.sqp._state import Goal
+from ..support._withheld import Watch
+from ._rows import Named, Rows
 from ._unknowns import Layout, name_of
 
-Point = Tensor | dict[str, Tensor]
-
-_NO_GRAPH = (
+NO_GRAPH = (
     "the value has no graph back to the function's argument; compute it from that argument in "
     "torch ops, without detach(), item(), NumPy or no_grad"
 )
@@ -23,146 +20,92 @@ _INFERENCE_MODE = (
     "torch.inference_mode, which autograd refuses. Use torch.no_grad in its place (in Lightning, "
     "Trainer(inference_mode=False)), or clone() that tensor inside the function"
 )
-_COUPLED = 1e-4  # of a problem's largest slope: a change that no rounding explains
-_DISTINCT_WEIGHTS = 13  # a prime, so that neighbours along any batch axis are likely to differ
+_TOL, _SINGLE_TOL = 1e-9, 1e-6
+_MOST_VIOLATION = 1e-6
 
 
-class Evaluation(NamedTuple):
-    """The function at B points, in double precision."""
+class Call(NamedTuple):
+    """The function at B points."""
 
-    points: Tensor  # (B, n) as the unknowns' precision has rounded them
-    values: Tensor  # (B, rows) the pieces, and then the slacks
-    jacobian: Tensor  # (B, rows, n)
-
-
-def _value_and_slack(returned: Any) -> tuple[Tensor, Tensor | None]:
-    is_pair = isinstance(returned, tuple) and len(returned) == 2
-    value, slack = returned if is_pair else (returned, None)
-    for name, part in (("value", value), *[("slack", slack)] * (slack is not None)):
-        if not (isinstance(part, Tensor) and part.is_floating_point()):
-            kind = part.dtype if isinstance(part, Tensor) else type(part).__name__
-            raise ValueError(
-                f"the function must return a real tensor, or a pair (value, slack) of them, but "
-                f"its {name} is a {kind}"
-            )
-    return value, slack
-
-
-def _batch_shape(
-    value: Tensor, slack: Tensor | None, start: dict[Any, Tensor], least: bool
-) -> torch.Size:
-    """Once the shapes are known to fit."""
-    if least and not (value.ndim and value.shape[-1]):
-        raise ValueError(
-            "with least=True the value needs a last axis, over which the least is taken; got "
-            f"shape {tuple(value.shape)}"
-        )
-    batch = value.shape[:-1] if least else value.shape
-    for key, tensor in start.items():
-        if tensor.shape[: len(batch)] != batch:
-            raise ValueError(
-                f"the value has shape {tuple(value.shape)}, so the batch shape {tuple(batch)} must "
-                f"lead {name_of(key)}, which has shape {tuple(tensor.shape)}; expand the start, or "
-                "reduce the value to one number for each problem, as least=True does"
-            )
-    if slack is not None and (slack.ndim != len(batch) + 1 or slack.shape[:-1] != batch):
-        raise ValueError(
-            f"the slack must have the batch shape {tuple(batch)} and one more axis, over the "
-            f"constraints; got {tuple(slack.shape)}"
-        )
-    return batch
+    leaves: list[Tensor]  # the unknowns, as the function got them
+    points: Tensor  # (B, n) the same, flat and without a graph
+    rows: Tensor  # (B, rows) with their graph
 
 
 class UsersFunction:
-    """Making one calls the function at the `start`, which gives the `first` evaluation."""
+    """Making one calls the function at the `start`, which gives the `first` call."""
 
     def __init__(
-        self, function: Callable[[Any], Any], start: dict[Any, Tensor], least: bool
+        self,
+        function: Callable[[Any], Any],
+        start: dict[Any, Tensor],
+        bounds: dict[Any, list[Tensor]],
+        least: bool,
+        equalities: tuple[str, ...],
     ) -> None:
-        self.function, self.start, self.differentiate = function, start, Differentiator()
+        self.function, self.start, self.watch = function, start, Watch()
         leaves = [tensor.detach().requires_grad_() for tensor in start.values()]
-        value, slack = self._call(leaves)
-        self.layout = Layout([*start.values()], _batch_shape(value, slack, start, least))
-        self.dtype, self.pieces = value.dtype, value.shape[-1] if least else 1
-        self.shapes = value.shape, getattr(slack, "shape", None)
-        rows = self._as_rows(value, slack)
-        if not value.requires_grad:
-            raise ValueError(_NO_GRAPH)
-        slopes = self.differentiate(rows, leaves)
-        self.unreached = [key for key, slope in zip(start, slopes, strict=True) if slope is None]
-        if len(self.unreached) == len(start):
-            raise ValueError(_NO_GRAPH)
-        self.first = self._evaluation(leaves, rows, slopes)
-        if len(rows) > 1:
-            self._warn_if_coupled(rows, leaves)
+        with self.watch.watching():
+            returned = self._call(leaves)
+        self.rows = Rows(returned, least, equalities)
+        for key, tensor in start.items():
+            if tensor.shape[: len(self.rows.batch)] != self.rows.batch:
+                raise ValueError(
+                    f"the value has shape {tuple(self.rows.value_shape)}, so the batch shape "
+                    f"{tuple(self.rows.batch)} must lead {name_of(key)}, which has shape "
+                    f"{tuple(tensor.shape)}; expand the start, or reduce the value to one number "
+                    "for each problem, as least=True does"
+                )
+        if not (returned[0] if isinstance(returned, tuple) else returned).requires_grad:
+            raise ValueError(NO_GRAPH)
+        self.layout = Layout([*start.values()], self.rows.batch)
+        self.bounds = self.layout.limits([*map(bounds.get, start)])  # with their graph
+        self.low, self.high = (side.detach() for side in self.bounds)
+        self.scales = self.layout.scales(self.high - self.low)
+        self.first = self._as_call(leaves, self.rows.flatten(returned))
 
-    def shaped(self, tensors: list[Tensor]) -> Point:
+    def goal(self, tol: float | None, is_for_a_gradient: bool) -> Goal:
+        """A gradient needs the usual `tol` at least."""
+        dtypes = self.rows.dtype, *(tensor.dtype for tensor in self.layout.like)
+        rounding = max(torch.finfo(dtype).eps for dtype in dtypes)
+        usual = _TOL if rounding == torch.finfo(torch.float64).eps else _SINGLE_TOL
+        tol = usual if tol is None else min(tol, usual) if is_for_a_gradient else tol
+        return Goal(self.rows.pieces, self.rows.equalities, float(tol), rounding, _MOST_VIOLATION)
+
+    def shaped(self, tensors: list[Tensor]) -> Named:
         """In the form of the user's start."""
         return tensors[0] if None in self.start else dict(zip(self.start, tensors, strict=True))
 
-    def _call(self, tensors: list[Tensor]) -> tuple[Tensor, Tensor | None]:
+    def _call(self, tensors: list[Tensor]) -> Any:
         try:
-            returned = self.function(self.shaped([tensor.clone() for tensor in tensors]))
+            return self.function(self.shaped([tensor.clone() for tensor in tensors]))
         except RuntimeError as error:
             if "inference tensor" not in str(error).lower():
                 raise
             raise RuntimeError(_INFERENCE_MODE) from error
-        return _value_and_slack(returned)
 
-    def _as_rows(self, value: Tensor, slack: Tensor | None) -> Tensor:
-        if (value.shape, getattr(slack, "shape", None)) != self.shapes:
-            raise ValueError("the function must return the same shapes at every call")
-        count = self.layout.batch.numel()
-        parts = [part for part in (value, slack) if part is not None and part.numel()]
-        return torch.cat([in_double(p, CPU).reshape(count, -1) for p in parts], -1)
+    def rows_at(self, points: Tensor) -> Tensor:
+        """`(B, rows)` With a graph to whatever the `points` `(B, n)` and the function have one."""
+        return self.rows.flatten(self._call(self.layout.restore(points)))
 
-    def rows_at(self, tensors: list[Tensor]) -> Tensor:
-        """`(B, rows)` With their graph."""
-        return self._as_rows(*self._call(tensors))
-
-    def _evaluation(
-        self, leaves: list[Tensor], rows: Tensor, slopes: list[Tensor | None]
-    ) -> Evaluation:
-        count = rows.shape[-1]
-        pairs = zip(slopes, leaves, strict=True)
-        whole = [x.new_zeros(count, *x.shape) if slope is None else slope for slope, x in pairs]
-        points = self.layout.flatten([leaf.detach() for leaf in leaves])
-        return Evaluation(points, rows.detach(), self.layout.flatten(whole, count).transpose(0, 1))
-
-    def __call__(self, points: Tensor) -> Evaluation:
-        leaves = [tensor.requires_grad_() for tensor in self.layout.restore(points)]
-        rows = self.rows_at(leaves)
+    def _as_call(self, leaves: list[Tensor], rows: Tensor) -> Call:
         if not rows.requires_grad:
-            raise ValueError(_NO_GRAPH)
-        return self._evaluation(leaves, rows, self.differentiate(rows, leaves))
+            raise ValueError(NO_GRAPH)
+        return Call(leaves, self.layout.flatten([leaf.detach() for leaf in leaves]), rows)
 
-    def _warn_if_coupled(self, rows: Tensor, leaves: list[Tensor]) -> None:
-        """Weighting a problem's rows must scale its own slopes alone. Powers of 2 do so exactly."""
-        places = torch.arange(len(rows), device=rows.device)[:, None]
-        weights = 2.0 ** (places % _DISTINCT_WEIGHTS).double()
-        weighted = self._evaluation(leaves, rows, self.differentiate(rows, leaves, weights))
-        change = (weighted.jacobian / weights[..., None] - self.first.jacobian).abs()
-        if (change > _COUPLED * self.first.jacobian.abs().amax(-1, keepdim=True)).any():
-            warnings.warn(
-                "the problems of the batch depend on each other's unknowns, so their answers will "
-                "be wrong; look for a norm(), sum() or mean() without dim=, which runs over the "
-                "whole batch. If they are one problem, return one value",
-                stacklevel=5,
-            )
+    def __call__(self, points: Tensor) -> Call:
+        leaves = [tensor.requires_grad_() for tensor in self.layout.restore(points)]
+        with self.watch.watching():
+            return self._as_call(leaves, self.rows.flatten(self._call(leaves)))
 
-    def is_moved_without_a_graph(self, low: Tensor, high: Tensor) -> bool:
-        """Whether the tensors that autograd does not reach matter all the same. It is one call."""
-        marks = [torch.full_like(t, key in self.unreached) for key, t in self.start.items()]
-        points, is_unreached = self.first.points, self.layout.flatten(marks) != 0
-        shift = _uneven(points) * is_unreached * self.layout.scales(high - low)
-        moved = torch.where(points + shift <= high, points + shift, points - shift).clamp(low, high)
-        try:
-            rows = self.rows_at([t.requires_grad_() for t in self.layout.restore(moved)]).detach()
-        except OutOfRange:
-            return True
-        return not rows.allclose(self.first.values, 0, 0, equal_nan=True)
+    def flat(self, call: Call, gradients: Any, *leading: int) -> Tensor:
+        """`(*leading, B, n)` From autograd's gradient of each leaf, or its `None`."""
+        pairs = zip(gradients, call.leaves, strict=True)
+        whole = [x.new_zeros((*leading, *x.shape)) if by is None else by for by, x in pairs]
+        return self.layout.flatten(whole, *leading)
 
-
-def _uneven(like: Tensor) -> Tensor:
-    """Small positive shares that favour no direction, along the last axis."""
-    return (2 + torch.arange(like.shape[-1], device=like.device).square().cos()) / 100
+    def gradient(self, call: Call, weights: Tensor, create_graph: bool = False) -> Tensor:
+        """`(B, n)` Of the sum of each problem's rows, under these `weights` `(B, rows)`."""
+        options = {"retain_graph": True, "create_graph": create_graph, "allow_unused": True}
+        seeds = weights.expand_as(call.rows)
+        return self.flat(call, torch.autograd.grad(call.rows, call.leaves, seeds, **options))

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.sqp._best import standing
 from ..kernels.sqp._state import Ending
 from ..support._summary import summary
-from ._function import Point
+from ._explanation import explanation
+from ._rows import Named
 
 _UNSET: Any = None  # of a field that an earlier release did not have
 
@@ -20,24 +22,40 @@ class Maximum:
 
     Attributes:
         point: Shaped like `start`. It is the maximum if the search converged, and else the best
-            feasible point that it saw. If none was feasible, it is the closest one.
+            feasible point that it saw. If none was feasible, it is the closest one. It has a
+            gradient only with `differentiable="point"`.
         value: `()` The function's value there; with `least=True`, its least entry. It has a
-            gradient only with `differentiable=True`.
+            gradient only with `differentiable`.
         converged: `()` Whether `point` is feasible and stationary. `status_names` says why not.
         history: `(calls,)` The value of the best point after each call of the function.
-        violation: `()` The worst shortfall of a slack at `point`, in its own unit; 0 if none.
+        violation: `()` The worst violation of a constraint at `point`, in its own unit; 0 if none.
         multipliers: `(C,)` The Lagrange multipliers: the value's gain for each unit that is added
-            to a slack. They are NaN where the search has not converged.
+            to a slack. For named slacks, a dict of their shapes. They are NaN where the search has
+            not converged.
+        feasible: `()` Whether `point` meets the constraints, whatever their units: moving the
+            unknowns by 1e-6 of themselves would mend each one.
+        feasible_history: `(calls,)` `history`, with NaN until the first feasible point.
+        residual: `()` How far `point` is from stationary, with no unit, under every status. It is
+            about the share of the value that the gradient promises, if the unknowns moved by their
+            own size. It is infinite where the gradient is not finite.
     """
 
-    point: Point = field(repr=False)
+    point: Named = field(repr=False)
     value: Tensor
     converged: Tensor
     history: Tensor = field(repr=False)
     _violation: Tensor = field(repr=False)  # 0 where the point counts as feasible
     violation: Tensor = field(default=_UNSET, repr=False)
-    multipliers: Tensor = field(default=_UNSET, repr=False)
+    multipliers: Named = field(default=_UNSET, repr=False)
     _ending: Tensor = field(default=_UNSET, repr=False)
+    feasible: Tensor = field(default=_UNSET, repr=False)
+    feasible_history: Tensor = field(default=_UNSET, repr=False)
+    residual: Tensor = field(default=_UNSET, repr=False)
+    # For `explain`:
+    _slacks: Named = field(default=_UNSET, repr=False)
+    _relative_violations: Named = field(default=_UNSET, repr=False)
+    _gradients: Named = field(default=_UNSET, repr=False)  # of `Gradient`, shaped like `point`
+    _method: str = field(default="sqp", repr=False)
 
     def __post_init__(self) -> None:
         if self._ending is None:  # an earlier release kept no reason, and no multipliers
@@ -47,6 +65,11 @@ class Maximum:
                 multipliers=self.value.new_zeros(*self.value.shape, 0),
                 _ending=reason.masked_fill(self.converged, Ending.CONVERGED),
             )
+        if self.feasible is None:  # nor a residual, nor which of the earlier points were feasible
+            feasible, history = self._violation == 0, torch.full_like(self.history, torch.nan)
+            history[..., -1] = self.history[..., -1].where(feasible, torch.nan)
+            residual = torch.full_like(self.value, torch.nan)
+            vars(self).update(feasible=feasible, feasible_history=history, residual=residual)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -67,6 +90,20 @@ class Maximum:
         """How many searches ended in each status that occurs, commonest first."""
         return dict(Counter(self.status_names()).most_common())
 
+    def explain(self, index: int | None = None) -> str:
+        """A few lines on why a search ended as it did, and what to try.
+
+        They name the worst constraint, and the unknowns whose gradient is zero or not finite.
+
+        Args:
+            index: Of a problem in the flattened batch; by default the first that did not converge.
+        """
+        count = self.value.numel()
+        index = int(self.converged.flatten().byte().argmin()) if index is None else index
+        if not -count <= index < count:
+            raise IndexError(f"the batch has {count} problem(s), so there is no problem {index}")
+        return explanation(self, int(index) % count)
+
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         figures = {"value": self.value} | (
             {"violation": self.violation} if self.violation.any() else {}
@@ -76,7 +113,10 @@ class Maximum:
         )
 
     def best(self, dim: int = 0) -> "Maximum":
-        """The best of the restarts along the batch axis `dim`. Any feasible one beats the rest."""
+        """The best of the restarts along the batch axis `dim`.
+
+        Any feasible one beats the rest, and one that has not converged must lead by over 1e-6.
+        """
         axes = self.value.ndim
         if not -max(axes, 1) <= dim < max(axes, 1):
             raise ValueError(f"the batch shape {tuple(self.value.shape)} has no axis {dim}")
@@ -84,11 +124,14 @@ class Maximum:
             return self
         dim %= axes
         is_rival = self._violation == self._violation.amin(dim, keepdim=True)
-        index = self.value.where(is_rival & self.value.isfinite(), -torch.inf).argmax(dim, True)
+        ranks = standing(self.value.detach(), self.converged)
+        index = ranks.where(is_rival & ranks.isfinite(), -torch.inf).argmax(dim, True)
 
         def pick(whole: Any) -> Any:
             if isinstance(whole, dict):
                 return {name: pick(tensor) for name, tensor in whole.items()}
+            if not isinstance(whole, Tensor):
+                return whole
             places = index.reshape(*index.shape, *[1] * (whole.ndim - axes))
             return whole.take_along_dim(places, dim).squeeze(dim)
 

@@ -1,7 +1,7 @@
 """A batch of searches, as Python sees it: trials out, evaluations in."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 import torch
@@ -9,11 +9,21 @@ from torch import Tensor
 
 from ..kernels.runtime._threads import run_over
 from ..kernels.sqp._search import ADVANCE
-from ..kernels.sqp._state import Ending, Goal, new_searches, new_subproblem
+from ..kernels.sqp._state import (
+    MOST_ACTIVE_BOUNDS,
+    Bundle,
+    Ending,
+    Goal,
+    LocalSearch,
+    Subproblem,
+    new_searches,
+    new_subproblem,
+)
 from ..support._arrays import as_array
 from ._jacobian import Differentiator
 
-_SECONDS_PER_TERM, _LEAST_SECONDS = 1e-9, 2e-6
+_SECONDS_PER_TERM, _LEAST_SECONDS, _MOST_TERMS = 1e-9, 2e-6, 500
+_NO_EVALUATION = np.zeros((0, 0)), np.zeros((0, 0, 0))
 
 
 class Searches:
@@ -28,11 +38,11 @@ class Searches:
         for name, value in {"trial": start, "low": low, "high": high, "scale": scale}.items():
             self.state.unknowns[name] = as_array(value)
         self.state.progress["ending"] = Ending.RUNNING
-        self.seconds = _LEAST_SECONDS + _SECONDS_PER_TERM * size * (rows + 2) * min(
-            size + rows, 500
-        )
+        limits = rows + 2 + int((low.isfinite() | high.isfinite()).sum(-1).max())
+        terms = size * limits * min(size + limits, _MOST_TERMS)
+        self.seconds = _LEAST_SECONDS + _SECONDS_PER_TERM * terms
         self.threads, self._differentiate = torch.get_num_threads(), Differentiator()
-        self._work_of = cache(lambda thread, _: new_subproblem(size, rows))
+        self._works = defaultdict[int, Subproblem](lambda: new_subproblem(size, rows))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.array(array, order="C")).to(self.device)
@@ -49,9 +59,18 @@ class Searches:
         """`(B, n)` Their "trial", or their "best" point."""
         return self._tensor(self.state.unknowns[field])
 
-    def progress(self, field: str) -> Tensor:
-        """`(B,)` A field of `Progress`."""
-        return self._tensor(self.state.progress[field])
+    def endings(self) -> Tensor:
+        """`(B,)` Of `Ending`."""
+        return self._tensor(self.state.progress["ending"])
+
+    def best(self, field: str) -> Tensor:
+        """`(B,)` A field of `Best`."""
+        return self._tensor(self.state.progress["best"][field])
+
+    def _run(self, state: LocalSearch, problems: np.ndarray, *evaluation: np.ndarray) -> None:
+        arguments = state, self.goal, problems, *evaluation, self.is_new
+        count, work_of = len(problems), lambda thread, _: self._works[thread]
+        run_over(ADVANCE, arguments, count, self.seconds, self.threads, work_of)
 
     def advance(
         self, problems: np.ndarray, points: Tensor, values: Tensor, jacobian: Tensor
@@ -62,9 +81,24 @@ class Searches:
         """
         self.state.unknowns["trial"][problems] = as_array(points)
         given = [np.array(as_array(part), float, order="C") for part in (values, jacobian)]
-        arguments = self.state, self.goal, problems, *given, self.is_new
-        run_over(ADVANCE, arguments, len(problems), self.seconds, self.threads, self._work_of)
+        self._run(self.state, problems, *given)
         self.is_new = False
+        if any(work.is_too_large[0] for work in self._works.values()):
+            raise ValueError(
+                f"a step of the SQP meets more than {MOST_ACTIVE_BOUNDS:,} bounds at once, "
+                'which is its limit; use method="ipopt"'
+            )
+
+    def residuals(self) -> np.ndarray:
+        """`(B,)` Of each best point. The search keeps that of a converged one."""
+        state = self.state
+        others = np.flatnonzero(state.progress["ending"] != Ending.CONVERGED)
+        if len(others):  # measuring spoils a search, which may have to go on
+            parts = {name: getattr(state, name).copy() for name in ("progress", "unknowns", "rows")}
+            bundle = Bundle(*(part.copy() for part in state.bundle))
+            state = state._replace(**parts, jacobian=state.best_jacobian, bundle=bundle)
+            self._run(state, others, *_NO_EVALUATION)
+        return np.nan_to_num(state.progress["stopping"]["residual"], nan=np.inf, posinf=np.inf)
 
     def trials(self, most_calls: int) -> Iterator[tuple[Tensor, Tensor]]:
         """The numbers `(b,)` of the running problems, and their trials `(b, n)` as leaves."""
@@ -79,12 +113,6 @@ class Searches:
         (slopes,) = self._differentiate(values, [points])
         assert slopes is not None
         self.advance(as_array(problems), points, values, slopes.transpose(0, 1))
-
-    def multipliers(self) -> Tensor:
-        """`(B, rows)` At the maximum; NaN for a problem that has not converged."""
-        mix = self.stationary_mix()
-        total = torch.stack([multipliers for _, multipliers in mix]).sum(0)
-        return total.where((self.progress("ending") == Ending.CONVERGED)[:, None], torch.nan)
 
     def stationary_mix(self, problems: Tensor | None = None) -> list[tuple[Tensor, Tensor]]:
         """Points `(B, n)` and multipliers `(B, rows)`, whose Lagrangians sum to a stationary one.

@@ -5,12 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..support._devices import CPU, in_double, moved
 from ..support._nested import array_or_tensor
+from ..support._warn import warn_user
 
+_NO_LIST = "Unlike SciPy, maximise takes all the lows and then all the highs, such as (0, 10)"
 _WIDE = 1e3  # times the start: bounds so far apart are a safeguard, and tell no scale
 
 
@@ -41,7 +44,9 @@ def _sides(pair: Any, key: Any, like: Tensor) -> list[Tensor]:
     if like.is_complex():
         raise ValueError(f"{name} is complex, and has no bounds; limit its size by a slack")
     if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise ValueError(f"the bounds of {name} must be a pair (low, high), got {pair!r}")
+        raise ValueError(
+            f"the bounds of {name} must be a pair (low, high), got {pair!r}. {_NO_LIST}"
+        )
     sides = []
     for side, unbounded in zip(pair, (-math.inf, math.inf), strict=True):
         bound = unbounded if side is None else side
@@ -58,19 +63,41 @@ def _sides(pair: Any, key: Any, like: Tensor) -> list[Tensor]:
                 f"a bound of shape {tuple(bound.shape)} does not broadcast to {name}, which has "
                 f"shape {tuple(like.shape)}"
             ) from None
-        sides.append(_rounded_inward(bound, like.dtype, -unbounded))
+        sides.append(bound)
+    if _is_scipys_form(pair):
+        warn_user(
+            f"the bounds {pair!r} of {name} are read as low = {pair[0]!r} and high = {pair[1]!r}. "
+            + _NO_LIST
+        )
     if ((sides[0] > sides[1]) | (sides[0] == math.inf) | (sides[1] == -math.inf)).any():
         raise ValueError(f"the bounds of {name} leave it no value; give them as (low, high)")
-    return sides
+    return _rounded_inward(*sides, dtype=like.dtype)
 
 
-def _rounded_inward(bound: Tensor, dtype: torch.dtype, inward: float) -> Tensor:
-    """So that rounding a point to `dtype` cannot take it outside."""
-    exact = bound.detach()
-    held = exact.to(dtype)
-    is_outside = held < exact if inward > 0 else held > exact
-    held = torch.where(is_outside, held.nextafter(torch.full_like(held, inward)), held)
-    return held.double() + (bound - exact).nan_to_num(0) if bound.requires_grad else held.double()
+def _is_scipys_form(pair: Any) -> bool:
+    """Whether it looks like the `(min, max)` of each of two unknowns."""
+    if not all(isinstance(s, tuple | list) and [*map(np.ndim, s)] == [0, 0] for s in pair):
+        return False
+    (first, second), (third, fourth) = pair
+    is_list_of_tuples = isinstance(pair, list) and isinstance(pair[0], tuple)
+    is_odd = is_list_of_tuples or first >= third or second >= fourth
+    return bool(first < second and third < fourth and is_odd)
+
+
+def _rounded_inward(*sides: Tensor, dtype: torch.dtype) -> list[Tensor]:
+    """So that rounding a point to `dtype` cannot take it outside, if any number lies between."""
+    low, high = (side.detach() for side in sides)
+    near_low, near_high = low.to(dtype), high.to(dtype)
+    up, down = torch.full_like(near_low, math.inf), torch.full_like(near_low, -math.inf)
+    inner = [
+        near_low.nextafter(up).where(near_low < low, near_low),
+        near_high.nextafter(down).where(near_high > high, near_high),
+    ]
+    held = [side.where(inner[0] <= inner[1], near_low).double() for side in inner]
+    return [
+        own + (side - side.detach()).nan_to_num(0) if side.requires_grad else own
+        for own, side in zip(held, sides, strict=True)
+    ]
 
 
 def named_bounds(bounds: Any, start: dict[Any, Tensor]) -> dict[Any, list[Tensor]]:
@@ -103,13 +130,25 @@ class Layout:
         """`(*leading, B, n)` in double precision, on the CPU."""
         return torch.cat(self._parts(tensors, leading), -1)
 
+    def _split(self, rows: Tensor) -> tuple[Tensor, ...]:
+        widths = [like.numel() * (1 + like.is_complex()) // len(rows) for like in self.like]
+        return rows.split(widths, -1)
+
     def restore(self, rows: Tensor) -> list[Tensor]:
         """New tensors, from `(B, n)`."""
-        widths = [like.numel() * (1 + like.is_complex()) // len(rows) for like in self.like]
         tensors = []
-        for part, like in zip(rows.split(widths, -1), self.like, strict=True):
+        for part, like in zip(self._split(rows), self.like, strict=True):
             part = torch.complex(part[:, ::2], part[:, 1::2]) if like.is_complex() else part
             tensors.append(moved(part.reshape(like.shape), like.device, like.dtype).clone())
+        return tensors
+
+    def marks(self, rows: Tensor) -> list[Tensor]:
+        """Small whole numbers `(B, n)`, in each tensor's shape. A complex entry needs two."""
+        tensors = []
+        for part, like in zip(self._split(rows), self.like, strict=True):
+            if like.is_complex():
+                part = part[:, ::2].maximum(part[:, 1::2]) * (part[:, ::2] * part[:, 1::2] != 0)
+            tensors.append(moved(part.reshape(like.shape), like.device, torch.int8))
         return tensors
 
     def limits(self, bounds: Sequence[list[Tensor] | None]) -> list[Tensor]:

@@ -26,7 +26,7 @@ class Mix:
     amplitudes: ComplexMatrix  # g_kᴴ v_b
     stretch: Annotated[np.ndarray, "f8", (MAX_ANTENNAS,)]  # what takes each group to its limit
     # Scratch
-    pull: Rows  # the slope of one user's received power in basis · C
+    pull: Rows  # the gradient of one user's received power in basis · C
 
 
 @kernel
@@ -64,8 +64,8 @@ def form(mix: Mix, link: Link, point: np.ndarray) -> None:
 
 
 @kernel
-def write_slopes(out: np.ndarray, mix: Mix, link: Link, k: int, factor: float) -> None:
-    """After `form`: out ← `factor` times the slopes of user k's received power in C."""
+def write_gradient(out: np.ndarray, mix: Mix, link: Link, k: int, factor: float) -> None:
+    """After `form`: out ← `factor` times the gradients of user k's received power in C."""
     beams, pull, size = mix.beams, mix.pull, link.antennas // mix.groups
     for group in range(mix.groups):
         along = 0.0  # the limit takes away the part along the group's own beams
@@ -80,5 +80,5 @@ def write_slopes(out: np.ndarray, mix: Mix, link: Link, k: int, factor: float) -
                 )
     for i in range(mix.rank):
         for b in range(beams.count):
-            place, slope = 2 * (i * beams.count + b), inner(mix.basis, i, pull, b, link.antennas)
-            out[place], out[place + 1] = 2 * factor * slope.real, 2 * factor * slope.imag
+            place, gradient = 2 * (i * beams.count + b), inner(mix.basis, i, pull, b, link.antennas)
+            out[place], out[place + 1] = 2 * factor * gradient.real, 2 * factor * gradient.imag

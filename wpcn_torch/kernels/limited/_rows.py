@@ -15,14 +15,14 @@ from ..runtime._compile import kernel
 from ..runtime._records import Vector
 from ..sdma._mmse import receive
 from ..sdma._network import Network
-from ._mix import Mix, form, width, write_slopes
+from ._mix import Mix, form, width, write_gradient
 
 MARGIN = 1e-12  # what a slack may be short by; it is taken off first, so circuits are surely paid
 SILENT = 1e-12  # of the floor: the least SNR, which keeps the receivers defined
 
 
-class Landscape:
-    """One start of one network."""
+class Formulation:
+    """One start of one network, as a nonlinear program."""
 
     network: Network
     mix: Mix
@@ -32,60 +32,60 @@ class Landscape:
     first_rate: float
     # From `evaluate`:
     has: Vector  # each user's energy, with the floor's
-    by_received: Vector  # each slack's slope in what its user receives
+    by_received: Vector  # each slack's gradient in what its user receives
 
 
 @kernel
 def _add_rate(
-    land: Landscape, k: int, factor: float, row: int, values: np.ndarray, jacobian: np.ndarray
+    nlp: Formulation, k: int, factor: float, row: int, values: np.ndarray, jacobian: np.ndarray
 ) -> None:
-    """Add `factor` ln(1 + SINR_k) to a row, with its slopes in the SNRs."""
-    mmse, first = land.network.uplink.mmse, width(land.mix) + 1
+    """Add `factor` ln(1 + SINR_k) to a row, with its gradients in the SNRs."""
+    mmse, first = nlp.network.uplink.mmse, width(nlp.mix) + 1
     values[row] += factor * np.log1p(mmse.sinr[k])
     by_log_sinr = factor * mmse.sinr[k] / (1 + mmse.sinr[k])
     for j in range(mmse.users):
         by_log_snr = 1.0 if j == k else -abs2(mmse.error[k, j]) * mmse.scale[k] / mmse.snr[j]
-        jacobian[row, first + j] += by_log_sinr * by_log_snr * (1 + land.floor[j] / mmse.snr[j])
+        jacobian[row, first + j] += by_log_sinr * by_log_snr * (1 + nlp.floor[j] / mmse.snr[j])
 
 
 @kernel
 def _state_energy(
-    land: Landscape, k: int, time: float, row: int, values: np.ndarray, jacobian: np.ndarray
+    nlp: Formulation, k: int, time: float, row: int, values: np.ndarray, jacobian: np.ndarray
 ) -> None:
-    network, supply, place = land.network, land.network.supply, width(land.mix)
-    received, cost = land.mix.beams.received[k], network.cost[k]
+    network, supply, place = nlp.network, nlp.network.supply, width(nlp.mix)
+    received, cost = nlp.mix.beams.received[k], network.cost[k]
     owed, stored = max(supply.circuit[k], 0.0), max(-supply.circuit[k], 0.0)
     harvest, sent = harvested(supply.curve, k, received), cost * network.uplink.mmse.snr[k]
-    land.has[k] = has = time * harvest + (1 + time) * stored + cost * land.floor[k]
-    spends = sent + (1 + time) * owed + cost * land.floor[k]
+    nlp.has[k] = has = time * harvest + (1 + time) * stored + cost * nlp.floor[k]
+    spends = sent + (1 + time) * owed + cost * nlp.floor[k]
     # The least SNR is no real need, so it must not make a user without energy infeasible.
-    values[row] = np.log(has / spends) + (2 * SILENT if land.is_sum and owed == 0 else -MARGIN)
-    land.by_received[k] = time * harvest_slope(supply.curve, k, received) / has
-    write_slopes(jacobian[row], land.mix, supply.link, k, land.by_received[k])
+    values[row] = np.log(has / spends) + (2 * SILENT if nlp.is_sum and owed == 0 else -MARGIN)
+    nlp.by_received[k] = time * harvest_slope(supply.curve, k, received) / has
+    write_gradient(jacobian[row], nlp.mix, supply.link, k, nlp.by_received[k])
     jacobian[row, place] = (harvest + stored) / has - owed / spends
-    jacobian[row, place + 1 + k] = -(sent + cost * land.floor[k]) / spends
+    jacobian[row, place + 1 + k] = -(sent + cost * nlp.floor[k]) / spends
 
 
 @kernel
-def evaluate(land: Landscape, point: np.ndarray, values: np.ndarray, jacobian: np.ndarray) -> None:
+def evaluate(nlp: Formulation, point: np.ndarray, values: np.ndarray, jacobian: np.ndarray) -> None:
     """The rows at `point`."""
-    network, mmse, place = land.network, land.network.uplink.mmse, width(land.mix)
+    network, mmse, place = nlp.network, nlp.network.uplink.mmse, width(nlp.mix)
     users, time = network.users, point[place]
     pieces = len(values) - users
-    form(land.mix, network.supply.link, point)
+    form(nlp.mix, network.supply.link, point)
     for k in range(users):
-        snr = land.first_snr[k] * np.exp(point[place + 1 + k]) - land.floor[k]
-        mmse.snr[k] = max(snr, SILENT * land.floor[k])
+        snr = nlp.first_snr[k] * np.exp(point[place + 1 + k]) - nlp.floor[k]
+        mmse.snr[k] = max(snr, SILENT * nlp.floor[k])
     receive(mmse)
     for row in range(len(values)):
         values[row] = 0.0
         fill(jacobian[row], 0.0, len(point))
-    share = 1 / ((1 + time) * land.first_rate)
+    share = 1 / ((1 + time) * nlp.first_rate)
     for k in range(users):
-        if land.is_sum:
-            _add_rate(land, k, share * network.uplink.weight[k], 0, values, jacobian)
+        if nlp.is_sum:
+            _add_rate(nlp, k, share * network.uplink.weight[k], 0, values, jacobian)
         else:
-            _add_rate(land, k, share / network.uplink.weight[k], k, values, jacobian)
-        _state_energy(land, k, time, pieces + k, values, jacobian)
+            _add_rate(nlp, k, share / network.uplink.weight[k], k, values, jacobian)
+        _state_energy(nlp, k, time, pieces + k, values, jacobian)
     for row in range(pieces):
         jacobian[row, place] = -values[row] / (1 + time)

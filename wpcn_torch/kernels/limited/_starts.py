@@ -11,10 +11,12 @@ from ..network._supply import LN2, read_table
 from ..runtime._compile import EntryPoint, kernel
 from ..sdma._balanced_curve import balance, fit_within
 from ..sdma._network import read_network
-from ..sqp._search import advance, is_outrun, open_search
+from ..sqp._best import standing
+from ..sqp._optimising import is_outrun
+from ..sqp._search import advance, open_search
 from ..sqp._state import Ending, Goal, LocalSearch, Subproblem
 from ._mix import form, width
-from ._rows import Landscape, evaluate
+from ._rows import Formulation, evaluate
 
 _LEAST_TIME = 1e-2  # the scale of t where batteries let it start at 0
 _PAYING = 2.0  # times the t that just pays the circuits: the least that a start takes
@@ -36,7 +38,7 @@ class Starts(NamedTuple):
     is_sum: bool
 
 
-class Summits(NamedTuple):
+class LocalOptima(NamedTuple):
     """The highest peak of each network, in SI units. All start as zeros."""
 
     rate: Array  # (B,)
@@ -53,7 +55,7 @@ class Summits(NamedTuple):
 class LimitedWork(NamedTuple):
     """The work of `LIMITED`."""
 
-    landscape: Any  # an array of one `Landscape`
+    formulation: Any  # an array of one `Formulation`
     search: LocalSearch  # of one problem
     subproblem: Subproblem
     point: np.ndarray
@@ -62,51 +64,51 @@ class LimitedWork(NamedTuple):
 
 
 @kernel
-def _first_time(land: Landscape, given: Given, starts: Starts, b: int) -> float:
+def _first_time(nlp: Formulation, given: Given, starts: Starts, b: int) -> float:
     """After `form`: t, raised until it pays the circuits if it is free."""
-    supply, tau = land.network.supply, starts.tau[b]
+    supply, tau = nlp.network.supply, starts.tau[b]
     if supply.is_fixed:
         return given.tau[b] / (1 - given.tau[b])
     time = tau / (1 - tau)
     for k in range(supply.users):
-        spare = harvested(supply.curve, k, land.mix.beams.received[k]) - supply.circuit[k]
+        spare = harvested(supply.curve, k, nlp.mix.beams.received[k]) - supply.circuit[k]
         if supply.circuit[k] > time * spare > 0:
             time = _PAYING * supply.circuit[k] / spare
     return min(time, _LONGEST)
 
 
 @kernel
-def _first_snrs(land: Landscape, time: float, sends: np.ndarray) -> bool:
+def _first_snrs(nlp: Formulation, time: float, sends: np.ndarray) -> bool:
     """What the beams pay for; balanced, unless under the sum. False if a user is not served."""
-    network, supply, budgets = land.network, land.network.supply, land.first_snr
+    network, supply, budgets = nlp.network, nlp.network.supply, nlp.first_snr
     for k in range(network.users):
-        harvest, owed = harvested(supply.curve, k, land.mix.beams.received[k]), supply.circuit[k]
+        harvest, owed = harvested(supply.curve, k, nlp.mix.beams.received[k]), supply.circuit[k]
         budget = _INSIDE * (time * (harvest - owed) - owed) / network.cost[k]
-        if not (budget > 0 or (land.is_sum and budget == 0)):
+        if not (budget > 0 or (nlp.is_sum and budget == 0)):
             return False
-        budgets[k], land.floor[k] = min(budget, network.most_snr[k]), 0.0
-        if land.is_sum:
+        budgets[k], nlp.floor[k] = min(budget, network.most_snr[k]), 0.0
+        if nlp.is_sum:
             whole = (time * supply.top[k] - (1 + time) * min(owed, 0.0)) / network.cost[k]
-            land.floor[k] = max(min(_FLOOR * whole, network.most_snr[k], 1.0), _LEAST_FLOOR)
-            budgets[k] = land.floor[k] + (budgets[k] if sends[k] else 0.0)
-    if not land.is_sum:
+            nlp.floor[k] = max(min(_FLOOR * whole, network.most_snr[k], 1.0), _LEAST_FLOOR)
+            budgets[k] = nlp.floor[k] + (budgets[k] if sends[k] else 0.0)
+    if not nlp.is_sum:
         balance(network.uplink, budgets, network.journal)
         fit_within(network.uplink, budgets)
-        copy(land.first_snr, network.uplink.mmse.snr, network.users)
+        copy(nlp.first_snr, network.uplink.mmse.snr, network.users)
     return True
 
 
 @kernel
 def _begin(work: LimitedWork, given: Given, starts: Starts, b: int, start: int) -> bool:
     """Place the unknowns and their bounds. False if this start serves nobody."""
-    land, unknowns = work.landscape[0], work.search.unknowns
-    network, place = land.network, width(land.mix)
+    nlp, unknowns = work.formulation[0], work.search.unknowns
+    network, place = nlp.network, width(nlp.mix)
     fill(work.point, 0.0, len(unknowns))
     for i in range(place):
         work.point[i] = starts.mixes[b, start, i]
-    form(land.mix, network.supply.link, work.point)
-    work.point[place] = time = _first_time(land, given, starts, b)
-    if not _first_snrs(land, time, starts.sends[b, start]):
+    form(nlp.mix, network.supply.link, work.point)
+    work.point[place] = time = _first_time(nlp, given, starts, b)
+    if not _first_snrs(nlp, time, starts.sends[b, start]):
         return False
     for i, unknown in enumerate(unknowns):
         unknown.trial, unknown.low, unknown.high = work.point[i], -np.inf, np.inf
@@ -116,87 +118,92 @@ def _begin(work: LimitedWork, given: Given, starts: Starts, b: int, start: int) 
     own.scale = time if time > 0 else _LEAST_TIME
     for k in range(network.users):
         own = unknowns[place + 1 + k]
-        own.low = min(np.log(land.floor[k] / land.first_snr[k]), 0.0)
-        own.high = max(np.log((network.most_snr[k] + land.floor[k]) / land.first_snr[k]), 0.0)
-    land.first_rate = 1.0
-    evaluate(land, work.point, work.values, work.jacobian)
-    land.first_rate = work.values[0]
-    return land.first_rate > 0
+        own.low = min(np.log(nlp.floor[k] / nlp.first_snr[k]), 0.0)
+        own.high = max(np.log((network.most_snr[k] + nlp.floor[k]) / nlp.first_snr[k]), 0.0)
+    nlp.first_rate = 1.0
+    evaluate(nlp, work.point, work.values, work.jacobian)
+    nlp.first_rate = work.values[0]
+    return nlp.first_rate > 0
 
 
 @kernel
 def _climb(work: LimitedWork, goal: Goal, most_calls: int, to_beat: float) -> None:
     """Until the search ends, or cannot reach the rate `to_beat`."""
-    land, search = work.landscape[0], work.search
+    nlp, search = work.formulation[0], work.search
     open_search(search, goal)
     for _ in range(most_calls):
         for i, unknown in enumerate(search.unknowns):
             work.point[i] = unknown.trial
-        evaluate(land, work.point, work.values, work.jacobian)
+        evaluate(nlp, work.point, work.values, work.jacobian)
         advance(search, work.subproblem, goal, work.values, work.jacobian)
         if search.progress.ending != Ending.RUNNING.value:
             return
-        if is_outrun(search.progress, to_beat * LN2 / land.first_rate):
+        if is_outrun(search.progress, to_beat * LN2 / nlp.first_rate):
             return
 
 
 @kernel
-def _write_multipliers(work: LimitedWork, out: Summits, b: int) -> None:
-    """The stationary mix of the slopes around the peak."""
-    land, bundle = work.landscape[0], work.search.bundle
-    users, supply = land.network.users, land.network.supply
-    pieces, bits = len(work.values) - users, land.first_rate / LN2
+def _write_multipliers(work: LimitedWork, out: LocalOptima, b: int) -> None:
+    """The stationary mix of the gradients around the peak."""
+    nlp, bundle = work.formulation[0], work.search.bundle
+    users, supply = nlp.network.users, nlp.network.supply
+    pieces, bits = len(work.values) - users, nlp.first_rate / LN2
     for k in range(users):
         out.by_rate[b, k] = out.by_energy[b, k] = out.by_received[b, k] = 0.0
     for side, weight in enumerate(bundle.weights):
         if weight > 0:
-            evaluate(land, bundle.points[side], work.values, work.jacobian)
-            per_time = 1 + bundle.points[side, width(land.mix)]
+            evaluate(nlp, bundle.points[side], work.values, work.jacobian)
+            per_time = 1 + bundle.points[side, width(nlp.mix)]
             for k in range(users):
-                price = bits * weight * bundle.multipliers[side, pieces + k]
-                out.by_energy[b, k] += price * per_time / (land.has[k] * supply.joules[k])
-                out.by_received[b, k] += price * land.by_received[k] / supply.curve.unit[k]
+                multiplier = bits * weight * bundle.multipliers[side, pieces + k]
+                out.by_energy[b, k] += multiplier * per_time / (nlp.has[k] * supply.joules[k])
+                out.by_received[b, k] += multiplier * nlp.by_received[k] / supply.curve.unit[k]
                 out.by_rate[b, k] += weight * bundle.multipliers[side, min(k, pieces - 1)]
 
 
 @kernel
-def _keep_if_higher(work: LimitedWork, given: Given, out: Summits, b: int) -> None:
-    """A start that has not converged does not displace one that is as good within `tol`."""
-    land, progress, network = work.landscape[0], work.search.progress, work.landscape[0].network
-    rate = progress.best_value * land.first_rate / LN2
+def _keep_if_higher(work: LimitedWork, given: Given, out: LocalOptima, b: int) -> None:
+    nlp, progress, network = work.formulation[0], work.search.progress, work.formulation[0].network
+    rate = progress.best.value * nlp.first_rate / LN2
     has_converged = progress.ending == Ending.CONVERGED.value
-    own, other = 1 + given.tol * has_converged, 1 + given.tol * out.has_converged[b]
-    if not (progress.is_best_feasible and rate * own > out.rate[b] * other):
+    is_higher = standing(rate, has_converged) > standing(out.rate[b], out.has_converged[b])
+    if not (progress.best.is_feasible and is_higher):
         return
     out.rate[b], out.has_converged[b] = rate, has_converged
     if has_converged:
         _write_multipliers(work, out, b)
     for i, unknown in enumerate(work.search.unknowns):
         work.point[i] = unknown.best
-    evaluate(land, work.point, work.values, work.jacobian)
-    place, mmse = width(land.mix), network.uplink.mmse
+    evaluate(nlp, work.point, work.values, work.jacobian)
+    place, mmse = width(nlp.mix), network.uplink.mmse
     for i in range(place):
         out.mix[b, i] = work.point[i]
     out.tau[b] = work.point[place] / (1 + work.point[place])
     for k in range(network.users):
         own_snr = work.search.unknowns[place + 1 + k]
-        snr = 0.0 if land.is_sum and own_snr.best == own_snr.low else mmse.snr[k]
+        snr = 0.0 if nlp.is_sum and own_snr.best == own_snr.low else mmse.snr[k]
         out.powers[b, k] = snr * given.noise[b] / mmse.link.gain[k]
 
 
 def climb_each(
-    work: LimitedWork, first: int, end: int, given: Given, starts: Starts, goal: Goal, out: Summits
+    work: LimitedWork,
+    first: int,
+    end: int,
+    given: Given,
+    starts: Starts,
+    goal: Goal,
+    out: LocalOptima,
 ) -> None:
     """The highest peak of each network from `first` up to `end`."""
-    land, (_, antennas, rank) = work.landscape[0], starts.basis.shape
-    land.is_sum, land.mix.groups, land.mix.rank = starts.is_sum, starts.groups, rank
-    land.mix.beams.count = starts.mixes.shape[2] // (2 * rank)
-    read_table(land.network.supply.curve, given)
+    nlp, (_, antennas, rank) = work.formulation[0], starts.basis.shape
+    nlp.is_sum, nlp.mix.groups, nlp.mix.rank = starts.is_sum, starts.groups, rank
+    nlp.mix.beams.count = starts.mixes.shape[2] // (2 * rank)
+    read_table(nlp.network.supply.curve, given)
     for b in range(first, end):
-        read_network(land.network, given, b)
+        read_network(nlp.network, given, b)
         for m in range(antennas):
             for i in range(rank):
-                land.mix.basis[i, m] = starts.basis[b, m, i]
+                nlp.mix.basis[i, m] = starts.basis[b, m, i]
         for start in range(starts.mixes.shape[1]):
             if out.has_converged[b] and out.rate[b] >= starts.enough[b]:
                 break
@@ -205,4 +212,4 @@ def climb_each(
                 _keep_if_higher(work, given, out, b)
 
 
-LIMITED = EntryPoint(climb_each, Landscape, "the search of local-sdma", 15)
+LIMITED = EntryPoint(climb_each, Formulation, "the search of local-sdma", 15)

@@ -1,4 +1,4 @@
-"""At a kink no slope is 0, but a mix of the slopes on all its sides is.
+"""At a kink no gradient is 0, but a mix of the gradients on all its sides is.
 
 The same mix of the multipliers gives those of the maximum, and the same mix of the derivatives in a
 parameter is the maximum's derivative in it.
@@ -6,11 +6,22 @@ parameter is the maximum's derivative in it.
 
 import numpy as np
 
-from ..linalg._vectors import add_multiple, fill
+from ..linalg._vectors import add_multiple, fill, max_norm
 from ..runtime._compile import kernel
-from ._state import Curvature, Goal, LocalSearch, Subproblem
-from ._stationarity import LENIENCE, least_move, most_gain, nearby
-from ._subproblem import solve_subproblem
+from ._residual import most_residual, room_of, solve_for_least_residual, squared_share
+from ._scales import size_of
+from ._state import Goal, LocalSearch, Subproblem
+
+
+@kernel
+def _size_at_a_kink(unknown: np.record) -> float:
+    """The steep sides of a ridge shrink the scales, though the way along it may be long."""
+    return max(size_of(unknown), unknown.first_scale)
+
+
+@kernel
+def _is_nearby(unknown: np.record, goal: Goal, move: float) -> bool:
+    return abs(move) <= most_residual(goal.tol) * _size_at_a_kink(unknown)
 
 
 @kernel
@@ -21,15 +32,20 @@ def _keep_multipliers(search: LocalSearch, place: int, lagrangian: float) -> Non
 
 
 @kernel
-def keep_trial(search: LocalSearch, work: Subproblem, lagrangian: float) -> None:
-    """After `observe`, put the trial in the ring."""
+def keep_trial(search: LocalSearch, work: Subproblem, goal: Goal, lagrangian: float) -> None:
+    """After `observe`, put the trial in the ring if it is nearby, and has another gradient."""
+    if max_norm(work.change, len(search.unknowns)) == 0:
+        return
+    for i, unknown in enumerate(search.unknowns):
+        if not _is_nearby(unknown, goal, work.move[i]):
+            return
     bundle = search.bundle
     place = 1 + bundle.total[0] % (len(bundle.values) - 1)
     bundle.total[0] += 1
     _keep_multipliers(search, place, lagrangian)
     for i, unknown in enumerate(search.unknowns):
         bundle.points[place, i] = unknown.trial
-        bundle.slopes[place, i] = unknown.slope - work.fall[i]
+        bundle.gradients[place, i] = unknown.gradient - work.change[i]
 
 
 @kernel
@@ -40,44 +56,48 @@ def keep_point(search: LocalSearch, lagrangian: float) -> None:
     fill(bundle.weights, 0.0, len(bundle.weights))
     bundle.weights[0] = 1.0
     for i, unknown in enumerate(search.unknowns):
-        bundle.points[0, i], bundle.slopes[0, i] = unknown.point, unknown.slope
+        bundle.points[0, i], bundle.gradients[0, i] = unknown.point, unknown.gradient
 
 
 @kernel
-def _error_at_the_point(search: LocalSearch, goal: Goal, place: int, value: float) -> float:
+def _linearisation_error(search: LocalSearch, goal: Goal, place: int, value: float) -> float:
     """How far that trial's tangent misses the `value`; infinite if the trial is not nearby."""
-    bundle, spread = search.bundle, 0.0
+    bundle = search.bundle
     tangent = bundle.values[place]
     for i, unknown in enumerate(search.unknowns):
-        change = bundle.slopes[place, i] * (unknown.point - bundle.points[place, i])
-        tangent, spread = tangent + change, spread + abs(change)
-    return abs(tangent - value) if spread <= nearby(search, goal) else np.inf
+        move = unknown.point - bundle.points[place, i]
+        if not _is_nearby(unknown, goal, move):
+            return np.inf
+        tangent += bundle.gradients[place, i] * move
+    return abs(tangent - value)
 
 
 @kernel
-def mix_is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: float) -> bool:
-    """After `keep_point`, find the mix that gains least. If it gains nothing, keep it."""
-    bundle, size, curvature = search.bundle, len(search.unknowns), search.curvature
-    count, allowed = min(1 + bundle.total[0], len(bundle.values)), search.progress.negligible
+def residual_of_mix(search: LocalSearch, work: Subproblem, goal: Goal, value: float) -> float:
+    """After `keep_point`. It leaves the weights in `multiplier`, and the gradient in `normal`."""
+    bundle, size, unit = search.bundle, len(search.unknowns), search.progress.stopping.unit
+    count = min(1 + bundle.total[0], len(bundle.values))
     for place in range(count):
-        work.offset[place] = _error_at_the_point(search, goal, place, value)
+        work.offset[place] = _linearisation_error(search, goal, place, value)
     for i, unknown in enumerate(search.unknowns):
-        bend = max(unknown.least_curvature, unknown.slope**2 / least_move(search, goal))
-        work.metric[i] = 1 / bend if bend > 0 else 0.0
-    no_pairs = curvature.steps[:0]
-    diagonal = Curvature(curvature.matrix[:0], work.metric[:size], no_pairs, no_pairs, bundle.total)
-    if not solve_subproblem(work, search.unknowns, bundle.slopes[:count], count, diagonal):
-        return False
-    error = 0.0
+        work.metric[i] = _size_at_a_kink(unknown)
+    if not solve_for_least_residual(search, work, bundle.gradients[:count], count, 0):
+        return np.inf
+    total = 0.0
     fill(work.normal, 0.0, size)
     for place in range(count):
-        if work.price[place] > 0:
-            error += work.price[place] * work.offset[place]
-            add_multiple(work.normal, work.price[place], bundle.slopes[place], size)
+        if work.multiplier[place] > 0:
+            total += work.multiplier[place] * work.offset[place] / unit
+            add_multiple(work.normal, work.multiplier[place], bundle.gradients[place], size)
     for i, unknown in enumerate(search.unknowns):
-        error = max(error, most_gain(unknown, work.normal[i], goal))
-    if not error <= LENIENCE * allowed:
-        return False
-    for place in range(count):
-        bundle.weights[place] = work.price[place]
-    return True
+        room = room_of(unknown, work.normal[i])
+        total += squared_share(work.normal[i], _size_at_a_kink(unknown), room, unit)
+    return np.sqrt(total)
+
+
+@kernel
+def keep_mix(search: LocalSearch, work: Subproblem) -> None:
+    """After `residual_of_mix`, make its weights those of the maximum."""
+    bundle = search.bundle
+    for place in range(min(1 + bundle.total[0], len(bundle.values))):
+        bundle.weights[place] = work.multiplier[place]

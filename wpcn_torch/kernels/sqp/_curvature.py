@@ -43,22 +43,26 @@ def times(out: np.ndarray, curvature: Curvature, vector: np.ndarray, parts: np.n
     for age in range(min(count, room)):
         place = (count - 1 - age) % room
         parts[place] = long_dot(curvature.steps[place], out, size)
-        add_multiple(out, -parts[place], curvature.falls[place], size)
+        add_multiple(out, -parts[place], curvature.changes[place], size)
     for i in range(size):
         out[i] *= curvature.diagonal[i]
     for age in range(min(count, room) - 1, -1, -1):
         place = (count - 1 - age) % room
-        part = parts[place] - long_dot(curvature.falls[place], out, size)
+        part = parts[place] - long_dot(curvature.changes[place], out, size)
         add_multiple(out, part, curvature.steps[place], size)
 
 
 @kernel
 def _update_matrix(
-    curvature: Curvature, step: np.ndarray, fall: np.ndarray, image: np.ndarray, least_growth: float
+    curvature: Curvature,
+    step: np.ndarray,
+    change: np.ndarray,
+    image: np.ndarray,
+    least_growth: float,
 ) -> None:
     """H ← (I − ρ s yᵀ) γH (I − ρ y sᵀ) + ρ s sᵀ, with ρ = 1/(s·y) and `image` = H y."""
     size, matrix = len(curvature.diagonal), curvature.matrix
-    product, seen = long_dot(step, fall, size), long_dot(fall, image, size)
+    product, seen = long_dot(step, change, size), long_dot(change, image, size)
     if not seen > 0:
         return
     growth = clamp((product / seen) ** 2, 1.0, _MOST_GROWTH)
@@ -73,25 +77,25 @@ def _update_matrix(
 
 
 @kernel
-def _keep_pair(curvature: Curvature, step: np.ndarray, fall: np.ndarray, product: float) -> None:
+def _keep_pair(curvature: Curvature, step: np.ndarray, change: np.ndarray, product: float) -> None:
     place, unit, seen = curvature.total[0] % len(curvature.steps), 1 / np.sqrt(product), 0.0
     for i in range(len(curvature.diagonal)):
-        curvature.steps[place, i], curvature.falls[place, i] = unit * step[i], unit * fall[i]
-        seen += curvature.diagonal[i] * fall[i] * fall[i]
+        curvature.steps[place, i], curvature.changes[place, i] = unit * step[i], unit * change[i]
+        seen += curvature.diagonal[i] * change[i] * change[i]
     for i in range(len(curvature.diagonal)):
         curvature.diagonal[i] *= max(product / seen, _LEAST_DIAGONAL_GROWTH)
 
 
 @kernel
-def learn(curvature: Curvature, work: Subproblem, least_growth: float) -> None:
-    """From the `move` and its `fall`. A first pair may shrink all of H, to `least_growth`."""
-    step, fall, image = work.move, work.fall, work.image
-    product = long_dot(step, fall, len(curvature.diagonal))
+def update_bfgs(curvature: Curvature, work: Subproblem, least_growth: float) -> None:
+    """From the `move` and its `change`. A first pair may shrink all of H, to `least_growth`."""
+    step, change, image = work.move, work.change, work.image
+    product = long_dot(step, change, len(curvature.diagonal))
     if not 0 < product < np.inf:
         return
     if len(curvature.matrix):
-        times(image, curvature, fall, work.parts)
-        _update_matrix(curvature, step, fall, image, least_growth)
+        times(image, curvature, change, work.parts)
+        _update_matrix(curvature, step, change, image, least_growth)
     else:
-        _keep_pair(curvature, step, fall, product)
+        _keep_pair(curvature, step, change, product)
     curvature.total[0] += 1

@@ -1,4 +1,4 @@
-"""The merit that a line search climbs: the least piece, less a penalty on each shortfall."""
+"""The merit that a line search climbs: the least piece, less a penalty on each violation."""
 
 import numpy as np
 
@@ -20,25 +20,33 @@ def least_piece(values: np.ndarray, pieces: int) -> int:
 
 
 @kernel
+def violation_of(row: np.record, value: float) -> float:
+    """Of a constraint that has this `value`."""
+    return abs(value) if row.is_equality else max(-value, 0.0)
+
+
+@kernel
 def merit_of(search: LocalSearch, values: np.ndarray) -> float:
     """For these `values` of the rows."""
     merit = values[least_piece(values, search.progress.pieces)]
     for j in range(search.progress.pieces, len(search.rows)):
-        merit -= search.rows[j].penalty * max(search.rows[j].margin - values[j], 0.0)
+        row = search.rows[j]
+        merit -= row.penalty * violation_of(row, values[j] - row.margin)
     return merit
 
 
 @kernel
-def slope_of_merit(
+def derivative_of_merit(
     search: LocalSearch, values: np.ndarray, jacobian: np.ndarray, heading: np.ndarray
 ) -> float:
-    """Its derivative along `heading`."""
+    """Along `heading`."""
     size, pieces = len(search.unknowns), search.progress.pieces
-    slope = long_dot(jacobian[least_piece(values, pieces)], heading, size)
+    derivative = long_dot(jacobian[least_piece(values, pieces)], heading, size)
     for j in range(pieces, len(search.rows)):
-        if values[j] < search.rows[j].margin:
-            slope += search.rows[j].penalty * long_dot(jacobian[j], heading, size)
-    return slope
+        row, excess = search.rows[j], values[j] - search.rows[j].margin
+        if violation_of(row, excess) > 0:
+            derivative -= row.penalty * np.sign(excess) * long_dot(jacobian[j], heading, size)
+    return derivative
 
 
 @kernel
@@ -46,7 +54,7 @@ def lagrangian_of(search: LocalSearch, values: np.ndarray) -> float:
     """Σ multiplier · value."""
     total = 0.0
     for j, row in enumerate(search.rows):
-        if row.multiplier > 0:
+        if row.multiplier != 0:
             total += row.multiplier * values[j]
     return total
 
@@ -55,7 +63,7 @@ def lagrangian_of(search: LocalSearch, values: np.ndarray) -> float:
 def update_penalties(search: LocalSearch) -> None:
     """Powell's rule: each rises with its multiplier at once, and falls slowly."""
     for row in search.rows:
-        wanted = _SURCHARGE * row.multiplier
+        wanted = _SURCHARGE * abs(row.multiplier)
         row.penalty = max(wanted, (row.penalty + wanted) / 2)
 
 
@@ -63,7 +71,7 @@ def update_penalties(search: LocalSearch) -> None:
 def move_to_trial(search: LocalSearch, values: np.ndarray, jacobian: np.ndarray) -> None:
     """Make the trial the point."""
     for unknown in search.unknowns:
-        unknown.point, unknown.extent = unknown.trial, max(unknown.extent, abs(unknown.trial))
+        unknown.point = unknown.trial
     for j, row in enumerate(search.rows):
         row.value = values[j]
         copy(search.jacobian[j], jacobian[j], len(search.unknowns))

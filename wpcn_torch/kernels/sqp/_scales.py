@@ -4,18 +4,29 @@ import numpy as np
 
 from ..runtime._compile import kernel
 from ._curvature import forget
+from ._merit import violation_of
 from ._state import Goal, LocalSearch
 
 _FIRST_STEP = 0.25  # of the scales
-_FEASIBLE = 1e-6  # of the unknowns: a slack that so short a move would mend counts as met
-_NEAR_ZERO = 1e-3  # where the value is about 0, so much of Σ |slope · x| takes its place
-_LOST = 1e-14  # of an unknown's extent, which is all that tells its size where it ends at 0
-_ROUNDINGS = 4.0
+FEASIBLE = 1e-6  # of the unknowns: a constraint that so short a move would mend counts as met
+LAST_DIGITS = 1e-12  # of a number: what a long computation in double precision leaves uncertain
+
+
+@kernel
+def last_digits(goal: Goal) -> float:
+    """The same, in the problem's precision."""
+    return max(LAST_DIGITS, 4 * goal.rounding)
+
+
+@kernel
+def size_of(unknown: np.record) -> float:
+    """How far it might well move."""
+    return max(unknown.scale, abs(unknown.point))
 
 
 @kernel
 def size_of_row(search: LocalSearch, j: int) -> float:
-    """|row| + Σ |slope · x| at the point."""
+    """|row| + Σ |gradient · x| at the point."""
     size = abs(search.rows[j].value)
     for i, unknown in enumerate(search.unknowns):
         size += abs(search.jacobian[j, i] * unknown.point)
@@ -23,7 +34,16 @@ def size_of_row(search: LocalSearch, j: int) -> float:
 
 
 @kernel
-def _fit_scales(search: LocalSearch) -> None:
+def extent(search: LocalSearch) -> float:
+    """The root mean square of the unknowns, in their first scales."""
+    total = 0.0
+    for unknown in search.unknowns:
+        total += (unknown.point / unknown.first_scale) ** 2
+    return np.sqrt(total / len(search.unknowns))
+
+
+@kernel
+def fit_scales(search: LocalSearch) -> None:
     """Lower each scale that is out of proportion to the rows, as in an unknown of a tiny unit."""
     for j in range(len(search.rows)):
         size = size_of_row(search, j)
@@ -31,16 +51,23 @@ def _fit_scales(search: LocalSearch) -> None:
             for i, unknown in enumerate(search.unknowns):
                 if abs(search.jacobian[j, i]) * unknown.scale > size:
                     unknown.scale = size / abs(search.jacobian[j, i])
+    is_first = search.progress.starts == 0
+    shrinkage = np.inf if is_first else extent(search) / search.progress.first_extent
     for unknown in search.unknowns:
-        unknown.scale = max(unknown.scale, abs(unknown.point))
+        if 0 < shrinkage < FEASIBLE:  # the start was far too large
+            unknown.scale = min(unknown.scale, unknown.first_scale * shrinkage)
+        unknown.scale = size_of(unknown)
         if unknown.high > unknown.low:
             unknown.scale = min(unknown.scale, unknown.high - unknown.low)
+        if is_first:
+            unknown.first_scale = unknown.scale
+    if is_first:
+        search.progress.first_extent = extent(search)
 
 
 @kernel
 def first_curvature(search: LocalSearch) -> None:
     """A diagonal H, whose step goes a short way up the least piece."""
-    _fit_scales(search)
     leader, steepness = 0, 0.0
     for k in range(search.progress.pieces):
         if search.rows[k].value < search.rows[leader].value:
@@ -54,36 +81,25 @@ def first_curvature(search: LocalSearch) -> None:
 
 
 @kernel
-def find_negligible_gain(search: LocalSearch, goal: Goal, value: float) -> None:
-    """`tol` of the value, and what the last digits of the unknowns are worth."""
-    gain, share = goal.tol * abs(value), max(_NEAR_ZERO * goal.tol, _ROUNDINGS * goal.rounding)
-    for unknown in search.unknowns:
-        gain += unknown.gross_slope * (share * abs(unknown.point) + _LOST * unknown.extent)
-    search.progress.negligible = gain
-
-
-@kernel
-def allowed_shortfall(
-    unknowns: np.ndarray, slopes: np.ndarray, goal: Goal, is_at_the_trial: bool
+def allowed_violation(
+    search: LocalSearch, goal: Goal, j: int, gradient: np.ndarray, is_at_the_trial: bool
 ) -> float:
-    """Of a slack with these `slopes`."""
+    """Of constraint `j`, where it has this `gradient`."""
     allowed = 0.0
-    for i, unknown in enumerate(unknowns):
+    for i, unknown in enumerate(search.unknowns):
         place = unknown.trial if is_at_the_trial else unknown.point
-        allowed += abs(slopes[i]) * (
-            _FEASIBLE * abs(place) + _LOST * max(unknown.extent, unknown.scale)
-        )
-    return min(allowed, goal.most_shortfall)
+        allowed += abs(gradient[i]) * (FEASIBLE * abs(place) + LAST_DIGITS * unknown.scale)
+    return allowed if search.rows[j].is_equality else min(allowed, goal.most_violation)
 
 
 @kernel
-def relative_shortfall(search: LocalSearch, goal: Goal) -> float:
-    """The worst at the point, as a share of its slack's size; 0 if the point is feasible."""
+def relative_violation(search: LocalSearch, goal: Goal) -> float:
+    """The worst at the point, as a share of its constraint's size; 0 if the point is feasible."""
     worst = 0.0
     for j in range(search.progress.pieces, len(search.rows)):
-        shortfall = -search.rows[j].value
-        if shortfall > 0 and shortfall > allowed_shortfall(
-            search.unknowns, search.jacobian[j], goal, False
+        violation = violation_of(search.rows[j], search.rows[j].value)
+        if violation > 0 and violation > allowed_violation(
+            search, goal, j, search.jacobian[j], False
         ):
-            worst = max(worst, shortfall / size_of_row(search, j))
+            worst = max(worst, violation / size_of_row(search, j))
     return worst

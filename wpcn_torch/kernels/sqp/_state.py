@@ -10,7 +10,7 @@ from ..runtime._records import allocate, zeros
 _MOST_FOR_A_MATRIX = 512  # unknowns; a whole matrix is far better on kinks, but takes n² numbers
 _PAIRS = 60  # that stand in for it
 _MOST_IN_A_BUNDLE = 100
-_MOST_ACTIVE_BOUNDS = 2048  # the subproblem's time grows with their cube
+MOST_ACTIVE_BOUNDS = 2048  # the subproblem's time grows with their cube
 
 
 class Ending(IntEnum):
@@ -31,15 +31,17 @@ class Purpose(IntEnum):
     START = 0
     LINE = 1
     PROBE = 2
+    NUDGE = 3
 
 
 class Goal(NamedTuple):
     """What is asked of every problem."""
 
-    pieces: int  # the first rows; the rest are slacks
+    pieces: int  # the first rows; the rest are constraints
+    equalities: int  # the last rows
     tol: float  # a relative gain that no longer counts
     rounding: float  # of the unknowns and the function, relatively
-    most_shortfall: float  # of a slack at a feasible point, in its own unit
+    most_violation: float  # of a slack at a feasible point, in its own unit
 
 
 class Unknown:
@@ -47,36 +49,38 @@ class Unknown:
 
     low: float
     high: float
-    start: float
+    has_steep_bound: bool  # which has then been moved in by a hair
     trial: float  # where the function is wanted next
     point: float  # where the search stands
     best: float  # what it would return now
     scale: float  # about how far it moves in a long step
-    extent: float  # its greatest size so far
-    origin: float  # a line's trials are origin + t · direction + t² · bend
+    first_scale: float
+    origin: float  # a line's trials are origin + t · direction + t² · correction
     direction: float
-    bend: float
-    slope: float  # of the Lagrangian at the origin
-    pull: float  # that, less what a bound holds back
-    gross_slope: float  # the sum of the sizes of the slope's terms
-    least_curvature: float  # what nearby trials prove of the Lagrangian's second derivative
+    correction: float
+    gradient: float  # of the Lagrangian at the origin
+    projected_gradient: float  # that, less what a bound holds back
+    gross_gradient: float  # the sum of the sizes of the gradient's terms
+    least_curvature: float  # what nearby trials show of the Lagrangian's second derivative
 
 
 class Row:
-    """A piece or a slack."""
+    """A piece or a constraint."""
 
     value: float  # at the point
+    best_value: float
+    is_equality: bool
     multiplier: float  # those of the pieces sum to 1
-    penalty: float  # what the merit charges for a slack's shortfall
+    penalty: float  # what the merit charges for a unit of violation
     margin: float  # a slack aims this far over 0, where rounding would break it
-    unit: float  # what a slack is divided by, while feasibility is restored
+    unit: float  # what a constraint is divided by, while feasibility is restored
 
 
 class Bracket:
     """A search along one direction."""
 
     merit: float  # at the origin
-    slope: float  # the merit's gain over a full step, by the linear model
+    derivative: float  # the merit's directional derivative there
     length: float  # t, of the trial
     low: float  # the bracket of t
     high: float
@@ -84,7 +88,47 @@ class Bracket:
     trials: int
     is_at_a_cliff: bool  # whether `high` gave no finite value, or lies past a jump
     is_free: bool  # of active rows
-    may_bend: bool
+    may_correct: bool
+
+
+class Optimising:
+    """The iterations since the search last began afresh."""
+
+    iterations: int
+    stalled_iterations: int  # since the last gain that counted
+    gained: float  # in those
+    least_residual: float  # likewise
+    has_reset: bool  # whether H has been forgotten since the last large gain
+
+
+class Restoring:
+    """The way to feasibility."""
+
+    is_active: bool  # whether the constraints are the pieces for now, until they hold
+    count: int  # of the times that it has been
+    violation: float  # relative: when it last became active, or else last halved
+    iterations: int  # since then, or since the merit rose
+    merit: float  # in the first of those
+
+
+class Stopping:
+    """What the test at the point goes by."""
+
+    residual: float
+    unit: float  # of the value
+    sensitivity: float  # Σ |gradient| · size, where that was first more than 0
+    negligible: float  # a gain that does not count
+    probes: int  # since the last large gain
+    probe_share: float  # of a probe's full length
+    nudged_at: float  # the value at the last nudge
+
+
+class Best:
+    """The highest feasible trial, or else the closest."""
+
+    value: float
+    violation: float  # the worst, in its own unit
+    is_feasible: bool
 
 
 class Progress:
@@ -93,25 +137,15 @@ class Progress:
     ending: int
     purpose: int
     pieces: int
-    is_restoring: bool  # whether the slacks are the pieces for now, until they hold
+    starts: int  # points that it was put on, and did not climb to
+    has_moved: bool
+    first_extent: float
     merit: float  # at the point
     line: Bracket
-    lines: int  # since the last fresh start
-    negligible: float  # a gain that does not count
-    gained: float  # since the last gain that did
-    idle: int  # the lines since then
-    doubt: float  # the least `greatest_doubt` in those lines
-    restarts: int  # since the last large gain
-    probes: int  # likewise
-    probe_share: float  # of a probe's full length
-    drift: float  # how far the slopes have moved since `least_curvature` was cleared, as a gain
-    unmended: int  # lines since the shortfall last halved
-    shortfall: float  # at that time, relatively
-    restorations: int
-    highest: float  # the value of any point that it stood on
-    best_value: float
-    best_violation: float  # the worst shortfall of a slack there
-    is_best_feasible: bool
+    optimising: Optimising
+    restoring: Restoring
+    stopping: Stopping
+    best: Best
 
 
 class Curvature(NamedTuple):
@@ -120,7 +154,7 @@ class Curvature(NamedTuple):
     matrix: np.ndarray  # (n, n), or empty if the last pairs and the diagonal stand for it
     diagonal: np.ndarray  # (n,)
     steps: np.ndarray  # (pairs, n) a ring
-    falls: np.ndarray  # of the slope along those steps
+    changes: np.ndarray  # y: how far the gradient fell over each
     total: np.ndarray  # (1,) of all the pairs so far
 
 
@@ -128,7 +162,7 @@ class Bundle(NamedTuple):
     """The Lagrangian at the point, and then a ring of the last trials near it."""
 
     points: np.ndarray  # (L, n)
-    slopes: np.ndarray  # (L, n)
+    gradients: np.ndarray  # (L, n)
     multipliers: np.ndarray  # (L, rows)
     values: np.ndarray  # (L,)
     weights: np.ndarray  # (L,) of the mix that is stationary, once the search has converged
@@ -142,6 +176,7 @@ class LocalSearch(NamedTuple):
     unknowns: np.ndarray  # (n,) of `Unknown`
     rows: np.ndarray  # (rows,) of `Row`
     jacobian: np.ndarray  # (rows, n) at the point
+    best_jacobian: np.ndarray
     curvature: Curvature
     bundle: Bundle
 
@@ -151,18 +186,20 @@ class Subproblem(NamedTuple):
 
     offset: np.ndarray  # each row's value at the step 0
     step: np.ndarray
-    price: np.ndarray  # the multiplier of each row, then of each lower and each upper bound
+    multiplier: np.ndarray  # of each row, then of each lower and each upper bound
+    side: np.ndarray  # of each row: −1 if it is an equality that was entered from above, else 1
+    is_too_large: np.ndarray  # (1,) whether a step has met more than `MOST_ACTIVE_BOUNDS`
     is_taken: np.ndarray  # of those: whether it is active, or has been given up
     active: np.ndarray  # their numbers, in the order of `factor`
     images: np.ndarray  # H times each active normal
     factor: np.ndarray  # Cholesky's, of the normals' Gram matrix under H
-    column: np.ndarray  # of that factor, for a newcomer
-    shift: np.ndarray  # how the newcomer's multiplier lowers the active ones
+    column: np.ndarray  # of that factor, for an entering constraint
+    shift: np.ndarray  # how its multiplier lowers the active ones
     normal: np.ndarray
     image: np.ndarray
     move: np.ndarray  # from the origin to the trial
-    fall: np.ndarray  # of the Lagrangian's slope over that move
-    metric: np.ndarray  # a diagonal H, for the bundle
+    change: np.ndarray  # y: how far the Lagrangian's gradient fell over that move
+    metric: np.ndarray  # a diagonal H, for the residual
     parts: np.ndarray  # of a vector along each of H's pairs
 
 
@@ -194,9 +231,8 @@ def new_searches(count: int, unknowns: int, rows: int) -> LocalSearch:
         each(1, dtype=np.int64),
     )
     records = allocate(Unknown, (count, unknowns)), allocate(Row, (count, rows))
-    return LocalSearch(
-        allocate(Progress, (count,)), *records, each(rows, unknowns), curvature, bundle
-    )
+    jacobians = each(rows, unknowns), each(rows, unknowns)
+    return LocalSearch(allocate(Progress, (count,)), *records, *jacobians, curvature, bundle)
 
 
 def new_search(unknowns: int, rows: int) -> LocalSearch:
@@ -209,10 +245,12 @@ def new_search(unknowns: int, rows: int) -> LocalSearch:
 def new_subproblem(unknowns: int, rows: int) -> Subproblem:
     """Room for one thread."""
     rows, width = max(rows, _bundle_size(unknowns)), unknowns + 1
-    most_active = min(width, rows + _MOST_ACTIVE_BOUNDS) + 1
+    most_active = min(width, rows + MOST_ACTIVE_BOUNDS + 1) + 1
     return Subproblem(
         offset=zeros((rows,)),
-        price=zeros((rows + 2 * unknowns,)),
+        multiplier=zeros((rows + 2 * unknowns,)),
+        side=zeros((rows,)),
+        is_too_large=zeros((1,), bool),
         is_taken=zeros((rows + 2 * unknowns,), bool),
         active=zeros((most_active,), np.int64),
         images=zeros((most_active, width)),
@@ -220,5 +258,5 @@ def new_subproblem(unknowns: int, rows: int) -> Subproblem:
         column=zeros((most_active,)),
         shift=zeros((most_active,)),
         parts=zeros((_PAIRS,)),
-        **{name: zeros((width,)) for name in ("step", "normal", "image", "move", "fall", "metric")},
+        **{n: zeros((width,)) for n in ("step", "normal", "image", "move", "change", "metric")},
     )

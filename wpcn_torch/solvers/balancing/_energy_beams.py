@@ -11,6 +11,7 @@ from ...kernels.runtime._threads import run_over
 from ...model._physics import abs2, received_power, unit_columns
 from ...support._arrays import as_array
 from ...support._transforms import first_order
+from ...support._withheld import Watch, current_watch, stand_in
 from ..core._implicit import Conditions, follow_optimum, used_beams
 from ..core._matrices import diagonal, inverse
 from ..core._numerics import change, orthogonal_beams, standard_beams
@@ -54,7 +55,13 @@ def _first_watts(g: Tensor, demand: Tensor, price: Tensor) -> Tensor:
 
 
 def _gradients(
-    g: Tensor, demand: Tensor, beams: Tensor, price: Tensor, ok: Tensor, *seeds: Tensor
+    watch: Watch | None,
+    g: Tensor,
+    demand: Tensor,
+    beams: Tensor,
+    price: Tensor,
+    ok: Tensor,
+    *seeds: Tensor,
 ) -> tuple[Tensor, ...]:
     is_sending = beams.flatten(1).any(-1)
     rows = ok & is_sending
@@ -70,7 +77,9 @@ def _gradients(
         gradients[1].add_(
             (seeds[0][:, None] * _first_watts(g, demand, price)).where(ok[:, None], 0)
         )
-    warn_of_dropped("least_power", int((~ok & is_sending).sum()))
+    warn_of_dropped("least_power", int((~ok & is_sending).sum()), watch)
+    gradients[0][~ok & is_sending] = stand_in(watch)
+    gradients[1][~ok & is_sending] = stand_in(watch)
     return gradients
 
 
@@ -94,6 +103,7 @@ class LeastPower(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         _, beams, floor, ok, price = output
         ctx.set_materialize_grads(False)
+        ctx.watch = current_watch.get()
         ctx.mark_non_differentiable(floor, ok, price)
         ctx.save_for_backward(*inputs[:2], beams, price, ok)
 
@@ -103,5 +113,5 @@ class LeastPower(torch.autograd.Function):
         by_power = saved[1].new_zeros(len(saved[1])) if by_power is None else by_power
         seeds = [by_power] if by_beams is None else [by_power, by_beams]
         return *first_order(
-            lambda *given: _gradients(*map(Tensor.detach, given)), *saved, *seeds
+            lambda *given: _gradients(ctx.watch, *map(Tensor.detach, given)), *saved, *seeds
         ), None

@@ -25,7 +25,7 @@ class _Solve(torch.autograd.Function):
         problem = job.problem([t.detach() if t.requires_grad else t for t in tensors])
         fields, job.trace = solve_in_chunks(job.method, problem, job.progress)
         if any(ok is not None for *_, ok in job.trace):
-            job.unconverged = int((fields["status"] == Status.NOT_CONVERGED).sum())
+            job.unconverged = fields["status"] == Status.NOT_CONVERGED
         # One zero in memory, which stands for the covariance in the graph.
         count, antennas, _ = problem.g.shape
         fields["covariance"] = fields["beams"].new_zeros(()).expand(count, antennas, antennas)

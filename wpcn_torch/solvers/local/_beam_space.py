@@ -30,8 +30,10 @@ class BeamSpace(Batch):
     basis: Tensor  # (B, N, rank) with orthonormal columns
 
     @staticmethod
-    def of(problem: Problem) -> "BeamSpace":
-        return BeamSpace(problem, torch.linalg.qr(unit_columns(problem.g)[0])[0])
+    def of(problem: Problem, *beams: Tensor) -> "BeamSpace":
+        """The span of the channels, and of any `beams` `(B, N, L)`."""
+        columns = unit_columns(torch.cat([problem.g, *beams], -1))[0]
+        return BeamSpace(problem, torch.linalg.qr(columns)[0])
 
     def mix_of(self, beams: Tensor) -> Tensor:
         """`(..., B, n)` of norm 1, from `beams` `(..., B, N, L)` of any scale."""

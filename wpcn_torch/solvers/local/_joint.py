@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.limited._starts import LIMITED, LimitedWork, Starts, Summits
+from ...kernels.limited._starts import LIMITED, LimitedWork, LocalOptima, Starts
 from ...kernels.runtime._threads import run_over
 from ...kernels.sqp._state import new_search, new_subproblem
 from ...model._access import SDMA, Allocation, unit_receivers
@@ -16,7 +16,7 @@ from ...support._batch import where
 from ..core._numerics import change
 from ..engine._compiled import as_given, as_tensors
 from ._beam_space import BeamSpace
-from ._search import Beginnings, LocalClimb, Summit, goal_of
+from ._search import InitialPoints, LocalClimb, LocalOptimum, goal_of
 
 _SECONDS_PER_TERM = 2e-8  # of one start, for each row and pair of unknowns
 _SAME_PEAK = 1e-6  # the exact uplink may differ so much from the search's, as a share of the rate
@@ -26,7 +26,7 @@ _AT_THE_PEAK = 1 - 1e-12
 class JointClimb(LocalClimb):
     """Under the least rate, the exact uplink for the final beams has the last word."""
 
-    def _run(self, space: BeamSpace, starts: Beginnings, enough: Tensor) -> Summits:
+    def _run(self, space: BeamSpace, starts: InitialPoints, enough: Tensor) -> LocalOptima:
         problem, (restarts, count, width) = space.problem, starts.mixes.shape
         users, is_sum = problem.h.shape[-1], not self.access.balances(problem.objective)
         sends = (
@@ -42,7 +42,7 @@ class JointClimb(LocalClimb):
             enough,
         )
         given = Starts._make([*map(as_array, arrays), problem.groups, is_sum])
-        found = Summits(
+        found = LocalOptima(
             np.zeros(count),
             np.zeros(count, bool),
             np.zeros((count, width)),
@@ -65,34 +65,39 @@ class JointClimb(LocalClimb):
         )
         seconds = _SECONDS_PER_TERM * restarts * rows * unknowns**2
         run_over(LIMITED, arguments, count, seconds, torch.get_num_threads(), work_of)
-        found_tensors = Summits(*as_tensors(found, problem))
+        found_tensors = LocalOptima(*as_tensors(found, problem))
         # A network that no start serves keeps its first, which is at least a feasible beam.
         mix = found_tensors.mix.where(found_tensors.rate[:, None] > 0, starts.mixes[0])
         return found_tensors._replace(mix=mix)
 
-    def _summit(self, space: BeamSpace, found: Summits) -> Summit:
+    def _optimum(self, space: BeamSpace, found: LocalOptima) -> LocalOptimum:
         problem, beams = space.problem, space.beams(found.mix)
         if not self.access.balances(problem.objective):
             tau = found.tau if problem.tau is None else problem.tau
             chosen = Allocation(tau, beams, found.powers, None)
-            return Summit(chosen, found.rate, found.has_converged, found)
+            return LocalOptimum(chosen, found.rate, found.has_converged, found)
         chosen, rate = self.allocation_for(problem, beams)
         is_same = (rate - found.rate).abs() <= max(_SAME_PEAK, self.tol) * found.rate
-        return Summit(chosen, rate, found.has_converged & is_same, found)
+        return LocalOptimum(chosen, rate, found.has_converged & is_same, found)
 
-    def climb(self, space: BeamSpace, starts: Beginnings, enough: Tensor) -> Summit:
+    def climb(self, space: BeamSpace, starts: InitialPoints, enough: Tensor) -> LocalOptimum:
         found = self._run(space, starts, enough)
-        summit = self._summit(space, found)
+        optimum = self._optimum(space, found)
         # The exact uplink may know a higher peak over τ, for which other beams are best.
-        if len(rows := where(summit.rate > found.rate * (1 + _SAME_PEAK))):
-            again = Beginnings(found.mix[None, rows], summit.allocation.tau[rows])
-            better = self._summit(space[rows], self._run(space[rows], again, enough[rows]))
-            is_better = better.rate >= summit.rate[rows] * (1 - self.tol)
-            summit[rows[is_better]] = better[is_better]
-        return summit
+        if len(rows := where(optimum.rate > found.rate * (1 + _SAME_PEAK))):
+            again = InitialPoints(found.mix[None, rows], optimum.allocation.tau[rows])
+            better = self._optimum(space[rows], self._run(space[rows], again, enough[rows]))
+            is_better = better.rate >= optimum.rate[rows] * (1 - self.tol)
+            optimum[rows[is_better]] = better[is_better]
+        return optimum
 
-    def change(self, problem: Problem, summit: Summit) -> Tensor:
-        found: Summits = summit.memo
+    def replace_peaks(self, optimum: LocalOptimum, rows: Tensor, other: LocalOptimum) -> None:
+        # Its mix may be of another basis, and is not needed again.
+        other.memo = other.memo._replace(mix=optimum.memo.mix[rows])
+        optimum[rows] = other
+
+    def change(self, problem: Problem, optimum: LocalOptimum) -> Tensor:
+        found: LocalOptima = optimum.memo
         tau, powers = found.tau if problem.tau is None else problem.tau, found.powers
         if problem.peak_power is not None:
             powers = problem.peak_power.where(powers > _AT_THE_PEAK * problem.peak_power, powers)
@@ -104,6 +109,6 @@ class JointClimb(LocalClimb):
             rate = (found.by_rate * rates / weights_of(problem)).sum(-1)
         else:
             rate = objective(problem, rates)
-        received = received_power(problem.g, at_the_limits(problem, summit.allocation.beams))
+        received = received_power(problem.g, at_the_limits(problem, optimum.allocation.beams))
         unspent = spare_energy(problem, tau, received.detach()) - powers * airtime
         return change(rate + (found.by_energy * unspent + found.by_received * received).sum(-1))

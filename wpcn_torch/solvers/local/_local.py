@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from ...kernels.runtime._records import MAX_USERS
+from ...kernels.sqp._best import standing
 from ...model._access import NOMA, SDMA, TDMA
 from ...model._limits import at_the_limits
 from ...model._problem import Problem
@@ -20,7 +22,7 @@ from ._exact import exact_method, is_exact
 from ._joint import JointClimb
 from ._nested import NestedClimb
 from ._relaxation import Relaxation
-from ._search import Beginnings, LocalClimb, Summit
+from ._search import InitialPoints, LocalClimb, LocalOptimum
 from ._selection import sets_of_users, usual_sets
 from ._starts import Relaxed, own_mix, random_mixes, scattered_mixes, serve_everyone
 
@@ -80,7 +82,7 @@ class _Local(Method):
         most = min(_MOST_NUMBERS // unknowns**2, super().chunk_size(problem) // 2)
         return max(torch.get_num_threads(), most // len(self._draws))
 
-    def _beginnings(self, space: BeamSpace, sources: list[Relaxed]) -> Beginnings:
+    def _initial_points(self, space: BeamSpace, sources: list[Relaxed]) -> InitialPoints:
         """Each relaxation's own beams, and then random mixes of them or beams for sets of users."""
         problem, tau = space.problem, sources[0].tau
         own = torch.stack([own_mix(space, source.beams) for source in sources[: len(self._draws)]])
@@ -99,22 +101,50 @@ class _Local(Method):
                 aimed + scatters[places % len(scatters), None, None] * torch.cat(mixes[1:]),
             ]
             sends = torch.cat([torch.ones_like(sets[:1]).expand(len(own), -1, -1), sets])
-        return Beginnings(serve_everyone(space, torch.cat(mixes)), tau, sends)
+        return InitialPoints(serve_everyone(space, torch.cat(mixes)), tau, sends)
 
-    def _highest(self, problem: Problem, ceiling: Tensor, found: list[Relaxation]) -> Summit:
-        first = found[0].summit
+    def _highest(self, problem: Problem, ceiling: Tensor, found: list[Relaxation]) -> LocalOptimum:
+        first = found[0].optimum
         if first is not None and self._has_one_peak(problem) and len(self._draws) == 1:
             return first  # the relaxation has climbed this very problem
         space = BeamSpace.of(problem)
-        starts = self._beginnings(space, [relaxation.relaxed for relaxation in found])
+        starts = self._initial_points(space, [relaxation.relaxed for relaxation in found])
         enough = ceiling / (1 + _CLOSER * self.tol)
-        summit = self._search().climb(space, starts, enough)
+        optimum = self._search().climb(space, starts, enough)
         if problem.is_curved():
-            self._try_aimed_beams(space, summit, enough)
-        return summit
+            self._try_aimed_beams(space, optimum, enough)
+        if problem.is_analog and problem.g.shape[-1] < MAX_USERS:
+            self._leave_silent_antennas(problem, optimum, enough)
+        return optimum
 
-    def _try_aimed_beams(self, space: BeamSpace, summit: Summit, enough: Tensor) -> None:
-        """Where a beam at one user beats the `summit`, climb from there.
+    def _climb_again(
+        self,
+        space: BeamSpace,
+        start: InitialPoints,
+        rows: Tensor,
+        optimum: LocalOptimum,
+        enough: Tensor,
+    ) -> None:
+        """Over the `space` of these `rows`, whose `optimum` is replaced if that is better."""
+        other = self._search().climb(space, start, enough[rows])
+        before, after = (standing(each.rate, each.has_converged) for each in (optimum[rows], other))
+        self._search().replace_peaks(optimum, rows[after > before], other[after > before])
+
+    def _leave_silent_antennas(
+        self, problem: Problem, optimum: LocalOptimum, enough: Tensor
+    ) -> None:
+        """A search can stall where a mix of the channels is 0 at an antenna, and so has no phase.
+
+        With its beam as one more vector of the basis, the same point is smooth.
+        """
+        if len(rows := where(~optimum.has_converged & (optimum.rate > 0))):
+            stalled = optimum.allocation[rows]
+            space = BeamSpace.of(problem[rows], stalled.beams)
+            start = InitialPoints(space.mix_of(stalled.beams)[None], stalled.tau)
+            self._climb_again(space, start, rows, optimum, enough)
+
+    def _try_aimed_beams(self, space: BeamSpace, optimum: LocalOptimum, enough: Tensor) -> None:
+        """Where a beam at one user beats the `optimum`, climb from there.
 
         All the other starts may lie on one flat part of a curve, which only such a beam gets past.
         """
@@ -123,35 +153,33 @@ class _Local(Method):
         beams = at_the_limits(every.problem, aimed.flatten(0, 1))
         chosen = search.allocation_for(every.problem, beams)[0]
         rates = self.access.score(every.problem, chosen)["rate"].nan_to_num(0).view(users, -1)
-        if len(rows := where(rates.amax(0) > summit.rate * (1 + self.tol))):
+        if len(rows := where(rates.amax(0) > optimum.rate * (1 + self.tol))):
             best = rates.argmax(0)[rows] * len(space) + rows
-            start = Beginnings(own_mix(space[rows], beams[best])[None], chosen.tau[best])
-            higher = search.climb(space[rows], start, enough[rows])
-            is_higher = higher.rate > summit.rate[rows]
-            search.replace_peaks(summit, rows[is_higher], higher[is_higher])
+            start = InitialPoints(own_mix(space[rows], beams[best])[None], chosen.tau[best])
+            self._climb_again(space[rows], start, rows, optimum, enough)
 
     def solve(self, problem: Problem) -> Outcome:
         with torch.inference_mode(False), torch.enable_grad():
             exact = replace(problem.map(torch.clone), precision=torch.float64)
             ceiling, found = relaxations(self._search(), exact)
-            summit = self._highest(exact, ceiling, found)
-        is_ok = summit.has_converged | (summit.rate * (1 + self.tol) >= ceiling)
+            optimum = self._highest(exact, ceiling, found)
+        is_ok = optimum.has_converged | (optimum.rate * (1 + self.tol) >= ceiling)
         proved = torch.where(has_channels(problem), Status.ENERGY_SHORTFALL, Status.ZERO_CHANNEL)
         status = torch.where(is_ok, Status.OK, Status.NOT_CONVERGED).where(ceiling > 0, proved)
-        chosen = summit.allocation
+        chosen = optimum.allocation
         if problem.precision != torch.float64 and problem.tau is None:
             chosen = self._search().in_precision(problem, chosen)
         beams = standard_beams(orthogonal_beams(chosen.beams), self.beam_columns(problem))
-        return Outcome(replace(chosen, beams=beams), status, ceiling, memo=summit)
+        return Outcome(replace(chosen, beams=beams), status, ceiling, memo=optimum)
 
     def differentiable(self, problem: Problem) -> tuple[str, ...]:
         return ("rate",)
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
-        summit: Summit = outcome.memo
-        moved = self._search().change(replace(problem, precision=torch.float64), summit)
+        optimum: LocalOptimum = outcome.memo
+        moved = self._search().change(replace(problem, precision=torch.float64), optimum)
         # A sample without multipliers gets a gradient of NaN, for which the engine warns.
-        unknown = torch.where(summit.has_converged, 0.0, torch.nan)
+        unknown = torch.where(optimum.has_converged, 0.0, torch.nan)
         inputs = sum(t.real.reshape(len(t), -1).sum(-1) for t in problem.tensors().values())
         return {"rate": moved + unknown * inputs}
 

@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from ...ascent._searches import Searches
 from ...kernels.limited._rows import MARGIN
-from ...kernels.sqp._search import is_outrun
+from ...kernels.sqp._best import standing
+from ...kernels.sqp._optimising import is_outrun
 from ...kernels.sqp._state import Ending
 from ...model._limits import at_the_limits
 from ...model._physics import received_power, spare_energy
@@ -21,13 +22,12 @@ from ..core._numerics import change
 from ..engine._inner import solve_inside
 from ._beam_space import BeamSpace
 from ._exact import exact_method
-from ._search import Beginnings, LocalClimb, Summit, free_searches, goal_of
+from ._search import InitialPoints, LocalClimb, LocalOptimum, free_searches, goal_of
 
 # The `tol` of the solves inside. Their rate is still good to 1e-10, while the last barrier rounds
-# a kink off widely enough that rounding cannot change the slope there.
+# a kink off widely enough that rounding cannot change the gradient there.
 _ROUNDED_KINKS = 1e-6
-_MOST_SLOPE = 1e-2  # of the rate's logarithm in the beams, where multipliers are trusted
-_AS_GOOD = 100.0  # times `tol`: a start that has not converged must lead by more to win
+_MOST_GRADIENT = 1e-2  # of the rate's logarithm in the beams, where multipliers are trusted
 
 
 class _Sides(NamedTuple):
@@ -80,12 +80,15 @@ class NestedClimb(LocalClimb):
                 offset = values[:, 0].detach().nan_to_num(0, 0, 0) - 1
             values[:, 0] -= offset[running]
             searches.answer(running, mix, values)
-            is_feasible = searches.progress("is_best_feasible")
-            heights = (searches.progress("best_value") + offset).where(is_feasible, -torch.inf)
+            is_feasible = searches.best("is_feasible")
+            heights = (searches.best("value") + offset).where(is_feasible, -torch.inf)
             heights = heights.nan_to_num(-torch.inf, neginf=-torch.inf).view(-1, len(enough))
             self._drop_the_beaten(searches, heights, offset, enough, space.problem.is_tracked)
         # A start on level ground, as under a saturated harvester, is stationary too.
-        is_level = (searches.progress("ending") == Ending.NO_SLOPE) & heights.flatten().isfinite()
+        is_level = (searches.endings() == Ending.NO_SLOPE) & heights.flatten().isfinite()
+        is_level &= torch.from_numpy(np.isfinite(searches.state.best_jacobian).all((1, 2))).to(
+            start.device
+        )
         searches.end(where(is_level), Ending.CONVERGED)
         return searches, heights
 
@@ -93,7 +96,7 @@ class NestedClimb(LocalClimb):
         self, searches: Searches, heights: Tensor, offset: Tensor, enough: Tensor, is_tracked: bool
     ) -> None:
         """A gradient needs multipliers, so then a start must also converge to end the race."""
-        ending, best = searches.progress("ending").view_as(heights), heights.amax(0)
+        ending, best = searches.endings().view_as(heights), heights.amax(0)
         is_done = (
             ((ending == Ending.CONVERGED) | (not is_tracked)) & (heights >= enough.log())
         ).any(0)
@@ -102,11 +105,11 @@ class NestedClimb(LocalClimb):
         is_beaten = is_done | (trails.to(best.device).view_as(heights) & (heights < best))
         searches.end(where((is_beaten & (ending == Ending.RUNNING)).flatten()), Ending.STOPPED)
 
-    def climb(self, space: BeamSpace, starts: Beginnings, enough: Tensor) -> Summit:
+    def climb(self, space: BeamSpace, starts: InitialPoints, enough: Tensor) -> LocalOptimum:
         restarts, count, _ = starts.mixes.shape
         searches, heights = self._race(space.repeated(restarts), starts.mixes.flatten(0, 1), enough)
-        has_converged = searches.progress("ending") == Ending.CONVERGED
-        winner = (heights + _AS_GOOD * self.tol * has_converged.view_as(heights).double()).argmax(0)
+        has_converged = searches.endings() == Ending.CONVERGED
+        winner = standing(heights.exp(), has_converged.view_as(heights)).argmax(0)
         chosen = winner * count + torch.arange(count, device=winner.device)
         beams, mix = space.beams(searches.unknowns("best")[chosen]), searches.stationary_mix(chosen)
         sides = _Sides(
@@ -114,17 +117,17 @@ class NestedClimb(LocalClimb):
             torch.stack([multipliers for _, multipliers in mix], 1),
         )
         allocation, rate = self.allocation_for(space.problem, beams)
-        return Summit(allocation, rate, has_converged[chosen], sides)
+        return LocalOptimum(allocation, rate, has_converged[chosen], sides)
 
-    def replace_peaks(self, summit: Summit, rows: Tensor, other: Summit) -> None:
-        sides = max(each.memo.beams.shape[1] for each in (summit, other))
-        summit.memo, other.memo = summit.memo.padded(sides), other.memo.padded(sides)
-        summit[rows] = other
+    def replace_peaks(self, optimum: LocalOptimum, rows: Tensor, other: LocalOptimum) -> None:
+        sides = max(each.memo.beams.shape[1] for each in (optimum, other))
+        optimum.memo, other.memo = optimum.memo.padded(sides), other.memo.padded(sides)
+        optimum[rows] = other
 
-    def change(self, problem: Problem, summit: Summit) -> Tensor:
+    def change(self, problem: Problem, optimum: LocalOptimum) -> Tensor:
         total = torch.zeros_like(problem.power)
-        shift = torch.zeros_like(summit.allocation.beams, requires_grad=True)
-        for beams, multipliers in zip(*(part.unbind(1) for part in summit.memo), strict=True):
+        shift = torch.zeros_like(optimum.allocation.beams, requires_grad=True)
+        for beams, multipliers in zip(*(part.unbind(1) for part in optimum.memo), strict=True):
             if len(rows := where(multipliers.any(-1))):
                 part, used = problem[rows], multipliers[rows]
                 values = self._rows(
@@ -133,6 +136,6 @@ class NestedClimb(LocalClimb):
                 total = total.index_add(0, rows, (used * change(values)).sum(-1))
         if not total.requires_grad:
             return total
-        (slope,) = torch.autograd.grad(total.sum(), shift, retain_graph=True)
-        is_stationary = slope.flatten(1).norm(dim=-1) * problem.power.sqrt() < _MOST_SLOPE
-        return summit.rate.where(is_stationary, torch.nan) * total
+        (gradient,) = torch.autograd.grad(total.sum(), shift, retain_graph=True)
+        is_stationary = gradient.flatten(1).norm(dim=-1) * problem.power.sqrt() < _MOST_GRADIENT
+        return optimum.rate.where(is_stationary, torch.nan) * total

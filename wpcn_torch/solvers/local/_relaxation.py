@@ -18,7 +18,7 @@ from ..engine._inner import solve_inside
 from ._beam_space import BeamSpace
 from ._exact import exact_method
 from ._joint import JointClimb
-from ._search import Beginnings, LocalClimb, Summit, free_searches, goal_of
+from ._search import InitialPoints, LocalClimb, LocalOptimum, free_searches, goal_of
 from ._starts import Relaxed, own_mix, serve_everyone
 
 CHANNEL_ROUNDING = 1 + 1e-14
@@ -36,7 +36,7 @@ class Relaxation(Batch):
 
     ceiling: Tensor  # (B,)
     relaxed: Relaxed
-    summit: Summit | None  # within the groups' limits, where it has climbed
+    optimum: LocalOptimum | None  # within the groups' limits, where it has climbed
 
 
 def _at_prices(access: Sdma, problem: Problem, prices: Tensor) -> dict[str, Tensor]:
@@ -97,36 +97,36 @@ def _shared_between(access: Sdma, problem: Problem, sides: list[tuple[Tensor, Te
 
 def _by_multipliers(
     search: JointClimb, problem: Problem, relaxed: Relaxed, free: _Priced
-) -> tuple[_Priced, Summit]:
+) -> tuple[_Priced, LocalOptimum]:
     """Climb within the groups' limits. Stationary beams have μ_j V_j = (Σ λ_k g_k g_kᴴ V)_j."""
     space = BeamSpace.of(problem)
-    start = Beginnings(serve_everyone(space, own_mix(space, relaxed.beams)[None]), relaxed.tau)
-    summit = replace(search, tol=_FINER_CLIMB * search.tol).climb(space, start, free.ceiling)
-    amplitudes = problem.g.mH @ summit.allocation.beams
-    pull = problem.g @ (summit.memo.by_received[..., None] * amplitudes)
+    start = InitialPoints(serve_everyone(space, own_mix(space, relaxed.beams)[None]), relaxed.tau)
+    optimum = replace(search, tol=_FINER_CLIMB * search.tol).climb(space, start, free.ceiling)
+    amplitudes = problem.g.mH @ optimum.allocation.beams
+    pull = problem.g @ (optimum.memo.by_received[..., None] * amplitudes)
     pull = torch.nn.functional.pad(pull, (0, free.beams.shape[-1] - pull.shape[-1]))
-    is_priced = summit.has_converged & (loads_of(problem, pull).sum(-1) > 0)
+    is_priced = optimum.has_converged & (loads_of(problem, pull).sum(-1) > 0)
     prices = _as_prices(loads_of(problem, pull).sqrt()).where(is_priced[:, None], free.prices)
     ceiling = free.ceiling.fmin(_at_prices(search.access, problem, prices)["upper_bound"])
-    return _Priced(ceiling, prices, pull.where(is_priced[:, None, None], free.beams)), summit
+    return _Priced(ceiling, prices, pull.where(is_priced[:, None, None], free.beams)), optimum
 
 
 def relax(search: LocalClimb, problem: Problem) -> Relaxation:
     """For a `search` whose scheme has an exact method for this objective and harvester."""
     problem = replace(problem, is_analog=False)
     free = _at_prices(search.access, problem, problem.power.new_ones(len(problem), 1))
-    relaxed, summit = Relaxed.of(problem, free), None
+    relaxed, optimum = Relaxed.of(problem, free), None
     if problem.groups == 1:
-        return Relaxation(free["upper_bound"], relaxed, summit)
+        return Relaxation(free["upper_bound"], relaxed, optimum)
     # At the optimum, μ_j is about the amplitude that an unlimited beam would have there.
     guess = _as_prices((loads_of(problem, free["beams"]) + _LEAST_LOAD).sqrt())
     best, enough = _Priced(free["upper_bound"], guess, free["beams"]), 0 * free["rate"]
     if isinstance(search, JointClimb):
-        best, summit = _by_multipliers(search, problem, relaxed, best)
-        enough = summit.rate * (1 + _CLOSED * search.tol)
+        best, optimum = _by_multipliers(search, problem, relaxed, best)
+        enough = optimum.rate * (1 + _CLOSED * search.tol)
     if len(rows := where(best.ceiling > enough)):
         lower = _descend(search, problem[rows], best[rows], enough[rows])
         best.ceiling[rows] = lower.ceiling
-        if summit is None:
+        if optimum is None:
             best.beams[rows] = lower.beams
-    return Relaxation(best.ceiling, replace(relaxed, beams=best.beams), summit)
+    return Relaxation(best.ceiling, replace(relaxed, beams=best.beams), optimum)

@@ -22,7 +22,7 @@ from ._exact import INNER_TOL, exact_method, is_exact
 
 
 @dataclass
-class Beginnings:
+class InitialPoints:
     """R starts for each of B networks."""
 
     mixes: Tensor  # (R, B, n)
@@ -31,7 +31,7 @@ class Beginnings:
 
 
 @dataclass
-class Summit(Batch):
+class LocalOptimum(Batch):
     """The highest peak that a search reached in each network."""
 
     allocation: Allocation
@@ -49,16 +49,16 @@ class LocalClimb(ABC):
     most_calls: int  # from each start
 
     @abstractmethod
-    def climb(self, space: BeamSpace, starts: Beginnings, enough: Tensor) -> Summit:
+    def climb(self, space: BeamSpace, starts: InitialPoints, enough: Tensor) -> LocalOptimum:
         """From the starts. A network's other starts may be dropped at the rate `enough` `(B,)`."""
 
     @abstractmethod
-    def change(self, problem: Problem, summit: Summit) -> Tensor:
+    def change(self, problem: Problem, optimum: LocalOptimum) -> Tensor:
         """`(B,)` Zeros with the rate's gradient, by the envelope theorem."""
 
-    def replace_peaks(self, summit: Summit, rows: Tensor, other: Summit) -> None:
+    @abstractmethod
+    def replace_peaks(self, optimum: LocalOptimum, rows: Tensor, other: LocalOptimum) -> None:
         """Put the `other` peaks in these `rows`."""
-        summit[rows] = other
 
     def in_precision(self, problem: Problem, chosen: Allocation) -> Allocation:
         """With a τ that the problem's precision can hold."""
@@ -85,7 +85,7 @@ class LocalClimb(ABC):
 
 def goal_of(pieces: int, tol: float) -> Goal:
     """For a search in double precision."""
-    return Goal(pieces, tol, torch.finfo(torch.float64).eps, MARGIN)
+    return Goal(pieces, 0, tol, torch.finfo(torch.float64).eps, MARGIN)
 
 
 def free_searches(start: Tensor, rows: int, goal: Goal) -> Searches:

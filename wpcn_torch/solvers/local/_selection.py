@@ -32,19 +32,19 @@ def _greedy_sets(problem: Problem, tau: Tensor, count: int) -> Tensor:
     """
     (_, antennas, users), weights = problem.h.shape, weights_of(problem)
     snr, places = _lone_snr(problem, tau), torch.arange(count, device=tau.device)
-    newcomer = (weights * snr.log1p()).argsort(descending=True)[:, places % users].T
+    entering = (weights * snr.log1p()).argsort(descending=True)[:, places % users].T
     rest = unit_columns(problem.h)[0].expand(count, -1, -1, -1)
     laps, most = places // users, min(antennas, max(users - 1, 1))
     sizes = (most // (1 + laps * (users <= antennas))).clamp(min=1)
     chosen, steps = torch.zeros_like(rest[..., 0, :], dtype=torch.bool), max(most - 1, 1)
     for size in range(most):
-        joins = torch.nn.functional.one_hot(newcomer, users).bool() & (size < sizes)[:, None, None]
+        joins = torch.nn.functional.one_hot(entering, users).bool() & (size < sizes)[:, None, None]
         axis = unit_columns((rest * joins[..., None, :]).sum(-1, keepdim=True))[0]
         chosen, rest = chosen | joins, rest - axis @ (axis.mH @ rest)
         gain = weights * (snr * abs2(rest).sum(-2) / (size + 2)).log1p()
         rank = ((laps - 1) // steps + 1) * (((laps - 1) % steps == size) & (users > antennas))
         order = gain.masked_fill(chosen, -1).argsort(descending=True)
-        newcomer = order.take_along_dim(rank.clamp(0, users - 1)[:, None, None], -1)[..., 0]
+        entering = order.take_along_dim(rank.clamp(0, users - 1)[:, None, None], -1)[..., 0]
     return chosen
 
 

@@ -103,5 +103,5 @@ def serve_everyone(space: BeamSpace, mixes: Tensor) -> Tensor:
         part = space[among]
         shares = received_power(part.problem.g, part.beams(mix)) / demand[among]
         searches.answer(among, mix, shares.where(needs[among], math.inf))
-        searches.end(where(searches.progress("best_value") > _AMPLE), Ending.STOPPED)
+        searches.end(where(searches.best("value") > _AMPLE), Ending.STOPPED)
     return flat.index_copy(0, rows, searches.unknowns("best")).view_as(mixes)

@@ -1,0 +1,108 @@
+"""Where a gradient misleads, `converged` is still true, and `residual` tells the rest apart."""
+
+import math
+
+import false_peaks
+import pytest
+import torch
+from helpers import close, seeded
+
+import wpcn_torch as wpcn
+
+CASES = [
+    (family, size, weight)
+    for family, (sizes, weights) in false_peaks.FAMILIES.items()
+    for size in sizes
+    for weight in weights
+]
+SOLVED = "rotated", "far_start", "far_program", "thin_margin", "beampattern"
+
+
+def point(*entries, dtype=torch.float64):
+    return torch.tensor(entries, dtype=dtype)
+
+
+@pytest.mark.filterwarnings("ignore:.*no trustworthy gradient", "ignore:a downlink power gain")
+@pytest.mark.parametrize(("family", "size", "weight"), CASES)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+def test_converged_means_the_known_maximum(family, size, weight, seed):
+    found, short = family(size, weight, 20 if seed else 8, seeded(seed)).solve()
+    tol = 1e-9 if found.value.dtype == torch.float64 else 1e-6
+    assert (short[found.converged] < 100 * tol + 1e-6).all()
+    assert (found.residual[found.converged] <= (10 * tol) ** 0.5).all()
+    assert (found.residual[short > 0.01] > 0.01).all()
+    assert (found.residual[short.abs() < 1e-5] < 0.1).all()
+    assert found.converged.all() or family.__name__ not in SOLVED
+
+
+def test_the_residual_is_the_gradients_promise_under_every_status():
+    found = wpcn.maximise(lambda x: 10 - (x - 3).square(), point(2, 2.9), max_iterations=1)
+    close(found.residual, [2 * 2 / 9, 0.2 * 2.9 / 9.99], 1e-9)
+    held = wpcn.maximise(lambda x: (x.sum(), 1 - x[:1]), point(1, 1), max_iterations=1)
+    close(held.residual, 0.5, 1e-2)
+    assert wpcn.maximise(lambda x: (-x).sqrt(), point(1)).residual == math.inf
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    "cost", [torch.square, torch.abs, lambda x: 1 - x.cos(), lambda x: (x - 1).square()]
+)
+def test_a_maximum_of_zero_converges(cost, dtype):
+    start = torch.randn(8, 3, generator=seeded(), dtype=dtype)
+    found = wpcn.maximise(lambda x: -cost(x).sum(-1), start)
+    assert found.converged.all()
+    close(found.value, 0, 0, 1e-12 if dtype == torch.float64 else 1e-6)
+
+
+def test_a_zero_gradient_on_a_bound_or_a_saddle_is_left():
+    found = wpcn.maximise(lambda x: 1 + x.square().sum(), point(0, 0), bounds=(0, 1))
+    assert (found.converged, found.value) == (True, 3)
+    found = wpcn.maximise(lambda x: 1 - (x[0] - 1) ** 2 + x[1] ** 2 - x[1] ** 4, point(3, 0))
+    close(found.value, 1.25, 1e-8)
+
+
+@pytest.mark.parametrize("start", [0, 0.5, 1])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_an_infinite_gradient_on_a_bound(start, dtype):
+    def function(x):
+        assert (x >= 0).all()
+        return x.sqrt() @ point(1, -1, 2, dtype=dtype), 1 - x.sum()[None]
+
+    found = wpcn.maximise(function, torch.full((3,), start, dtype=dtype), bounds=(0, 1))
+    assert found.converged
+    close(found.value, 5**0.5, 1e-5)
+
+
+@pytest.mark.parametrize("size", [0.2, 1, 40])
+def test_an_unknown_under_round_is_named(size):
+    def function(x):
+        return -((x["a"] - 1) ** 2) - (x["count"].round() - 3) ** 2 + 0 * x["spare"]
+
+    start = {"a": point(0), "spare": point(1), "count": point(size)}
+    with pytest.warns(UserWarning, match=r"start\['count'\], but its gradient") as said:
+        found = wpcn.maximise(function, start)
+    assert [each.filename for each in said] == [__file__]
+    assert found.status_names() == ["no_slope"]
+
+
+@pytest.mark.parametrize("noise", [1e-1, 1e-4])
+def test_a_function_with_two_values_is_warned_of(noise):
+    generator = seeded()
+
+    def function(x):
+        return 1 - (x - 1) ** 2 + noise * torch.randn(1, generator=generator)
+
+    with pytest.warns(UserWarning, match="two values at one point") as said:
+        wpcn.maximise(function, point(0))
+    assert said[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("ignore:.*no trustworthy gradient")
+def test_a_search_inside_that_did_not_converge_is_no_peak():
+    def inner(a):
+        start, options = 0 * a.detach(), {"max_iterations": 2, "differentiable": True}
+        return wpcn.maximise(lambda x: a - (x - 3).cosh(), start, **options).value
+
+    found = wpcn.maximise(lambda a: inner(a[:, 0]) - (a[:, 1] - 1) ** 2, point([0, 0]))
+    assert found.status_names() == ["no_slope"]
+    assert "not finite in start[0]" in found.explain()

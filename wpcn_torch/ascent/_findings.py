@@ -1,0 +1,81 @@
+"""What `maximise` needs of a search."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support._arrays import as_array
+from ..support._ranges import OutOfRange
+
+# Points `(B, n)` and multipliers `(B, rows)`, whose Lagrangians sum to a stationary one.
+Mix = list[tuple[Tensor, Tensor]]
+
+
+class Gradient(IntEnum):
+    """Of an unknown, over all the rows."""
+
+    USUAL = 0
+    ZERO = 1
+    NOT_FINITE = 2
+
+
+@dataclass
+class Standings:
+    """Of B problems so far: at the highest feasible point, or else the closest."""
+
+    ending: np.ndarray
+    value: np.ndarray
+    violation: np.ndarray  # the worst, in its own unit
+    is_feasible: np.ndarray
+
+
+@dataclass
+class Findings:
+    """More of those points, on the CPU."""
+
+    mix: Mix  # its multipliers are 0 for a problem that has not converged
+    points: Tensor  # (B, n)
+    residual: Tensor  # (B,)
+    rows: Tensor  # (B, rows)
+    row_sizes: Tensor  # (B, rows) |row| + Σ |gradient · x|
+    gradients: Tensor  # (B, n) of `Gradient`
+    held: Tensor  # (B, n) that Lagrangian's gradient in the unknowns that a bound holds, else 0
+
+    @staticmethod
+    def of(mix: Mix, *arrays: np.ndarray) -> "Findings":
+        """From the other fields, in their order."""
+        return Findings(mix, *map(torch.from_numpy, arrays))
+
+
+class Search(ABC):
+    """The searches of a batch."""
+
+    @abstractmethod
+    def calls(self) -> Iterator[None]:
+        """Advance until all have ended. Yield after each call of the function, the first too."""
+
+    @abstractmethod
+    def standings(self) -> Standings:
+        """Copies, which are cheap."""
+
+    @abstractmethod
+    def findings(self) -> Findings:
+        """It does not call the function."""
+
+    @abstractmethod
+    def describe(self, problem: int) -> str:
+        """Where that problem's search stands, for the log."""
+
+
+def blamed(refusal: OutOfRange, count: int, suspects: np.ndarray) -> np.ndarray:
+    """Which of the `suspects` had a trial out of range: all, unless the check shows which."""
+    if refusal.wrong is not None and refusal.wrong.numel() % count == 0:
+        is_wrong = as_array(refusal.wrong.reshape(count, -1).any(-1))
+        if is_wrong[suspects].any():
+            return suspects[is_wrong[suspects]]
+    return suspects

@@ -1,0 +1,2 @@
+def point_change(*a):
+    raise NotImplementedError

@@ -1,0 +1,58 @@
+"""The best trial of a search, and the best of several searches."""
+
+from typing import Any
+
+import numpy as np
+
+from ..linalg._vectors import copy
+from ..runtime._compile import kernel
+from ._merit import least_piece, violation_of
+from ._scales import FEASIBLE, allowed_violation
+from ._state import Goal, LocalSearch
+
+
+@kernel
+def standing(value: Any, has_converged: Any) -> Any:
+    """What feasible restarts are ranked by, as numbers or tensors.
+
+    One that has not converged must lead by more than rounding or a tolerated violation explains.
+    """
+    return value + FEASIBLE * abs(value) * has_converged
+
+
+@kernel
+def keep_if_best(search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: np.ndarray) -> bool:
+    """The best is the highest feasible trial, or else the closest. True if this one is feasible."""
+    best, value = search.progress.best, values[least_piece(values, goal.pieces)]
+    worst, is_feasible = 0.0, True
+    for j in range(goal.pieces, len(values)):
+        violation = np.inf if np.isnan(values[j]) else violation_of(search.rows[j], values[j])
+        if violation > 0:
+            allowed = allowed_violation(search, goal, j, jacobian[j], True)
+            worst, is_feasible = max(worst, violation), is_feasible and violation <= allowed
+    if best.is_feasible:
+        is_better = is_feasible and value > best.value
+    else:
+        is_better = is_feasible or worst <= best.violation
+    if is_better:
+        best.value, best.violation, best.is_feasible = value, worst, is_feasible
+        for unknown in search.unknowns:
+            unknown.best = unknown.trial
+        for j, row in enumerate(search.rows):
+            row.best_value = values[j]
+            copy(search.best_jacobian[j], jacobian[j], len(search.unknowns))
+    return is_feasible
+
+
+@kernel
+def keep_point_as_best(search: LocalSearch, goal: Goal, value: float) -> None:
+    """For a feasible point, though a trial may have been higher within the tolerances."""
+    best = search.progress.best
+    best.value, best.violation, best.is_feasible = value, 0.0, True
+    for unknown in search.unknowns:
+        unknown.best = unknown.point
+    for j, row in enumerate(search.rows):
+        row.best_value = row.value
+        copy(search.best_jacobian[j], search.jacobian[j], len(search.unknowns))
+        if j >= goal.pieces:
+            best.violation = max(best.violation, violation_of(row, row.value))

@@ -1,0 +1,133 @@
+"""A small gradient can mislead, and then only a move can tell.
+
+An unknown may gain much over a way far longer than its size, as on a thin margin or in a huge unit.
+Over a move s the Lagrangian's gradient falls by y. If it is a concave quadratic, Cauchy and Schwarz
+give its second derivative in unknown i as at least y_i²/(s·y), which bounds that gain. Where the
+trials so far show too little, a *probe* moves just the unknowns in doubt.
+
+A gradient of exactly 0 may lie on a saddle, as that of an unused beam does. A *nudge* moves such
+unknowns, and the search goes on from there if that gives them a gradient.
+"""
+
+import numpy as np
+
+from ..linalg._vectors import add_multiple, clamp
+from ..runtime._compile import kernel
+from ._curvature import widen
+from ._residual import LENIENCE, room_of
+from ._scales import extent, size_of
+from ._state import Goal, LocalSearch, Subproblem
+
+NEARBY = 1e-2  # of the value: the most Σ |s · y| of a move that shows the point's curvature
+NUDGE = 0.1  # of an unknown's size
+_PROBE_CUT = 0.03  # of a probe that was too long
+
+
+@kernel
+def observe(search: LocalSearch, work: Subproblem, jacobian: np.ndarray) -> bool:
+    """Find the trial's `move` and `change`, and the curvature that they show. True if nearby."""
+    size, stopping, product, spread = len(search.unknowns), search.progress.stopping, 0.0, 0.0
+    for i, unknown in enumerate(search.unknowns):
+        work.move[i], work.change[i] = unknown.trial - unknown.origin, unknown.gradient
+    for j, row in enumerate(search.rows):
+        if row.multiplier != 0:
+            add_multiple(work.change, -row.multiplier, jacobian[j], size)
+    for i in range(size):
+        product += work.move[i] * work.change[i]
+        spread += abs(work.move[i] * work.change[i])
+    is_nearby = spread <= NEARBY * stopping.unit
+    if is_nearby and product > 0:
+        counted = max(spread, stopping.negligible)  # so that rounding shows no curvature
+        for i, unknown in enumerate(search.unknowns):
+            unknown.least_curvature = max(unknown.least_curvature, work.change[i] ** 2 / counted)
+    return is_nearby
+
+
+@kernel
+def forget_curvatures(search: LocalSearch) -> None:
+    """The point has left the place of which they spoke."""
+    for unknown in search.unknowns:
+        unknown.least_curvature = 0.0
+
+
+@kernel
+def _allowed_gain(search: LocalSearch, goal: Goal) -> float:
+    stopping = search.progress.stopping
+    return LENIENCE * max(stopping.negligible, goal.tol * stopping.unit)
+
+
+@kernel
+def _is_in_doubt(unknown: np.record, gradient: float, allowed: float) -> bool:
+    curvature = unknown.least_curvature
+    is_flat = gradient != 0 and (curvature == 0 or gradient**2 > allowed * curvature)
+    return is_flat and abs(gradient) * room_of(unknown, gradient) > allowed
+
+
+@kernel
+def aim_probe(search: LocalSearch, goal: Goal, gradient: np.ndarray) -> bool:
+    """Move each unknown in doubt up its `gradient`, past any peak nearby. False if none is."""
+    stopping, allowed, has_any = search.progress.stopping, _allowed_gain(search, goal), False
+    for i, unknown in enumerate(search.unknowns):
+        unknown.trial = unknown.point
+        if _is_in_doubt(unknown, gradient[i], allowed):
+            length = min(allowed / abs(gradient[i]), size_of(unknown))
+            place = unknown.point + np.sign(gradient[i]) * length * stopping.probe_share
+            unknown.trial, has_any = clamp(place, unknown.low, unknown.high), True
+    return has_any
+
+
+@kernel
+def read_probe(search: LocalSearch, work: Subproblem, goal: Goal, is_nearby: bool) -> None:
+    """After `observe`, let H move the unknowns further whose gradient has lasted."""
+    if not is_nearby:
+        search.progress.stopping.probe_share *= _PROBE_CUT
+        return
+    allowed = _allowed_gain(search, goal)
+    for i, unknown in enumerate(search.unknowns):
+        if work.move[i] * unknown.gradient > 0 and _is_in_doubt(unknown, unknown.gradient, allowed):
+            widen(search.curvature, i, size_of(unknown) / abs(unknown.gradient))
+
+
+@kernel
+def has_gradient(jacobian: np.ndarray, i: int) -> bool:
+    """Whether any row has one in unknown `i`."""
+    for j in range(len(jacobian)):  # noqa: SIM110  (Numba has no generators)
+        if jacobian[j, i] != 0:
+            return True
+    return False
+
+
+@kernel
+def nudged(unknown: np.record, place: float, i: int) -> float:
+    """A little way from `place`. Over the unknowns these ways favour no direction."""
+    shift = NUDGE * min(unknown.scale, unknown.high - unknown.low) * np.cos(float(i * i))
+    is_inside = unknown.low <= place + shift <= unknown.high
+    return clamp(place + shift if is_inside else place - shift, unknown.low, unknown.high)
+
+
+@kernel
+def aim_nudge(search: LocalSearch, goal: Goal, value: float) -> bool:
+    """Move each unknown that has no gradient. False if none can, or that was tried at this peak."""
+    stopping, has_any = search.progress.stopping, False
+    if abs(value - stopping.nudged_at) <= _allowed_gain(search, goal):
+        return False
+    stopping.nudged_at = value
+    growth = extent(search)  # beams that the function normalises grow, and leave the unused behind
+    for i, unknown in enumerate(search.unknowns):
+        unknown.trial = unknown.point
+        if not has_gradient(search.jacobian, i):
+            unknown.scale = max(unknown.scale, unknown.first_scale * growth)
+            unknown.trial = nudged(unknown, unknown.point, i)
+        has_any = has_any or unknown.trial != unknown.point
+    return has_any
+
+
+@kernel
+def read_nudge(search: LocalSearch, jacobian: np.ndarray) -> bool:
+    """Put the unknowns back that still have no gradient. True if any are left."""
+    has_any = False
+    for i, unknown in enumerate(search.unknowns):
+        if not has_gradient(jacobian, i):
+            unknown.trial = unknown.point
+        has_any = has_any or unknown.trial != unknown.point
+    return has_any

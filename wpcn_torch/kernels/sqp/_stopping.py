@@ -1,0 +1,120 @@
+"""Whether the search ends at the point, and how."""
+
+import numpy as np
+
+from ..linalg._vectors import long_dot
+from ..runtime._compile import kernel
+from ._best import keep_point_as_best
+from ._bundle import keep_mix, keep_point, residual_of_mix
+from ._line_search import LARGE_GAIN
+from ._merit import lagrangian_of
+from ._optimising import PATIENCE, note_residual, value_at_point
+from ._probes import aim_nudge, aim_probe
+from ._residual import (
+    LENIENCE,
+    most_residual,
+    net_gradient,
+    residual_at_point,
+    size_up_value,
+    solve_for_least_residual,
+    take_multipliers,
+)
+from ._restoring import MOST_RESTARTS, end_restoring
+from ._scales import allowed_violation, fit_scales, size_of
+from ._state import Ending, Goal, LocalSearch, Purpose, Subproblem
+
+
+@kernel
+def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: float) -> bool:
+    """The test, at a feasible point. If only a move can tell, it places a probe."""
+    progress, stopping, most = search.progress, search.progress.stopping, most_residual(goal.tol)
+    stopping.residual = residual_at_point(search, goal, value)
+    needs_mix = stopping.residual > most and progress.optimising.stalled_iterations > 0
+    if needs_mix:
+        stopping.residual = min(stopping.residual, residual_of_mix(search, work, goal, value))
+    else:
+        for i, unknown in enumerate(search.unknowns):
+            work.normal[i] = net_gradient(unknown, goal)
+    note_residual(progress)
+    was_probe, progress.purpose = progress.purpose == Purpose.PROBE.value, Purpose.LINE.value
+    if not stopping.residual <= most:
+        return False
+    if aim_probe(search, goal, work.normal):
+        if stopping.probes < PATIENCE and not was_probe:
+            progress.purpose, stopping.probes = Purpose.PROBE.value, stopping.probes + 1
+        return False
+    if needs_mix:
+        keep_mix(search, work)
+    return True
+
+
+@kernel
+def _is_level(search: LocalSearch, value: float) -> bool:
+    """Whether a least piece has no gradient."""
+    for k in range(search.progress.pieces):
+        gradient = search.jacobian[k]
+        if search.rows[k].value == value and long_dot(gradient, gradient, len(gradient)) == 0:
+            return True
+    return False
+
+
+@kernel
+def _was_higher_elsewhere(search: LocalSearch, goal: Goal, value: float) -> bool:
+    """Before a nudge, or by more than rounding and a tolerated violation explain."""
+    if value < search.progress.best.value == search.progress.stopping.nudged_at:
+        return True
+    lead = LARGE_GAIN * search.progress.stopping.negligible
+    for j in range(goal.pieces, len(search.rows)):
+        row, allowed = search.rows[j], allowed_violation(search, goal, j, search.jacobian[j], False)
+        lead += LENIENCE * abs(row.multiplier) * (allowed + row.margin)
+    return search.progress.best.value > value + lead
+
+
+@kernel
+def conclude(search: LocalSearch, goal: Goal, value: float) -> Ending:
+    """The point is stationary. End there, unless a nudge or a higher trial may lead further."""
+    progress = search.progress
+    if aim_nudge(search, goal, value):
+        progress.purpose = Purpose.NUDGE.value
+        return Ending.RUNNING
+    if _is_level(search, value) and not progress.has_moved:
+        return Ending.NO_SLOPE
+    if progress.restoring.is_active:
+        return Ending.STALLED if progress.best.is_feasible else Ending.INFEASIBLE
+    if _was_higher_elsewhere(search, goal, value) and progress.starts <= MOST_RESTARTS:
+        progress.purpose = Purpose.START.value
+        for unknown in search.unknowns:
+            unknown.trial = unknown.best
+        return Ending.RUNNING
+    keep_point_as_best(search, goal, value)
+    return Ending.CONVERGED
+
+
+@kernel
+def measure_best(search: LocalSearch, work: Subproblem, goal: Goal) -> float:
+    """The residual of the best trial, under the multipliers that suit it. It spoils the search.
+
+    The search's `jacobian` must be its `best_jacobian`. A violated constraint counts as active.
+    """
+    progress, tested = search.progress, np.inf
+    if progress.restoring.is_active:
+        end_restoring(search, goal)
+    elif abs(progress.best.value - progress.merit) <= LENIENCE * progress.stopping.negligible:
+        tested = progress.optimising.least_residual  # of a point that only rounding puts lower
+    for unknown in search.unknowns:
+        unknown.point = unknown.best
+    for j, row in enumerate(search.rows):
+        is_violated = j >= goal.pieces and (row.is_equality or row.best_value < 0)
+        row.value = 0.0 if is_violated else row.best_value
+    fit_scales(search)
+    value = value_at_point(search, work)
+    progress.stopping.unit = abs(value) if value != 0 else 1.0
+    for i, unknown in enumerate(search.unknowns):
+        work.metric[i] = size_of(unknown)
+    if not solve_for_least_residual(search, work, search.jacobian, goal.pieces, goal.equalities):
+        return np.inf
+    take_multipliers(search, work)
+    size_up_value(search, goal, value)
+    keep_point(search, lagrangian_of(search, work.offset))
+    alone = residual_at_point(search, goal, value)
+    return min(alone, residual_of_mix(search, work, goal, value), tested)
