@@ -6,7 +6,7 @@ parameter is the maximum's derivative in it.
 
 import numpy as np
 
-from ..linalg._vectors import add_multiple, fill, max_norm
+from ..linalg._vectors import add_multiple, fill
 from ..runtime._compile import kernel
 from ._residual import most_residual, room_of, solve_for_least_residual, squared_share
 from ._scales import size_of
@@ -33,15 +33,18 @@ def _keep_multipliers(search: LocalSearch, place: int, lagrangian: float) -> Non
 
 @kernel
 def keep_trial(search: LocalSearch, work: Subproblem, goal: Goal, lagrangian: float) -> None:
-    """After `observe`, put the trial in the ring if it is nearby, and has another gradient."""
-    if max_norm(work.change, len(search.unknowns)) == 0:
-        return
+    """After `observe`, put the trial in the ring if it is nearby."""
     for i, unknown in enumerate(search.unknowns):
         if not _is_nearby(unknown, goal, work.move[i]):
             return
     bundle = search.bundle
-    place = 1 + bundle.total[0] % (len(bundle.values) - 1)
-    bundle.total[0] += 1
+    ring, place = len(bundle.values) - 1, 1
+    for _ in range(ring):
+        place = 1 + bundle.total[0] % ring
+        bundle.total[0] += 1
+        if bundle.total[0] <= ring or not bundle.is_needed[place]:
+            break
+    bundle.is_needed[place] = False
     _keep_multipliers(search, place, lagrangian)
     for i, unknown in enumerate(search.unknowns):
         bundle.points[place, i] = unknown.trial
@@ -86,7 +89,8 @@ def residual_of_mix(search: LocalSearch, work: Subproblem, goal: Goal, value: fl
     total = 0.0
     fill(work.normal, 0.0, size)
     for place in range(count):
-        if work.multiplier[place] > 0:
+        bundle.is_needed[place] = work.multiplier[place] > 0
+        if bundle.is_needed[place]:
             total += work.multiplier[place] * work.offset[place] / unit
             add_multiple(work.normal, work.multiplier[place], bundle.gradients[place], size)
     for i, unknown in enumerate(search.unknowns):

@@ -175,7 +175,7 @@ def advance_each(
             Curvature(own.matrix[b], own.diagonal[b], own.steps[b], own.changes[b], own.total[b]),
             Bundle(
                 near.points[b], near.gradients[b], near.multipliers[b], near.values[b],
-                near.weights[b], near.total[b],
+                near.weights[b], near.is_needed[b], near.total[b],
             ),
         )  # fmt: skip
         if is_new:

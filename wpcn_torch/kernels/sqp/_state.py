@@ -166,7 +166,8 @@ class Bundle(NamedTuple):
     multipliers: np.ndarray  # (L, rows)
     values: np.ndarray  # (L,)
     weights: np.ndarray  # (L,) of the mix that is stationary, once the search has converged
-    total: np.ndarray  # (1,) of all the trials so far
+    is_needed: np.ndarray  # (L,) by the last mix, and so not to be overwritten
+    total: np.ndarray  # (1,) of all the places that the ring has passed
 
 
 class LocalSearch(NamedTuple):
@@ -228,6 +229,7 @@ def new_searches(count: int, unknowns: int, rows: int) -> LocalSearch:
         each(kept, rows),
         each(kept),
         each(kept),
+        each(kept, dtype=bool),
         each(1, dtype=np.int64),
     )
     records = allocate(Unknown, (count, unknowns)), allocate(Row, (count, rows))
