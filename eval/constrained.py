@@ -26,6 +26,12 @@ class Twist:
     def solve(self, **options):
         return wpcn.maximise(self.whole, self.start, **self.options, **options)
 
+    def calls(self):
+        """How many each network's search takes."""
+        running = []
+        self.solve(callback=lambda so_far: running.append(so_far.status_names()))
+        return 1 + (np.array(running) == "stopped").sum(0)
+
     def whole(self, x):
         return self.function(x, slice(None))
 
@@ -86,6 +92,15 @@ def least_rate_with_downlink_floors(count):
 
     start = {"time": torch.zeros(count, 5, dtype=torch.float64), "beams": zero_forcing(h)}
     return Twist(function, start, {"least": True})
+
+
+def twists(count):
+    return {
+        "TDMA's sum with floors": sum_with_floors(count),
+        "Power splitting, slacks as logarithms": power_splitting(count),
+        "The same, slacks as ratios": power_splitting(count, False),
+        "TDMA's least rate with SINR floors": least_rate_with_downlink_floors(count),
+    }
 
 
 def by_slsqp(function, start, low=None, high=None, equalities=0):

@@ -234,3 +234,15 @@ class MoreauSdp:
         """`(B,)` The least tr S that meets the demand."""
         self.solver.setup(np.zeros((len(self.demand), 0)), self.values)
         return np.sum(self.solver.solve(-self.demand, self.bounds).x * self.demand, -1)
+
+
+def uav_on_its_path(gains, snr):
+    """The best least mean rate over slots with these `gains` `(T, K)`, with batteries that start
+    empty. A user who spends what a gain of 1 gives, over a gain of 1, has that `snr`.
+    """
+    slots, spent = (cp.Variable(gains.shape, nonneg=True) for _ in range(2))
+    charging = 1 - cp.sum(slots, 1, keepdims=True)
+    nats = cp.sum(-cp.rel_entr(slots, slots + cp.multiply(snr * gains, spent)), 0) / len(gains)
+    batteries = cp.cumsum(cp.multiply(charging, gains) - spent, 0)
+    problem = cp.Problem(cp.Maximize(cp.min(nats)), [charging >= 0, batteries >= 0])
+    return problem.solve(cp.CLARABEL) / np.log(2)

@@ -1,19 +1,23 @@
 """`maximise` on a few twists, each beside an independent answer, and its memory.
 
-python eval/twists.py [surface floors batteries kinks relaxation textbook slsqp memory] [--quick]
+python eval/twists.py [surface floors kinks relaxation textbook slsqp misleading star horizons memory]
+python eval/twists.py --against FOLDER    # the calls of another checkout, such as the last release
 """
 
 import argparse
+import itertools
 import multiprocessing
 import sys
 import time
 import warnings
 
 import constrained
+import false_peaks
+import horizons
 import numpy as np
 import peers
 import torch
-from benchmark import SYSTEM, channels, heading, memory, parse_parts, row, timed
+from benchmark import SYSTEM, both_checkouts, channels, heading, memory, parse_parts, row, timed
 from gallery import run_example
 from hock_schittkowski import PROBLEMS
 from scipy.optimize import minimize
@@ -107,12 +111,7 @@ def textbook(quick):
 def slsqp(quick):
     """A twist counts as solved within 1e-5 of the better of the two searches."""
     count = 2 if quick else 32
-    twists = {
-        "TDMA's sum with floors": constrained.sum_with_floors(count),
-        "Power splitting, slacks as logarithms": constrained.power_splitting(count),
-        "The same, slacks as ratios": constrained.power_splitting(count, False),
-        "TDMA's least rate with SINR floors": constrained.least_rate_with_downlink_floors(count),
-    }
+    twists = constrained.twists(count)
     columns = (
         "Solved",
         "By SLSQP",
@@ -123,8 +122,6 @@ def slsqp(quick):
     )
     heading(f"{count} networks of 6x4", *columns)
     for name, twist in twists.items():
-        running = []
-        twist.solve(callback=lambda so_far, running=running: running.append(so_far.status_names()))
         found, seconds = timed(twist.solve)
         results, their_seconds = timed(
             lambda twist=twist: [constrained.twist_by_slsqp(twist, i) for i in range(count)]
@@ -132,28 +129,16 @@ def slsqp(quick):
         theirs, their_calls = torch.tensor(results, dtype=torch.float64).T
         ours = found.value * found.feasible
         good = ours.maximum(theirs) * (1 - 1e-5)
-        calls = 1 + (np.array(running) == "stopped").sum(0)
+        calls = twist.calls()
         solved = (found.converged & (ours >= good)).sum(), (theirs >= good).sum()
         counts = map(int, (*solved, (found.converged & (ours < good)).sum()))
         medians = np.median(calls), np.median(their_calls)
         row(name, *counts, *(f"{m:.0f}" for m in medians), f"{seconds / their_seconds:.2f}")
 
 
-def share_of_cvxpy(study, values):
-    harvest, capacity = SYSTEM.efficiency * SYSTEM.power, study.CAPACITY
-    best = [peers.tdma_with_batteries(h, harvest, SYSTEM.noise, capacity) for h in study.h.numpy()]
-    return values / torch.tensor(best)
-
-
-def batteries(quick):
-    study = run_example("batteries", NETWORKS=1 if quick else 8)
-    what = f"Ten blocks with batteries ({int(study.planned.converged.sum())} converged)"
-    return what, "CVXPY", share_of_cvxpy(study, study.planned.value)
-
-
 def kinks(quick):
-    """The batteries again, with no constraints: every minimum and every full battery is a kink."""
-    study = run_example("batteries", NETWORKS=1 if quick else 8)
+    """Ten blocks of batteries with no constraints: each minimum and full battery is a kink."""
+    study = run_example("batteries", NETWORKS=1 if quick else 8, BLOCKS=10)
 
     def mean_rate(x):
         shares = x["time"].softmax(-1)
@@ -178,7 +163,8 @@ def kinks(quick):
         "saved": study.start["kept"] + 0.3,
     }
     found = wpcn.maximise(mean_rate, start, max_iterations=600 if quick else None)
-    return "The same as a sum of minima", "CVXPY", share_of_cvxpy(study, found.value)
+    what = f"Ten blocks of batteries as a sum of minima, {found.history.shape[-1]:,} calls"
+    return what, "CVXPY", found.value / horizons.batteries_by_cvxpy(study)
 
 
 def relaxation(quick):
@@ -224,24 +210,74 @@ def peak_memory(problems, unknowns):
     return memory("VmHWM") - before
 
 
-def main(words=None):
-    twists = {twist.__name__: twist for twist in (surface, floors, batteries, kinks, relaxation)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    args = parse_parts(parser, [*twists, "textbook", "slsqp", "memory"], words)
-    parts, shares = args.parts, {}
-    heading("Problem", "Networks", "Against", "Mean share", "Worst", "Seconds")
-    for name in filter(twists.get, parts):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            (what, against, share), seconds = timed(twists[name], args.quick)
-        row(
-            what, len(share), against, f"{share.mean():.4%}", f"{share.min():.4%}", f"{seconds:.1f}"
+def misleading(quick):
+    heading("Family", "Problems", "Converged", "Of those, short by over 1e-4", "Others within 1e-5")
+    for family, (sizes, weights) in false_peaks.FAMILIES.items():
+        counts = np.zeros(4, int)
+        for size, weight in itertools.product(sizes, weights):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                generator = torch.Generator().manual_seed(0)
+                found, short = family(size, weight, 2 if quick else 20, generator).solve()
+            claims = found.converged
+            marks = claims | True, claims, claims & (short > 1e-4), ~claims & (short < 1e-5)
+            counts += [int(each.sum()) for each in marks]
+        row(family.__name__, *counts)
+
+
+def star(quick):
+    found = constrained.star_surface(2 if quick else 100).solve()
+    print(
+        f"A STAR-RIS with 48 equalities: {found.status_counts()}, {found.history.shape[-1]} calls"
+    )
+
+
+def solved_and_calls():
+    """For each set of problems: how many converge, their mean value and the median calls."""
+    runs = [wpcn.maximise(p, p.start, bounds=(p.low, p.high)) for p in PROBLEMS.values()]
+    pairs = zip(PROBLEMS.values(), runs, strict=True)
+    solved = sum(
+        bool(found.converged) and is_solved(problem, found.point) for problem, found in pairs
+    )
+    figures = {"Hock and Schittkowski": (solved, 1.0, np.median([len(r.history) for r in runs]))}
+    for name, twist in constrained.twists(32).items():
+        found = twist.solve()
+        figures[name] = (
+            int(found.converged.sum()),
+            float(found.value.mean()),
+            np.median(twist.calls()),
         )
+    return figures
+
+
+def against(folder):
+    heading("Problems", "Solved", "By theirs", "Mean value over theirs", "Median calls", "Theirs")
+    with both_checkouts(folder) as sides:
+        ours, theirs = (side.apply(solved_and_calls) for side in sides)
+    for name, (solved, value, calls) in ours.items():
+        row(name, solved, theirs[name][0], f"{value / theirs[name][1]:.7f}", calls, theirs[name][2])
+
+
+def main(words=None):
+    twists = {twist.__name__: twist for twist in (surface, floors, kinks, relaxation)}
+    tables = {table.__name__: table for table in (textbook, slsqp, misleading, star)}
+    tables["horizons"] = horizons.report
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--against", metavar="FOLDER", help="only count another checkout's calls")
+    args = parse_parts(parser, [*twists, *tables, "memory"], words)
+    if args.against:
+        return against(args.against)
+    parts, shares = args.parts, {}
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    if twists.keys() & parts:
+        heading("Problem", "Networks", "Against", "Mean share", "Worst", "Seconds")
+    for name in filter(twists.get, parts):
+        (what, peer, share), seconds = timed(twists[name], args.quick)
+        row(what, len(share), peer, f"{share.mean():.4%}", f"{share.min():.4%}", f"{seconds:.1f}")
         shares[name] = share
-    for table in (textbook, slsqp):
-        if table.__name__ in parts:
-            print()
-            shares[table.__name__] = table(args.quick)
+    for name in filter(tables.get, parts):
+        print()
+        shares[name] = tables[name](args.quick)
     for unknowns in (512, 1024) * ("memory" in parts and sys.platform == "linux"):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             peak = pool.apply(peak_memory, (100, unknowns))

@@ -1,6 +1,6 @@
 r"""
-Batteries over ten blocks
-=========================
+Batteries over fifty blocks
+===========================
 
 *How much do users gain by saving energy in good fading blocks for bad ones?*
 
@@ -15,8 +15,8 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, BLOCKS, CAPACITY = 4, 10, 1e-4  # joules
-LOAN = 100 * CAPACITY
+NETWORKS, BLOCKS, CAPACITY = 4, 50, 1e-4  # joules
+system = wpcn.System()
 scenario = wpcn.Scenario(antennas=4, distances=(2, 3, 3, 4), rician_factor=0)
 h, _ = scenario.draw(NETWORKS * BLOCKS, torch.Generator().manual_seed(0))
 h = h.unflatten(0, (NETWORKS, BLOCKS))
@@ -25,21 +25,25 @@ alone = wpcn.solve(h, method="tdma")
 # %%
 # A sum of minima has a kink for each tie, and a search would crawl along them. So each block's
 # least rate is an unknown, ``level``, that no user may fall under. What a user spends and keeps are
-# unknowns too, as shares of the capacity. ``score`` gives rate 0 to a user who overspends, so we
-# lend each an ample ``LOAN``, and a slack asks for it back. Some blocks only charge, so the times
-# have bounds: under a softmax they would run off for ever.
+# unknowns too, as shares of the capacity. Each constraint then ties only neighbouring blocks
+# together, and IPOPT finds and uses that sparsity.
 
 
 def plan(x):
-    shares = x["time"] / x["time"].sum(-1, keepdim=True)
-    beams = x["beams"] / x["beams"].norm(dim=(-2, -1), keepdim=True)
-    given = {"tau": shares[..., 0], "slots": shares[..., 1:], "beams": beams, "access": "tdma"}
-    powers = CAPACITY * x["spent"] / given["slots"]
-    blocks = wpcn.score(h, None, wpcn.System(stored_energy=LOAN), **given, powers=powers)
+    tau, slots = x["time"][..., :1], x["time"][..., 1:]
+    received = squared(h.mH @ x["beams"]).sum(-1) / squared(x["beams"]).sum((-2, -1))[..., None]
+    harvested = system.efficiency * system.power * tau * received / CAPACITY
+    snr = CAPACITY * x["spent"] / slots * squared(h).sum(-2) / system.noise
     before = torch.nn.functional.pad(x["kept"][:, :-1], (0, 0, 1, 0))
-    spare = before + (blocks.leftover - LOAN) / CAPACITY - x["kept"]
-    slack = torch.cat([blocks.user_rates - x["level"][..., None], spare], -1)
-    return x["level"].mean(-1), slack.flatten(1)
+    return x["level"].mean(-1), {
+        "rate": slots * torch.log2(1 + snr) - x["level"][..., None],
+        "energy": before + harvested - x["spent"] - x["kept"],
+        "time": 1 - x["time"].sum(-1),
+    }
+
+
+def squared(z):
+    return z.real**2 + z.imag**2  # unlike abs(), it has second derivatives at 0
 
 
 start = {
@@ -49,8 +53,8 @@ start = {
     "kept": torch.zeros_like(alone.airtime),
     "level": alone.rate / 2,
 }
-bounds = {"time": (1e-4, 1), "spent": (1e-6, LOAN / CAPACITY), "kept": (0, 1)}
-planned = wpcn.maximise(plan, start, bounds=bounds, tol=1e-5)
+bounds = {"time": (1e-7, 1), "spent": (0, None), "kept": (0, 1)}
+planned = wpcn.maximise(plan, start, bounds=bounds, method="ipopt")
 print(planned.status_counts(), f"a gain of {planned.value.mean() / alone.rate.mean() - 1:.0%}")
 
 # %%
@@ -62,10 +66,10 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(7, 2.6), layout="constrained
 numbers = range(1, BLOCKS + 1)
 left.plot(numbers, planned.point["level"][0], label="With batteries", **wpcn.method_style(0))
 left.plot(numbers, alone.rate[0], label="Each block by itself", **wpcn.method_style("tdma"))
-left.set(xlabel="Block", ylabel="Max-min throughput (bit/s/Hz)", xticks=numbers)
+left.set(xlabel="Block", ylabel="Max-min throughput (bit/s/Hz)")
 for user, kept in enumerate(planned.point["kept"][0].T):
     right.plot(numbers, 1e6 * CAPACITY * kept, label=f"User {user}", **wpcn.method_style(user))
-right.set(xlabel="Block", ylabel="Battery after the block (µJ)", xticks=numbers)
+right.set(xlabel="Block", ylabel="Battery after the block (µJ)")
 for panel in (left, right):
     panel.legend(frameon=False, fontsize=7)
 plt.show()

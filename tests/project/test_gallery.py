@@ -11,6 +11,7 @@ import torch
 from gallery import FOLDER, run_example
 from helpers import close, field_file
 from scipy.io import loadmat
+from scipy.optimize import minimize_scalar
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import wpcn_torch as wpcn
@@ -219,7 +220,80 @@ def test_batteries(run):
     system = wpcn.System()
     for h, found in zip(study.h.numpy(), study.planned.value, strict=True):
         best = peers.tdma_with_batteries(h, system.efficiency, system.noise, study.CAPACITY)
-        close(found, best, 5e-4)
+        close(found, best, 1e-4)
+
+
+def test_a_uav(run):
+    study = run("uav", NETWORKS=1, SLOTS=12)
+    for found in (study.flown, study.circling):
+        assert found.converged.all()
+        for gains, value in zip(study.gains_along(found.point["path"]), found.value, strict=True):
+            close(value, peers.uav_on_its_path(gains.numpy(), study.SNR), 1e-4)
+    assert (study.flown.value > study.circling.value).all()
+    steps = torch.nn.functional.pad(study.flown.point["path"], (0, 0, 1, 1)).diff(dim=-2)
+    assert steps.norm(dim=-1).max() < study.MOST_STEP * (1 + 1e-6)
+
+
+def test_a_star_surface(run):
+    """With r = e^(iθ) cos β and t = i e^(iθ) sin β, both equalities hold by themselves."""
+    study = run("star_surface", NETWORKS=2, RESTARTS=12, ELEMENTS=(2,))
+    free, tied = (each[0] for each in study.found.values())
+    assert (free.value > tied.value * (1 - 1e-6)).all()
+
+    def rate(angles):
+        turn, split = angles.unbind(-1)
+        return study.rate(
+            torch.exp(1j * turn)[..., None] * torch.stack([split.cos(), 1j * split.sin()], -1)
+        )
+
+    r, t = tied.point.unbind(-1)
+    turn = torch.where(r.abs() > t.abs(), r, -1j * t).sgn()
+    angles = torch.stack([turn.angle(), torch.atan2((t / turn).imag, (r / turn).real)], -1)
+    close(wpcn.maximise(rate, angles).value, tied.value, 1e-5)
+    if not study.is_whole:
+        turns, splits = torch.arange(12.0) * torch.pi / 6, torch.arange(8.0) * torch.pi / 8
+        grid = torch.cartesian_prod(turns, splits, turns, splits).view(-1, 1, 2, 2).double()
+        assert (tied.value >= rate(grid).amax(0)).all()
+
+
+def test_secrecy(run):
+    """At a given cap on the eavesdroppers' SINR, Charnes and Cooper's transform gives an SDP."""
+    study = run("secrecy", NETWORKS=2, SHARES=(0.3, 0.7))
+    jammed, plain = study.found.values()
+    assert jammed.converged.all()
+    assert (jammed.value > plain.value).all()
+    for place, n in ((0, 0), (-1, 1)):
+        h, g = (link[n].numpy() / study.NOISE**0.5 for link in (study.h, study.g))
+        (data, sent), (noise, jamming), scale = (
+            covariance(4),
+            covariance(4),
+            cp.Variable(nonneg=True),
+        )
+        cap, floor = cp.Parameter(nonneg=True), float(study.floors[place, n]) / study.NOISE
+        limits = [data >> 0, noise >> 0, sent + jamming <= scale, heard(h, noise) + scale == 1]
+        for one in g.T / floor**0.5:
+            limits.append(heard(one, data) <= cap * (heard(one, noise) + scale / floor))
+            limits.append(heard(one, data + noise) >= scale)
+        problem = cp.Problem(cp.Maximize(heard(h, data)), limits)
+
+        def loss(log_cap, cap=cap, problem=problem):
+            cap.value = np.exp(log_cap)
+            return np.log2((1 + cap.value) / (1 + problem.solve(cp.CLARABEL)))
+
+        best = -minimize_scalar(loss, bounds=(-12, 2), options={"xatol": 0.02}).fun
+        close(jammed.value[place, n], best, 1e-4)
+
+
+def test_sensing(run):
+    study = run("sensing", NETWORKS=2, ANTENNAS=4, FLOORS=(0.5, 1.1))
+    assert study.found.converged.all()
+    for (place, floor), n in itertools.product(enumerate(study.FLOORS), (0, 1)):
+        (energy, power), slots = covariance(study.ANTENNAS), cp.Variable(3)
+        tau, targets = 1 - cp.sum(slots), study.steering(study.TARGET_DEGREES).T.numpy()
+        limits = [energy >> 0, power <= tau, *(heard(a, energy) >= floor * tau for a in targets)]
+        snr = [heard(SNR**0.5 * np.linalg.norm(one) * one, energy) for one in study.h[n].T.numpy()]
+        best = cp.Problem(cp.Maximize(cp.min(in_slots(slots, cp.hstack(snr)))), limits)
+        close(study.found.value[place, n], best.solve(cp.CLARABEL), 1e-5)
 
 
 def test_outage(run):

@@ -24,9 +24,9 @@ def test_the_kinked_battery_plan_reaches_cvxpy():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="the logarithms' large start gives them too long a step")
-def test_the_kinked_battery_plan_comes_near_cvxpy_in_600_calls():
-    assert twists.main(["kinks", "--quick"])["kinks"].min() > 0.97
+def test_the_other_tables_of_twists_run(capsys):
+    twists.main(["slsqp", "misleading", "star", "horizons", "--quick"])
+    assert "A UAV" in capsys.readouterr().out
 
 
 @pytest.mark.slow

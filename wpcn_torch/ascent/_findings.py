@@ -40,6 +40,7 @@ class Findings:
 
     mix: Mix  # its multipliers are 0 for a problem that has not converged
     points: Tensor  # (B, n)
+    sizes: Tensor  # (B, n) about how far each unknown may move
     residual: Tensor  # (B,)
     rows: Tensor  # (B, rows)
     row_sizes: Tensor  # (B, rows) |row| + Σ |gradient · x|

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..kernels.sqp._state import Goal
 from ..support._withheld import Watch
+from ._jacobian import Differentiator
 from ._rows import Named, Rows
 from ._unknowns import Layout, name_of
 
@@ -44,6 +45,7 @@ class UsersFunction:
         equalities: tuple[str, ...],
     ) -> None:
         self.function, self.start, self.watch = function, start, Watch()
+        self.calls, self._differentiate = 0, Differentiator()
         leaves = [tensor.detach().requires_grad_() for tensor in start.values()]
         with self.watch.watching():
             returned = self._call(leaves)
@@ -77,6 +79,7 @@ class UsersFunction:
         return tensors[0] if None in self.start else dict(zip(self.start, tensors, strict=True))
 
     def _call(self, tensors: list[Tensor]) -> Any:
+        self.calls += 1
         try:
             return self.function(self.shaped([tensor.clone() for tensor in tensors]))
         except RuntimeError as error:
@@ -109,3 +112,20 @@ class UsersFunction:
         options = {"retain_graph": True, "create_graph": create_graph, "allow_unused": True}
         seeds = weights.expand_as(call.rows)
         return self.flat(call, torch.autograd.grad(call.rows, call.leaves, seeds, **options))
+
+    def jacobian(self, call: Call, outputs: Tensor) -> Tensor:
+        """`(B, rows, n)` Of any `outputs` `(B, rows)` of that call."""
+        by_leaf = [None] * len(call.leaves)
+        found = self._differentiate(outputs, call.leaves) if outputs.requires_grad else by_leaf
+        return self.flat(call, found, outputs.shape[-1]).transpose(0, 1)
+
+    def products(self, call: Call, outputs: Tensor) -> Callable[[Tensor], Tensor]:
+        """From weights `(passes, 1 or B, rows)` to their products with that Jacobian."""
+
+        def of(weights: Tensor) -> Tensor:
+            seeds, found = weights.expand(-1, *outputs.shape), [None] * len(call.leaves)
+            if outputs.requires_grad:
+                found = self._differentiate.products(outputs, call.leaves, seeds)  # type: ignore[assignment]
+            return self.flat(call, found, len(seeds))
+
+        return of

@@ -30,9 +30,10 @@ class Differentiator:
     def __init__(self) -> None:
         self.may_batch = True
 
-    def _rows(
+    def products(
         self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor
     ) -> list[Tensor | None]:
+        """For each leaf, `(seeds, *its shape)`; `None` if the `outputs` do not use it."""
         if self.may_batch and len(seeds) > 1:
             try:
                 return _at_once(outputs, leaves, seeds)
@@ -40,17 +41,12 @@ class Differentiator:
                 self.may_batch = False
         return _by_loop(outputs, leaves, seeds)
 
-    def __call__(
-        self, outputs: Tensor, leaves: Sequence[Tensor], weights: Tensor | float = 1.0
-    ) -> list[Tensor | None]:
-        """For each leaf, `(rows, *its shape)`; `None` if the `outputs` `(B, rows)` do not use it.
-
-        Each problem's rows are multiplied by its entry of `weights` `(B, 1)`.
-        """
+    def __call__(self, outputs: Tensor, leaves: Sequence[Tensor]) -> list[Tensor | None]:
+        """The `products` of each row of the `outputs` `(B, rows)`."""
         rows = outputs.shape[-1]
         seeds = torch.eye(rows, dtype=outputs.dtype, device=outputs.device)[:, None]
-        seeds = (seeds * weights).expand(rows, *outputs.shape)
-        parts = [self._rows(outputs, leaves, part) for part in seeds.split(_MOST_ROWS_AT_ONCE)]
+        seeds = seeds.expand(rows, *outputs.shape)
+        parts = [self.products(outputs, leaves, part) for part in seeds.split(_MOST_ROWS_AT_ONCE)]
         if len(parts) == 1:
             return parts[0]
         return [None if one[0] is None else torch.cat(one) for one in zip(*parts, strict=True)]

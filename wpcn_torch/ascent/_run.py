@@ -18,7 +18,7 @@ from ._envelope import FirstDerivative, sound_points, value_change, withhold
 from ._findings import Findings, Gradient, Search
 from ._function import UsersFunction
 from ._maximum import Maximum
-from ._point_gradient import point_change
+from ._point_gradient import check_size, point_change
 from ._sqp import Sqp
 
 _BEFORE_THE_CHECKS = 10  # calls, so that a very short search spends none on them
@@ -38,6 +38,8 @@ class Run:
 
     def __init__(self, function: UsersFunction, goal: Goal, method: str, moves_point: bool) -> None:
         self.moves_point = moves_point  # whether the point is to have a gradient
+        if moves_point:
+            check_size(function)
         self.function, self.goal, self.method = function, goal, method
         self.checks, self.search = Checks(function, goal), _search_by(method, function, goal)
         self.values: list[np.ndarray] = []
@@ -141,7 +143,7 @@ class Run:
             has_converged.shape,
         )
         result = replace(result, value=result.value + self._delivered(change).view_as(result.value))
-        if not self.moves_point:
+        if not (self.moves_point and change.requires_grad):
             return result
         move = point_change(function, self.goal, replace(found, points=points), has_converged)
         return replace(result, point=function.shaped(function.layout.restore(found.points + move)))

@@ -11,7 +11,6 @@ from ..kernels.sqp._state import Goal, Purpose
 from ..support._ranges import OutOfRange
 from ._findings import Findings, Gradient, Search, Standings, blamed
 from ._function import Call, UsersFunction
-from ._jacobian import Differentiator
 from ._searches import Searches
 
 
@@ -19,14 +18,12 @@ class Sqp(Search):
     """One call of the function serves a trial of each problem."""
 
     def __init__(self, function: UsersFunction, goal: Goal) -> None:
-        self.function, self.differentiate = function, Differentiator()
+        self.function = function
         limits = function.low, function.high, function.scales
         self.searches = Searches(function.first.points, *limits, function.rows.count, goal)
 
     def _evaluated(self, call: Call) -> tuple[Tensor, Tensor, Tensor]:
-        gradients = self.differentiate(call.rows, call.leaves)
-        jacobian = self.function.flat(call, gradients, call.rows.shape[-1]).transpose(0, 1)
-        return call.points, call.rows.detach(), jacobian
+        return call.points, call.rows.detach(), self.function.jacobian(call, call.rows)
 
     def _take_in(self, problems: np.ndarray, *evaluation: Tensor) -> None:
         if len(problems) < len(evaluation[0]):
@@ -66,10 +63,11 @@ class Sqp(Search):
             gradient = np.einsum("bl,bln->bn", state.bundle.weights, state.bundle.gradients)
             point, unit = unknowns["best"], state.progress["stopping"]["unit"][:, None]
             room = np.where(gradient > 0, unknowns["high"] - point, point - unknowns["low"])
-            holds = is_held(gradient, np.maximum(unknowns["scale"], np.abs(point)), room, unit)
+            reach = np.maximum(unknowns["scale"], np.abs(point))
+            holds = is_held(gradient, reach, room, unit)
         kinds = Gradient.ZERO * (steepest == 0) + Gradient.NOT_FINITE * ~np.isfinite(steepest)
         residuals = np.where(np.isfinite(steepest).all(-1), searches.residuals(), np.inf)
-        arrays = point.copy(), residuals, rows.copy(), sizes, kinds
+        arrays = point.copy(), reach, residuals, rows.copy(), sizes, kinds
         return Findings.of(searches.stationary_mix(), *arrays, np.where(holds, gradient, 0))
 
     def describe(self, problem: int) -> str:

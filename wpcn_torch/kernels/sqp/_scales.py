@@ -1,5 +1,7 @@
 """What counts as large or small. Each measure here is the same in any units."""
 
+from typing import Any
+
 import numpy as np
 
 from ..runtime._compile import kernel
@@ -81,6 +83,12 @@ def first_curvature(search: LocalSearch) -> None:
 
 
 @kernel
+def tolerated_move(place: Any, scale: Any) -> Any:
+    """Of an unknown, to mend a constraint. It also takes arrays."""
+    return FEASIBLE * np.abs(place) + LAST_DIGITS * scale
+
+
+@kernel
 def allowed_violation(
     search: LocalSearch, goal: Goal, j: int, gradient: np.ndarray, is_at_the_trial: bool
 ) -> float:
@@ -88,7 +96,7 @@ def allowed_violation(
     allowed = 0.0
     for i, unknown in enumerate(search.unknowns):
         place = unknown.trial if is_at_the_trial else unknown.point
-        allowed += abs(gradient[i]) * (FEASIBLE * abs(place) + LAST_DIGITS * unknown.scale)
+        allowed += abs(gradient[i]) * tolerated_move(place, unknown.scale)
     return allowed if search.rows[j].is_equality else min(allowed, goal.most_violation)
 
 

@@ -1,0 +1,115 @@
+"""One problem at one point: its rows, and the stopping test of `kernels/sqp` on sparse arrays."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ...kernels.sqp._residual import is_held, squared_share, value_noise, value_unit
+from ...kernels.sqp._scales import last_digits, tolerated_move
+from ...kernels.sqp._state import Goal
+from .._findings import Gradient
+from ._sparsity import Pattern
+
+
+@dataclass
+class Frame:
+    """What one problem is measured in."""
+
+    goal: Goal
+    low: np.ndarray
+    high: np.ndarray
+    scale: np.ndarray  # of each unknown
+    first_scale: np.ndarray = field(init=False)
+    sensitivity: float = 0.0
+
+
+@dataclass
+class Iterate:
+    """In the user's units."""
+
+    frame: Frame
+    point: np.ndarray
+    rows: np.ndarray
+    pattern: Pattern
+    entries: np.ndarray  # of the Jacobian
+    multipliers: np.ndarray = field(init=False)
+    gradient: np.ndarray = field(init=False)  # of their Lagrangian
+
+    @cached_property
+    def value(self) -> float:
+        """The least piece."""
+        return self.rows[: self.frame.goal.pieces].min()
+
+    @cached_property
+    def is_sound(self) -> bool:
+        """Whether it can be climbed."""
+        is_bad = np.isnan(self.rows) | (self.violations == np.inf)
+        return bool(
+            np.isfinite(self.value) and not is_bad.any() and np.isfinite(self.entries).all()
+        )
+
+    @cached_property
+    def violations(self) -> np.ndarray:
+        """Of each row; 0 for a piece."""
+        goal, found = self.frame.goal, np.maximum(-self.rows, 0)
+        found[: goal.pieces], first = 0, len(found) - goal.equalities
+        found[first:] = abs(self.rows[first:])
+        return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
+
+    @cached_property
+    def is_feasible(self) -> bool:
+        """By the same rule as in the SQP."""
+        goal = self.frame.goal
+        moves = tolerated_move(self.point, self.frame.scale)
+        allowed, first = (
+            self.pattern.right_product(abs(self.entries), moves),
+            len(self.rows) - goal.equalities,
+        )
+        allowed[:first] = np.minimum(allowed[:first], goal.most_violation)
+        return bool(((self.violations == 0) | (self.violations <= allowed)).all())
+
+    def row_sizes(self) -> np.ndarray:
+        """|row| + Σ |gradient · x|."""
+        return abs(self.rows) + self.pattern.right_product(abs(self.entries), abs(self.point))
+
+    def sizes(self) -> np.ndarray:
+        """Of the unknowns."""
+        return np.maximum(self.frame.scale, abs(self.point))
+
+    def gradient_kinds(self) -> np.ndarray:
+        """Of each unknown."""
+        total = self.pattern.left_product(np.ones_like(self.rows), abs(self.entries))
+        return Gradient.ZERO * (total == 0) + Gradient.NOT_FINITE * ~np.isfinite(total)
+
+    def weigh(self, multipliers: np.ndarray) -> None:
+        """Take these multipliers, as far as their signs are right."""
+        goal, first = self.frame.goal, len(self.rows) - self.frame.goal.equalities
+        own = np.concatenate([np.maximum(multipliers[:first], 0), multipliers[first:]])
+        own[self.rows == np.inf] = 0
+        if not own[: goal.pieces].sum() > 0:
+            own[self.rows[: goal.pieces].argmin()] = 1
+        self.multipliers = own / own[: goal.pieces].sum()
+        self.gradient = self.pattern.left_product(self.multipliers, self.entries)
+
+    def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The arguments of `squared_share`."""
+        frame, goal = self.frame, self.frame.goal
+        gross = self.pattern.left_product(abs(self.multipliers), abs(self.entries))
+        noise = value_noise(gross, self.point, frame.first_scale, goal).sum()
+        gradient = self.gradient * (abs(self.gradient) > last_digits(goal) * gross)
+        room = np.where(gradient > 0, frame.high - self.point, self.point - frame.low)
+        return gradient, self.sizes(), room, value_unit(self.value, noise, frame.sensitivity)
+
+    def residual(self) -> float:
+        """Under its multipliers."""
+        if not self.is_sound:
+            return np.inf
+        terms, spare = self._terms(), self.rows.copy()
+        spare[: self.frame.goal.pieces] -= self.value
+        gap = abs(self.multipliers * spare)[self.multipliers != 0].sum()
+        return float(np.sqrt(squared_share(*terms).sum() + gap / terms[-1]))
+
+    def held(self) -> np.ndarray:
+        """The Lagrangian's gradient in the unknowns that a bound holds, and else 0."""
+        return np.where(is_held(*self._terms()), self.gradient, 0)

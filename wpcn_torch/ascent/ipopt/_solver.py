@@ -1,0 +1,110 @@
+"""IPOPT for one pair of patterns, through CasADi's callbacks."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import casadi
+import numpy as np
+
+from ...kernels.sqp._state import Goal
+from ._sparsity import Pattern
+
+_CASADI = {
+    "no_nlp_grad": True,
+    "calc_lam_p": False,
+    "print_time": False,
+    "show_eval_warnings": False,
+}
+_IPOPT = {
+    "print_level": 0,
+    "sb": "yes",  # no banner
+    "option_file_name": "",
+    "bound_relax_factor": 0.0,
+    "nlp_scaling_method": "none",  # the program has no units
+    "mu_strategy": "adaptive",
+    "mu_min": 1e-16,
+    "max_iter": 2**30,  # the caller counts calls
+}
+_WITHOUT_HESSIAN = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
+
+
+class _Callback(casadi.Callback):
+    """A CasADi function whose nonzeros come from `function`."""
+
+    def __init__(self, inputs: list, outputs: list, function: Callable[..., Any]) -> None:
+        casadi.Callback.__init__(self)
+        self.inputs, self.outputs, self.function = inputs, outputs, function
+        self.construct("callback", {})
+
+    def get_n_in(self) -> int:
+        return len(self.inputs)
+
+    def get_n_out(self) -> int:
+        return len(self.outputs)
+
+    def get_sparsity_in(self, place: int) -> Any:
+        return self.inputs[place]
+
+    def get_sparsity_out(self, place: int) -> Any:
+        return self.outputs[place]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, given: Any, wanted: Any) -> int:
+        arrays = [np.frombuffer(part).copy() if part else np.zeros(0) for part in given]
+        for buffer, result in zip(wanted, self.function(*arrays), strict=True):
+            if buffer:
+                np.frombuffer(buffer)[:] = result
+        return 0
+
+
+class Solver:
+    """Several pieces become constraints over one more unknown, the level. One is the objective."""
+
+    def __init__(self, jacobian: Pattern, hessian: Pattern | None, goal: Goal) -> None:
+        self.jacobian, self.hessian, self.has_level = jacobian, hessian, goal.pieces > 1
+        (rows, size), self.first_row = jacobian.shape, int(not self.has_level)
+        count, width = rows - self.first_row, size + self.has_level
+        self.in_constraints = jacobian.rows >= self.first_row
+        keys = (jacobian.columns * count + jacobian.rows - self.first_row)[self.in_constraints]
+        keys = np.append(keys, size * count + np.arange(goal.pieces * self.has_level))
+        x, cost, constraints, nothing = map(casadi.Sparsity.dense, (width, 1, count, 0))
+        normals = Pattern(keys, (count, width)).sparsity()
+        # By CasADi's option: the program's name for that callback, its inputs and its outputs.
+        self._signatures = {
+            "values": ("values", [x, nothing], [cost, constraints]),
+            "grad_f": ("gradient", [x, nothing], [cost, x]),
+            "jac_g": ("jacobian", [x, nothing], [constraints, normals]),
+            "iteration_callback": (
+                "iterate",
+                [x, cost, constraints, x, constraints, nothing],
+                [cost],
+            ),
+        }
+        self._options = _IPOPT | {"tol": goal.tol / 10} | ({} if hessian else _WITHOUT_HESSIAN)
+        if hessian is not None:
+            self.in_upper = hessian.rows <= hessian.columns
+            upper = Pattern((hessian.columns * width + hessian.rows)[self.in_upper], (width, width))
+            self._signatures["hess_lag"] = (
+                "hessian",
+                [x, nothing, cost, constraints],
+                [upper.sparsity()],
+            )
+
+    def solve(self, serve: Callable[..., Any], **vectors: np.ndarray) -> None:
+        """Until IPOPT ends, or `serve("iterate", ...)` asks for that.
+
+        Each run has CasADi objects of its own, since threads that share them crash.
+        """
+        callbacks = {
+            option: _Callback(inputs, outputs, partial(serve, name))
+            for option, (name, inputs, outputs) in self._signatures.items()
+        }
+        values, point = callbacks.pop("values"), casadi.MX.sym("x", len(vectors["x0"]))
+        cost, constraints = values(point, casadi.MX(0, 1))
+        options = _CASADI | callbacks | {"ipopt": self._options}
+        casadi.nlpsol("ipopt", "ipopt", {"x": point, "f": cost, "g": constraints}, options)(
+            **vectors
+        )
