@@ -158,8 +158,8 @@ def kinks(quick):
         return wpcn.score(study.h, None, system, **given, powers=powers).rate.mean(-1)
 
     start = {
-        "time": study.start["time"].log(),
-        "beams": study.start["beams"],
+        "time": torch.cat([study.alone.tau[..., None], study.alone.airtime], -1).log(),
+        "beams": study.alone.beams[..., :2] + study.h[..., :2].sgn() / 20,
         "saved": study.start["kept"] + 0.3,
     }
     found = wpcn.maximise(mean_rate, start, max_iterations=600 if quick else None)

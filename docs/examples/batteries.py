@@ -30,15 +30,14 @@ alone = wpcn.solve(h, method="tdma")
 
 
 def plan(x):
-    tau, slots = x["time"][..., :1], x["time"][..., 1:]
-    received = squared(h.mH @ x["beams"]).sum(-1) / squared(x["beams"]).sum((-2, -1))[..., None]
-    harvested = system.efficiency * system.power * tau * received / CAPACITY
+    slots, beams = x["slots"], x["beams"]  # the beams are times √(τ/P), so their power is τ
+    harvested = system.efficiency * system.power * squared(h.mH @ beams).sum(-1) / CAPACITY
     snr = CAPACITY * x["spent"] / slots * squared(h).sum(-2) / system.noise
     before = torch.nn.functional.pad(x["kept"][:, :-1], (0, 0, 1, 0))
     return x["level"].mean(-1), {
         "rate": slots * torch.log2(1 + snr) - x["level"][..., None],
         "energy": before + harvested - x["spent"] - x["kept"],
-        "time": 1 - x["time"].sum(-1),
+        "time": 1 - slots.sum(-1) - squared(beams).sum((-2, -1)),
     }
 
 
@@ -47,13 +46,13 @@ def squared(z):
 
 
 start = {
-    "time": torch.cat([alone.tau[..., None], alone.airtime], -1),
-    "beams": alone.beams[..., :2] + h[..., :2].sgn() / 20,
+    "slots": alone.airtime,
+    "beams": 0.7 * alone.beams[..., :2] + h[..., :2].sgn() / 20,
     "spent": 0.9 * alone.powers * alone.airtime / CAPACITY,
     "kept": torch.zeros_like(alone.airtime),
     "level": alone.rate / 2,
 }
-bounds = {"time": (1e-7, 1), "spent": (0, None), "kept": (0, 1)}
+bounds = {"slots": (1e-7, 1), "spent": (0, None), "kept": (0, 1)}
 planned = wpcn.maximise(plan, start, bounds=bounds, method="ipopt")
 print(planned.status_counts(), f"a gain of {planned.value.mean() / alone.rate.mean() - 1:.0%}")
 

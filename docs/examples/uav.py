@@ -18,7 +18,8 @@ from torch.nn.functional import pad
 import wpcn_torch as wpcn
 
 NETWORKS, SLOTS, USERS = 4, 30, 3
-HEIGHT, MOST_STEP = 5.0, 3.0  # metres, and metres in a slot
+HEIGHT, RANGE = 5.0, 90.0  # metres; the range is what its top speed covers in the mission
+MOST_STEP = RANGE / SLOTS
 POWER, EFFICIENCY, NOISE, GAIN_AT_1_M = 10.0, 0.6, 1e-12, 1e-3
 SNR = EFFICIENCY * POWER * (GAIN_AT_1_M / HEIGHT**2) ** 2 / NOISE  # of a user right below
 generator = torch.Generator().manual_seed(0)

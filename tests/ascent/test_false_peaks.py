@@ -26,7 +26,9 @@ def point(*entries, dtype=torch.float64):
 @pytest.mark.parametrize(("family", "size", "weight"), CASES)
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
 def test_converged_means_the_known_maximum(family, size, weight, seed):
-    found, short = family(size, weight, 20 if seed else 8, seeded(seed)).solve()
+    found, short = family(
+        size, weight, 8 if family is false_peaks.beampattern and not seed else 20, seeded(seed)
+    ).solve()
     tol = 1e-9 if found.value.dtype == torch.float64 else 1e-6
     assert (short[found.converged] < 100 * tol + 1e-6).all()
     assert (found.residual[found.converged] <= (10 * tol) ** 0.5).all()

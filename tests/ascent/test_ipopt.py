@@ -215,3 +215,9 @@ def test_a_large_batch_works_up_to_its_limit(count):
     close(found.value, goal.norm(dim=-1), 1e-7)
     with pytest.raises(ValueError, match="at most 1,024 problems"):
         ipopt(torch.sin, normal(_search.MOST_PROBLEMS + 1))
+
+
+def test_a_far_bump_is_no_peak():
+    found = ipopt(lambda x: 1 + (-((x - 8) ** 2)).exp(), torch.tensor([1.0, 3, 5, 13]).double())
+    assert found.converged.any()
+    close(found.point[found.converged], 8, 1e-4)

@@ -1,7 +1,6 @@
 """One problem: run IPOPT, test where it ends, and run it again where that may help."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,19 +10,12 @@ from ...kernels.sqp._scales import FEASIBLE
 from ...kernels.sqp._state import Ending
 from .._findings import Gradient
 from ._iterate import Iterate
-from ._program import Oracle, Program
+from ._oracle import Oracle
+from ._program import Program
 from ._solver import Solver
 from ._turns import Turn
 
 _ATTEMPTS = 4  # each in the units of the place where the one before ended
-
-
-class Question(NamedTuple):
-    """For the rows at a point, or for the Hessian or the gradient of their weighted sum."""
-
-    wants: str
-    point: np.ndarray
-    weights: np.ndarray | None = None
 
 
 class Attempts:
@@ -72,13 +64,14 @@ class Attempts:
         is_inside = (frame.low <= point + shift) & (point + shift <= frame.high)
         point = np.clip(np.where(is_inside, point + shift, point - shift), frame.low, frame.high)
         found = None if (point == here.point).all() else self.oracle.evaluate(point)
-        return found if found is not None and found.is_sound else None
+        is_sound = found is not None and self.oracle.differentiate(found) and found.is_sound
+        return found if is_sound else None
 
     def _has_converged(self, here: Iterate) -> bool:
         """On autograd's own gradient, so that no pattern can mislead."""
         if not (here.is_feasible and hasattr(here, "gradient")):
             return False
-        gradient = self.turn.ask(Question("gradient", here.point, here.multipliers))
+        gradient = self.oracle.gradient(here)
         here.gradient = here.gradient if gradient is None else gradient
         return gradient is not None and here.residual() <= most_residual(self.frame.goal.tol)
 
@@ -91,15 +84,15 @@ class Attempts:
     def _climb(self, here: Iterate) -> Iterate | None:
         """A converged point, if it reaches one."""
         attempt = 0
-        while attempt < _ATTEMPTS and not self.turn.is_cancelled:
+        while attempt < _ATTEMPTS and not self.oracle.turn.is_cancelled:
             self._fit_scales(here)
-            program = Program(self.solver(), self.oracle, here, attempt)
+            program = Program(self.solver(), self.oracle, here, attempt, self._note)
             before, here = here, program.run()
             if program.is_outgrown:
                 continue
             if self._has_converged(here):
                 return here
-            if attempt > 0 and self._came_no_further(before, here):
+            if program.is_infeasible or (attempt > 0 and self._came_no_further(before, here)):
                 break
             # On the way to a maximum of 0, each attempt can gain only so many digits.
             attempt += attempt == 0 or abs(here.value) >= FEASIBLE * abs(before.value)
@@ -125,7 +118,7 @@ class Attempts:
         if (peak := self._climb(self.start)) is None:
             return Ending.STALLED if self.best.is_feasible else Ending.INFEASIBLE
         peak = self._leave_saddle(peak)
-        if self.turn.is_cancelled:
+        if self.oracle.turn.is_cancelled:
             return Ending.RUNNING
         least = peak.pattern.rows == peak.rows[: self.frame.goal.pieces].argmin()
         if (
@@ -139,12 +132,7 @@ class Attempts:
 
     def run(self, turn: Turn) -> None:
         """In that thread."""
-
-        def hessian(here: Iterate, weights: np.ndarray) -> Any:
-            return turn.ask(Question("hessian", here.point, weights))
-
-        self.turn = turn
-        self.oracle = Oracle(lambda point: turn.ask(Question("rows", point)), hessian, self._note)
+        self.oracle = Oracle(turn, self.frame)
         with np.errstate(all="ignore"):
             ending = self._end()
         self.ending = Ending.RUNNING if turn.is_cancelled else ending

@@ -22,6 +22,7 @@ class Frame:
     scale: np.ndarray  # of each unknown
     first_scale: np.ndarray = field(init=False)
     sensitivity: float = 0.0
+    noise: float = 0.0  # what the last digits of the unknowns are worth, by the last Hessian
 
 
 @dataclass
@@ -31,8 +32,8 @@ class Iterate:
     frame: Frame
     point: np.ndarray
     rows: np.ndarray
-    pattern: Pattern
-    entries: np.ndarray  # of the Jacobian
+    pattern: Pattern = field(init=False)
+    entries: np.ndarray = field(init=False)  # of the Jacobian, once that has been asked for
     multipliers: np.ndarray = field(init=False)
     gradient: np.ndarray = field(init=False)  # of their Lagrangian
 
@@ -42,12 +43,14 @@ class Iterate:
         return self.rows[: self.frame.goal.pieces].min()
 
     @cached_property
+    def has_values(self) -> bool:
+        """Whether its rows are of any use."""
+        return bool(np.isfinite(self.value) and np.isfinite(self.violations).all())
+
+    @cached_property
     def is_sound(self) -> bool:
         """Whether it can be climbed."""
-        is_bad = np.isnan(self.rows) | (self.violations == np.inf)
-        return bool(
-            np.isfinite(self.value) and not is_bad.any() and np.isfinite(self.entries).all()
-        )
+        return self.has_values and bool(np.isfinite(self.entries).all())
 
     @cached_property
     def violations(self) -> np.ndarray:
@@ -96,7 +99,7 @@ class Iterate:
         """The arguments of `squared_share`."""
         frame, goal = self.frame, self.frame.goal
         gross = self.pattern.left_product(abs(self.multipliers), abs(self.entries))
-        noise = value_noise(gross, self.point, frame.first_scale, goal).sum()
+        noise = frame.noise + value_noise(gross, self.point, frame.first_scale, goal).sum()
         gradient = self.gradient * (abs(self.gradient) > last_digits(goal) * gross)
         room = np.where(gradient > 0, frame.high - self.point, self.point - frame.low)
         return gradient, self.sizes(), room, value_unit(self.value, noise, frame.sensitivity)

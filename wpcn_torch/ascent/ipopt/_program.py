@@ -1,13 +1,14 @@
 """One run of IPOPT: the problem without its units, as a minimisation, from one start."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...kernels.sqp._residual import most_residual
 from ...kernels.sqp._scales import FEASIBLE, last_digits
 from ._iterate import Iterate
+from ._oracle import Oracle
 from ._solver import Solver
 from ._sparsity import Pattern
 
@@ -15,14 +16,6 @@ _NEVER_BINDS = 1e6  # stands for a row at +∞
 # Noise can keep IPOPT from ending. After so many iterations without a gain, our test may end it,
 # and after so many it has stalled.
 _SETTLED, _STALLED = 4, 10
-
-
-class Oracle(NamedTuple):
-    """How a program reaches the function. The first two give `None` once it must end."""
-
-    evaluate: Callable[[np.ndarray], Iterate | None]
-    hessian: Callable[[Iterate, np.ndarray], tuple[Pattern, np.ndarray] | None]
-    note: Callable[[Iterate], None]  # takes each iterate
 
 
 def _row_units(start: Iterate, least_share: float) -> np.ndarray:
@@ -39,21 +32,32 @@ def _row_units(start: Iterate, least_share: float) -> np.ndarray:
 class Program:
     """Its methods are CasADi's callbacks, over the scaled unknowns z and perhaps the level."""
 
-    def __init__(self, solver: Solver, oracle: Oracle, start: Iterate, attempt: int) -> None:
-        """A later `attempt` weighs the value more, and aims just inside the constraints."""
+    def __init__(
+        self,
+        solver: Solver,
+        oracle: Oracle,
+        start: Iterate,
+        attempt: int,
+        note: Callable[[Iterate], None],
+    ) -> None:
+        """A later `attempt` weighs the value more, and aims just inside the constraints.
+
+        Each iterate is passed to `note`.
+        """
         self.solver, self.oracle, self.frame = solver, oracle, start.frame
-        self.last = self.latest = start  # iterate, and sound trial
+        self.last, self.note, self.most_residual = start, note, 0.0
         self.scale, self.units = start.sizes(), _row_units(start, FEASIBLE**attempt)
-        self.margin = 10 * last_digits(start.frame.goal) * (attempt > 0)
+        self.margin = solver.tol * (attempt > 0)
         self.is_over = self.is_outgrown = False  # the latter, if a pattern has proved too small
-        self.stalled, self.error = 0, None
+        self.stalled = 0  # iterations
+        self.error: Exception | None = None
         self._trial: tuple[bytes, Iterate | None] = b"", None
 
     def run(self) -> Iterate:
         """The last iterate."""
         frame, start, rows, level = self.frame, self.last, len(self.units), self.solver.has_level
         is_slack = np.arange(self.solver.first_row, rows) < rows - frame.goal.equalities
-        self.solver.solve(
+        status = self.solver.solve(
             self.serve,
             x0=np.append(start.point / self.scale, [start.value / self.units[0]] * level),
             lbx=np.append(frame.low / self.scale, [-np.inf] * level),
@@ -61,6 +65,7 @@ class Program:
             lbg=self.margin * is_slack,
             ubg=np.where(is_slack, np.inf, 0),
         )
+        self.is_infeasible = status == "Infeasible_Problem_Detected"
         if self.error is not None:
             raise self.error
         return self.last
@@ -71,7 +76,7 @@ class Program:
             with np.errstate(all="ignore"):
                 return getattr(self, f"_{name}")(*arrays)
         except Exception as error:
-            self.error, self.is_over = error, True  # type: ignore[assignment]
+            self.error, self.is_over = error, True
             return [1.0] * (2 if name in ("values", "gradient", "jacobian") else 1)
 
     def _at(self, z: np.ndarray) -> Iterate | None:
@@ -82,23 +87,25 @@ class Program:
             is_wanted = not self.is_over and np.isfinite(point).all()
             found = self.oracle.evaluate(point) if is_wanted else None
             self.is_over |= is_wanted and found is None
-            self._trial = z.tobytes(), found if found is not None and found.is_sound else None
-            self.latest = self._trial[1] or self.latest
+            self._trial = z.tobytes(), found if found is not None and found.has_values else None
         return self._trial[1]
+
+    def _sound_at(self, z: np.ndarray) -> Iterate | None:
+        """With its Jacobian. IPOPT cannot go on from a point that has none."""
+        here = self._at(z)
+        if here is not None and self.oracle.differentiate(here) and here.is_sound:
+            return here
+        self.is_over = True
+        return None
 
     def _within(self, own: Pattern, pattern: Pattern, entries: np.ndarray) -> np.ndarray:
         """The `entries` of a pattern that may have been widened, in the solver's `own`."""
         if pattern is own:
             return entries
-        kept = (
-            entries[np.searchsorted(pattern.keys, own.keys)]
-            if len(pattern.keys) >= len(own.keys)
-            else None
-        )
-        if kept is None:
-            kept = np.zeros(len(own.keys))
-            kept[np.searchsorted(own.keys, pattern.keys)] = entries
-        elif np.count_nonzero(kept) < np.count_nonzero(entries):
+        _, ours, theirs = np.intersect1d(own.keys, pattern.keys, True, return_indices=True)
+        kept = np.zeros(len(own.keys))
+        kept[ours] = entries[theirs]
+        if np.count_nonzero(kept) < np.count_nonzero(entries):
             self.is_over = self.is_outgrown = True
         return kept
 
@@ -112,7 +119,7 @@ class Program:
         return -z[-1], rows
 
     def _entries(self, z: np.ndarray) -> np.ndarray:
-        here, own = self._at(z) or self.latest, self.solver.jacobian
+        here, own = self._sound_at(z) or self.last, self.solver.jacobian
         entries = self._within(own, here.pattern, here.entries)
         return entries * self.scale[own.columns] / self.units[own.rows]
 
@@ -124,9 +131,8 @@ class Program:
 
     def _jacobian(self, z: np.ndarray, _: Any) -> tuple[Any, Any]:
         of_level = [-1.0] * (self.frame.goal.pieces * self.solver.has_level)
-        return self._values(z, _)[1], np.append(
-            self._entries(z)[self.solver.in_constraints], of_level
-        )
+        entries = np.append(self._entries(z)[self.solver.in_constraints], of_level)
+        return self._values(z, _)[1], entries
 
     def _weights(self, of_cost: Any, of_constraints: np.ndarray) -> np.ndarray:
         """Of the user's rows, in IPOPT's Lagrangian."""
@@ -139,16 +145,31 @@ class Program:
         if found is None:
             return [0.0]
         entries = self._within(own, *found) * self.scale[own.rows] * self.scale[own.columns]
-        return [np.nan_to_num(entries[self.solver.in_upper], posinf=0, neginf=0)]
+        entries, digits = (
+            np.nan_to_num(entries, posinf=0, neginf=0),
+            last_digits(self.frame.goal) * z,
+        )
+        self.frame.noise = (
+            abs(entries * digits[own.rows] * digits[own.columns]).sum() * self.units[0]
+        )
+        return [entries[self.solver.in_upper]]
 
     def _iterate(self, z: np.ndarray, *rest: np.ndarray) -> list[bool]:
         """True ends the run."""
-        if (here := self._at(z)) is not None:
+        if (here := self._sound_at(z)) is not None:
             here.weigh(-self._weights(1.0, rest[3]))
-            tol, gain = self.frame.goal.tol, abs(here.value - self.last.value)
-            self.stalled = (self.stalled + 1) * (gain <= tol * abs(here.value) and here.is_feasible)
-            if self.stalled >= _SETTLED:
-                self.is_over |= self.stalled >= _STALLED or here.residual() <= most_residual(tol)
-            self.last = here
-            self.oracle.note(here)
+            tol, residual = self.frame.goal.tol, here.residual()
+            has_gained = abs(here.value - self.last.value) > tol * abs(here.value)
+            is_waking = residual > self.most_residual  # as on the far side of a bump
+            self.stalled = (
+                0 if has_gained or is_waking or not here.is_feasible else self.stalled + 1
+            )
+            self.is_over |= self.stalled >= (
+                _SETTLED if residual <= most_residual(tol) else _STALLED
+            )
+            self.last, self.most_residual = (
+                here,
+                max(residual, self.most_residual * (not has_gained)),
+            )
+            self.note(here)
         return [self.is_over]

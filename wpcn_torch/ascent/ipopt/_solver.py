@@ -24,6 +24,8 @@ _IPOPT = {
     "nlp_scaling_method": "none",  # the program has no units
     "mu_strategy": "adaptive",
     "mu_min": 1e-16,
+    "mumps_pivot_order": 0,  # minimum degree, which suits a band
+    "min_refinement_steps": 0,
     "max_iter": 2**30,  # the caller counts calls
 }
 _WITHOUT_HESSIAN = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
@@ -83,7 +85,8 @@ class Solver:
                 [cost],
             ),
         }
-        self._options = _IPOPT | {"tol": goal.tol / 10} | ({} if hessian else _WITHOUT_HESSIAN)
+        self.tol = goal.tol / 10  # its own measure has no sum over the constraints, as ours has
+        self._options = _IPOPT | {"tol": self.tol} | ({} if hessian else _WITHOUT_HESSIAN)
         if hessian is not None:
             self.in_upper = hessian.rows <= hessian.columns
             upper = Pattern((hessian.columns * width + hessian.rows)[self.in_upper], (width, width))
@@ -93,8 +96,8 @@ class Solver:
                 [upper.sparsity()],
             )
 
-    def solve(self, serve: Callable[..., Any], **vectors: np.ndarray) -> None:
-        """Until IPOPT ends, or `serve("iterate", ...)` asks for that.
+    def solve(self, serve: Callable[..., Any], **vectors: np.ndarray) -> str:
+        """IPOPT's status once it ends, or `serve("iterate", ...)` asks for that.
 
         Each run has CasADi objects of its own, since threads that share them crash.
         """
@@ -105,6 +108,6 @@ class Solver:
         values, point = callbacks.pop("values"), casadi.MX.sym("x", len(vectors["x0"]))
         cost, constraints = values(point, casadi.MX(0, 1))
         options = _CASADI | callbacks | {"ipopt": self._options}
-        casadi.nlpsol("ipopt", "ipopt", {"x": point, "f": cost, "g": constraints}, options)(
-            **vectors
-        )
+        ipopt = casadi.nlpsol("ipopt", "ipopt", {"x": point, "f": cost, "g": constraints}, options)
+        ipopt(**vectors)
+        return ipopt.stats()["return_status"]

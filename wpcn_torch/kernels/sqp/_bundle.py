@@ -9,7 +9,7 @@ import numpy as np
 from ..linalg._vectors import add_multiple, fill
 from ..runtime._compile import kernel
 from ._residual import most_residual, room_of, solve_for_least_residual, squared_share
-from ._scales import size_of
+from ._scales import last_digits, size_of
 from ._state import Goal, LocalSearch, Subproblem
 
 
@@ -79,6 +79,9 @@ def _linearisation_error(search: LocalSearch, goal: Goal, place: int, value: flo
 def residual_of_mix(search: LocalSearch, work: Subproblem, goal: Goal, value: float) -> float:
     """After `keep_point`. It leaves the weights in `multiplier`, and the gradient in `normal`."""
     bundle, size, unit = search.bundle, len(search.unknowns), search.progress.stopping.unit
+    # Steep sides blur the value widely, so here it counts as 0 only to its very last digit.
+    if abs(value) * last_digits(goal) > 4 * goal.rounding * search.progress.stopping.negligible:
+        unit = abs(value)
     count = min(1 + bundle.total[0], len(bundle.values))
     for place in range(count):
         work.offset[place] = _linearisation_error(search, goal, place, value)

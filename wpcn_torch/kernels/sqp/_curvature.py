@@ -7,9 +7,8 @@ from ..runtime._compile import kernel
 from ._state import Curvature, Subproblem
 
 # An update soon mends an H that is too large, but not one that is too small. So all of H may grow
-# at each step, while only the first may shrink it.
+# at each step.
 _MOST_GROWTH, _MOST_FIRST_GROWTH = 3.0, 100.0
-_LEAST_DIAGONAL_GROWTH = 0.5  # a step across a kink says little of the other directions
 
 
 @kernel
@@ -58,7 +57,6 @@ def _update_matrix(
     step: np.ndarray,
     change: np.ndarray,
     image: np.ndarray,
-    least_growth: float,
 ) -> None:
     """H ← (I − ρ s yᵀ) γH (I − ρ y sᵀ) + ρ s sᵀ, with ρ = 1/(s·y) and `image` = H y."""
     size, matrix = len(curvature.diagonal), curvature.matrix
@@ -67,7 +65,7 @@ def _update_matrix(
         return
     growth = clamp((product / seen) ** 2, 1.0, _MOST_GROWTH)
     if curvature.total[0] == 0:
-        growth = clamp(product / seen, least_growth, _MOST_FIRST_GROWTH)
+        growth = clamp(product / seen, 1.0, _MOST_FIRST_GROWTH)
     for i in range(size):
         image[i] = ((1 + growth * seen / product) / 2 * step[i] - growth * image[i]) / product
     for i in range(size):
@@ -83,19 +81,19 @@ def _keep_pair(curvature: Curvature, step: np.ndarray, change: np.ndarray, produ
         curvature.steps[place, i], curvature.changes[place, i] = unit * step[i], unit * change[i]
         seen += curvature.diagonal[i] * change[i] * change[i]
     for i in range(len(curvature.diagonal)):
-        curvature.diagonal[i] *= max(product / seen, _LEAST_DIAGONAL_GROWTH)
+        curvature.diagonal[i] *= product / seen
 
 
 @kernel
-def update_bfgs(curvature: Curvature, work: Subproblem, least_growth: float) -> None:
-    """From the `move` and its `change`. A first pair may shrink all of H, to `least_growth`."""
+def update_bfgs(curvature: Curvature, work: Subproblem) -> None:
+    """From the `move` and its `change`."""
     step, change, image = work.move, work.change, work.image
     product = long_dot(step, change, len(curvature.diagonal))
     if not 0 < product < np.inf:
         return
     if len(curvature.matrix):
         times(image, curvature, change, work.parts)
-        _update_matrix(curvature, step, change, image, least_growth)
+        _update_matrix(curvature, step, change, image)
     else:
         _keep_pair(curvature, step, change, product)
     curvature.total[0] += 1

@@ -2,8 +2,7 @@
 
 That search lets BFGS converge on kinks: Lewis and Overton, Nonsmooth optimization via quasi-Newton
 methods (2013). Where a constraint's own curvature spoils a good step, the line is bent to follow
-it, which is the second-order correction of Nocedal and Wright, section 15.6. Where rounding hides
-the gain, the directional derivative decides, as in Hager and Zhang's approximate Wolfe conditions.
+it, which is the second-order correction of Nocedal and Wright, section 15.6.
 """
 
 import numpy as np
@@ -19,12 +18,9 @@ from ._state import Goal, LocalSearch, Subproblem
 from ._subproblem import solve_subproblem
 
 _SUFFICIENT, _LEVELLED = 1e-4, 0.9  # Wolfe's shares of the first derivative
-_EXPANSION = 4.0  # of a step that is too short; one that gives no value shrinks by as much
-_LEAST_CUT = 0.1
+_EXPANSION = 4.0  # of a step that is too short; one that is too long shrinks by as much
 _MOST_TRIALS = 50  # in one bracket
 _LARGEST = 1e30  # an unknown that even single precision can hold
-LARGE_GAIN = 1e3  # times a negligible one
-_LEAST_GROWTH = 0.01  # of H, at its first update
 _WAY_BACK = 0.3  # of the step: the most that mending a constraint may take, by its tangent there
 _DAMPING = 0.2  # Powell's: the least share of the expected s · y that a pair is given
 
@@ -55,10 +51,9 @@ def open_line(search: LocalSearch, goal: Goal, derivative: float, is_free: bool)
             room = abs(clamp(edge, -_LARGEST, _LARGEST) - unknown.point)
             line.longest = min(line.longest, room / pace)
             line.length = min(line.length, size_of(unknown) / pace)
-    line.is_free = is_free
     if not is_free:
         line.longest = line.length
-    line.is_at_a_cliff, line.may_correct = False, not is_free and line.length == 1
+    line.is_at_a_cliff, line.may_correct = False, not is_free
     _place_trial(search, goal)
 
 
@@ -74,11 +69,11 @@ def _strays(
         row = search.rows[j]
         loss = violation_of(row, values[j]) - violation_of(row, row.value)
         if loss > 0 and loss > allowed_violation(search, goal, j, jacobian[j], True):
-            here, there, size = 0.0, 0.0, size_of_row(search, j)
+            steepness, foreseen = 0.0, size_of_row(search, j)
             for i, unknown in enumerate(search.unknowns):
-                here += abs(search.jacobian[j, i] * work.move[i])
-                there += abs(jacobian[j, i]) * size_of(unknown) * length
-            if loss > _WAY_BACK * there or loss > size + here > 0:
+                steepness += abs(jacobian[j, i]) * size_of(unknown)
+                foreseen += abs(search.jacobian[j, i] * work.move[i])
+            if loss > _WAY_BACK * length * steepness or loss > foreseen > 0:
                 return True
     return False
 
@@ -87,8 +82,10 @@ def _strays(
 def _correct(search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarray) -> bool:
     """Place the trial again, with each row as far off its tangent as it was. False if no use."""
     size, pieces, bent, straight = len(search.unknowns), search.progress.pieces, 0.0, 0.0
+    length = search.progress.line.length
     for j, row in enumerate(search.rows):
-        work.offset[j] = values[j] - long_dot(search.jacobian[j], work.move, size) - row.margin
+        error = values[j] - long_dot(search.jacobian[j], work.move, size) - row.value
+        work.offset[j] = row.value - row.margin + (error / length**2 if row.value < np.inf else 0.0)
     if not solve_subproblem(
         work, search.unknowns, search.jacobian, search.curvature, pieces, goal.equalities
     ):
@@ -96,7 +93,7 @@ def _correct(search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarr
     for i, unknown in enumerate(search.unknowns):
         bent += ((work.step[i] - unknown.direction) / unknown.scale) ** 2
         straight += (unknown.direction / unknown.scale) ** 2
-    if not 0 < bent < straight:
+    if not 0 < bent * length**2 < straight:
         return False
     for i, unknown in enumerate(search.unknowns):
         unknown.correction = work.step[i] - unknown.direction
@@ -106,16 +103,11 @@ def _correct(search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarr
 
 
 @kernel
-def _next_length(line: np.record, gain: float) -> float:
-    """Expand until there is a bracket. Then take a parabola's peak, or the middle."""
+def _next_length(line: np.record) -> float:
+    """Expand or shrink until there is a bracket, and then take its middle."""
     if line.high == np.inf:
         return min(_EXPANSION * line.length, line.longest)
-    if line.low > 0:
-        return (line.low + line.high) / 2
-    promised = line.length * line.derivative
-    if line.is_at_a_cliff or not gain < promised:
-        return line.high / _EXPANSION
-    return clamp(0.5 / (1 - gain / promised), _LEAST_CUT, 0.5) * line.high
+    return (line.low + line.high) / 2 if line.low > 0 else line.high / _EXPANSION
 
 
 @kernel
@@ -130,20 +122,11 @@ def _damped_update(search: LocalSearch, work: Subproblem) -> None:
         for i, unknown in enumerate(search.unknowns):
             modelled = length * unknown.projected_gradient
             work.change[i] = share * work.change[i] + (1 - share) * modelled
-    # A first step toward the constraints says little of the curvature along them.
-    update_bfgs(search.curvature, work, _LEAST_GROWTH if search.progress.line.is_free else 1.0)
+    update_bfgs(search.curvature, work)
 
 
 @kernel
-def _violates_any(search: LocalSearch, values: np.ndarray) -> bool:
-    for j in range(search.progress.pieces, len(values)):
-        if violation_of(search.rows[j], values[j]) > 0:
-            return True
-    return False
-
-
-@kernel
-def _narrow(search: LocalSearch, values: np.ndarray, gain: float, derivative: float) -> bool:
+def _narrow(search: LocalSearch, gain: float, derivative: float) -> bool:
     """Put the trial, with this `gain` and `derivative`, in the bracket. True at the line's end."""
     line, negligible = search.progress.line, search.progress.stopping.negligible
     is_steep = derivative > _LEVELLED * line.derivative
@@ -152,13 +135,8 @@ def _narrow(search: LocalSearch, values: np.ndarray, gain: float, derivative: fl
         line.low = line.length
         if not is_steep or line.is_at_a_cliff or line.length >= line.longest:
             return True
-        if line.high == np.inf:
-            return _violates_any(search, values)
     else:
-        line.high = line.length
-        line.is_at_a_cliff = not -gain <= 10 * (
-            line.length * abs(derivative) + LARGE_GAIN * negligible
-        )
+        line.high, line.is_at_a_cliff = line.length, False
     line.trials += 1
     is_closed = not (line.high - line.low) * line.derivative > negligible / 10
     return line.trials >= _MOST_TRIALS or (is_closed and not line.is_at_a_cliff)
@@ -170,7 +148,7 @@ def skip_trial(search: LocalSearch, goal: Goal) -> bool:
     line = search.progress.line
     line.high, line.is_at_a_cliff, line.may_correct = line.length, True, False
     line.trials += 1
-    line.length = _next_length(line, 0.0)
+    line.length = _next_length(line)
     _place_trial(search, goal)
     return line.trials >= _MOST_TRIALS
 
@@ -190,21 +168,19 @@ def judge_trial(
     keep_trial(search, work, goal, lagrangian_of(search, values))
     may_correct, line.may_correct = line.may_correct, False
     is_hidden = line.derivative <= negligible and gain >= -negligible  # by rounding
-    is_last_digits = is_hidden and may_correct
+    is_last_digits = is_hidden and may_correct and line.length == 1
     if may_correct and gain < 0 and not is_hidden and _correct(search, work, goal, values):
         return False
     for i, unknown in enumerate(search.unknowns):
         work.normal[i] = unknown.direction + 2 * line.length * unknown.correction
     derivative = derivative_of_merit(search, values, jacobian, work.normal)
-    has_ended = _narrow(search, values, gain, derivative) or is_last_digits
-    is_polishing = is_hidden and progress.optimising.stalled_iterations > 1
-    is_uphill = is_polishing and derivative > -_LEVELLED * line.derivative
-    if merit >= progress.merit or is_uphill or (is_last_digits and progress.pieces < len(values)):
+    has_ended = _narrow(search, gain, derivative) or is_last_digits
+    if merit >= progress.merit or (is_last_digits and progress.pieces < len(values)):
         if not is_nearby:
             forget_curvatures(search)
         move_to_trial(search, values, jacobian)
     if not has_ended:
-        line.length = _next_length(line, gain)
+        line.length = _next_length(line)
         _place_trial(search, goal)
     elif line.low == line.length or not line.is_at_a_cliff:
         _damped_update(search, work)  # a line that gains nothing still shows a kink's other side

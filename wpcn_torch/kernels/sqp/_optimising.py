@@ -6,7 +6,6 @@ import numpy as np
 
 from ..linalg._vectors import clamp, long_dot
 from ..runtime._compile import kernel
-from ._line_search import LARGE_GAIN
 from ._merit import least_piece, merit_of, update_penalties, violation_of
 from ._probes import forget_curvatures
 from ._residual import take_multipliers
@@ -14,6 +13,7 @@ from ._scales import first_curvature, fit_scales, size_of_row
 from ._state import Goal, LocalSearch, Subproblem
 from ._subproblem import solve_subproblem
 
+LARGE_GAIN = 1e3  # times a negligible one
 PATIENCE = 20  # iterations without progress; each shows BFGS one more side of a kink
 _FIRST_ITERATIONS, _PROMISES = 6, 100.0  # after those, a search seldom gains so many of its steps
 
@@ -23,7 +23,7 @@ def begin_afresh(search: LocalSearch) -> None:
     """Forget H, the multipliers and the curvature that was seen."""
     own, stopping = search.progress.optimising, search.progress.stopping
     own.iterations, own.stalled_iterations, own.gained, own.least_residual = 0, 0, 0.0, np.inf
-    stopping.probes, stopping.probe_share = 0, 1.0
+    stopping.probes = 0
     for row in search.rows:
         row.multiplier = row.penalty = row.margin = 0.0
     forget_curvatures(search)
@@ -109,23 +109,7 @@ def count_iteration(progress: np.record) -> None:
     if own.gained > stopping.negligible:
         own.gained, own.stalled_iterations, own.least_residual = 0.0, 0, np.inf
     if gain > LARGE_GAIN * stopping.negligible:
-        own.has_reset, stopping.probes, stopping.probe_share = False, 0, 1.0
-
-
-@kernel
-def note_residual(progress: np.record) -> None:
-    """A residual that has halved is progress too."""
-    own = progress.optimising
-    if progress.stopping.residual < own.least_residual / 2:
-        own.least_residual = progress.stopping.residual
-        own.stalled_iterations = min(own.stalled_iterations, 2)
-
-
-@kernel
-def has_stalled(search: LocalSearch) -> bool:
-    """Whether the iterations have stopped making progress."""
-    patience = min(PATIENCE, 2 * len(search.unknowns) + 6)
-    return search.progress.optimising.stalled_iterations > patience
+        own.has_reset, stopping.probes = False, 0
 
 
 @kernel

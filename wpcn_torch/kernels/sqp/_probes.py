@@ -16,11 +16,10 @@ from ..runtime._compile import kernel
 from ._curvature import widen
 from ._residual import LENIENCE, room_of
 from ._scales import extent, size_of
-from ._state import Goal, LocalSearch, Subproblem
+from ._state import Goal, LocalSearch, Purpose, Subproblem
 
 NEARBY = 1e-2  # of the value: the most Σ |s · y| of a move that shows the point's curvature
 NUDGE = 0.1  # of an unknown's size
-_PROBE_CUT = 0.03  # of a probe that was too long
 
 
 @kernel
@@ -36,7 +35,7 @@ def observe(search: LocalSearch, work: Subproblem, jacobian: np.ndarray) -> bool
         product += work.move[i] * work.change[i]
         spread += abs(work.move[i] * work.change[i])
     is_nearby = spread <= NEARBY * stopping.unit
-    if is_nearby and product > 0:
+    if product > 0 and (is_nearby or search.progress.purpose == Purpose.PROBE.value):
         counted = max(spread, stopping.negligible)  # so that rounding shows no curvature
         for i, unknown in enumerate(search.unknowns):
             unknown.least_curvature = max(unknown.least_curvature, work.change[i] ** 2 / counted)
@@ -66,22 +65,20 @@ def _is_in_doubt(unknown: np.record, gradient: float, allowed: float) -> bool:
 @kernel
 def aim_probe(search: LocalSearch, goal: Goal, gradient: np.ndarray) -> bool:
     """Move each unknown in doubt up its `gradient`, past any peak nearby. False if none is."""
-    stopping, allowed, has_any = search.progress.stopping, _allowed_gain(search, goal), False
+    allowed, has_any = _allowed_gain(search, goal), False
     for i, unknown in enumerate(search.unknowns):
         unknown.trial = unknown.point
         if _is_in_doubt(unknown, gradient[i], allowed):
             length = min(allowed / abs(gradient[i]), size_of(unknown))
-            place = unknown.point + np.sign(gradient[i]) * length * stopping.probe_share
+            place = unknown.point + np.sign(gradient[i]) * length
             unknown.trial, has_any = clamp(place, unknown.low, unknown.high), True
     return has_any
 
 
 @kernel
-def read_probe(search: LocalSearch, work: Subproblem, goal: Goal, is_nearby: bool) -> None:
-    """After `observe`, let H move the unknowns further whose gradient has lasted."""
-    if not is_nearby:
-        search.progress.stopping.probe_share *= _PROBE_CUT
-        return
+def read_probe(search: LocalSearch, work: Subproblem, goal: Goal, jacobian: np.ndarray) -> None:
+    """Let H move the unknowns further whose gradient has lasted."""
+    observe(search, work, jacobian)
     allowed = _allowed_gain(search, goal)
     for i, unknown in enumerate(search.unknowns):
         if work.move[i] * unknown.gradient > 0 and _is_in_doubt(unknown, unknown.gradient, allowed):

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..runtime._compile import kernel
 from ._merit import violation_of
-from ._optimising import PATIENCE, begin_afresh
+from ._optimising import begin_afresh
 from ._scales import size_of_row
 from ._state import Goal, LocalSearch, Subproblem
 
 MOST_RESTARTS = 8  # restorations, and likewise new starts
+_MOST_UNMENDED = 12  # iterations
 _NEARLY_FEASIBLE = 1e-3  # a relative violation that calls for no restoration, and that ends one
 
 
@@ -74,4 +75,4 @@ def is_stuck_outside(progress: np.record, violation: float) -> bool:
         own.iterations, own.merit = 0, progress.merit
     if own.iterations == 1:
         own.merit = progress.merit
-    return own.iterations > 0.6 * PATIENCE
+    return own.iterations > _MOST_UNMENDED

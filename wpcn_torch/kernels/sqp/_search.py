@@ -5,19 +5,20 @@ import numpy as np
 from ..runtime._compile import EntryPoint, kernel
 from ._best import keep_if_best
 from ._bundle import keep_point
-from ._line_search import LARGE_GAIN, judge_trial, open_line, skip_trial
+from ._line_search import judge_trial, open_line, skip_trial
 from ._merit import lagrangian_of, least_piece, merit_of, move_to_trial
 from ._optimising import (
+    LARGE_GAIN,
+    PATIENCE,
     aim_inside,
     begin_afresh,
     count_iteration,
     find_step,
-    has_stalled,
     is_free,
     promised_gain,
     value_at_point,
 )
-from ._probes import observe, read_nudge, read_probe
+from ._probes import read_nudge, read_probe
 from ._residual import size_up_value
 from ._restoring import (
     MOST_RESTARTS,
@@ -91,7 +92,8 @@ def _iterate(search: LocalSearch, work: Subproblem, goal: Goal) -> Ending:
         violation = relative_violation(search, goal)
         if 0 < violation < goal.tol and optimising.stalled_iterations > 0:
             aim_inside(search, goal)
-        is_stuck = has_stalled(search) or is_stuck_outside(search.progress, violation)
+        has_stalled = optimising.stalled_iterations > PATIENCE
+        is_stuck = has_stalled or is_stuck_outside(search.progress, violation)
         if not is_stuck and find_step(search, work, goal):
             return _step_or_stop(search, work, goal, violation == 0)
         if violation > 0 and restoring.count < MOST_RESTARTS:
@@ -146,7 +148,8 @@ def advance(
             progress.purpose = Purpose.START.value
             return
     elif progress.purpose == Purpose.PROBE.value:
-        read_probe(search, work, goal, is_sound and observe(search, work, jacobian))
+        if is_sound:
+            read_probe(search, work, goal, jacobian)
         if is_feasible and merit_of(search, values) > progress.merit:
             move_to_trial(search, values, jacobian)
     elif (

@@ -86,8 +86,7 @@ class Bracket:
     high: float
     longest: float
     trials: int
-    is_at_a_cliff: bool  # whether `high` gave no finite value, or lies past a jump
-    is_free: bool  # of active rows
+    is_at_a_cliff: bool  # whether `high` gave no finite value
     may_correct: bool
 
 
@@ -119,7 +118,6 @@ class Stopping:
     sensitivity: float  # Σ |gradient| · size, where that was first more than 0
     negligible: float  # a gain that does not count
     probes: int  # since the last large gain
-    probe_share: float  # of a probe's full length
     nudged_at: float  # the value at the last nudge
 
 

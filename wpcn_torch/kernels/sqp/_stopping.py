@@ -6,9 +6,8 @@ from ..linalg._vectors import long_dot
 from ..runtime._compile import kernel
 from ._best import keep_point_as_best
 from ._bundle import keep_mix, keep_point, residual_of_mix
-from ._line_search import LARGE_GAIN
 from ._merit import lagrangian_of
-from ._optimising import PATIENCE, note_residual, value_at_point
+from ._optimising import LARGE_GAIN, PATIENCE, value_at_point
 from ._probes import aim_nudge, aim_probe
 from ._residual import (
     LENIENCE,
@@ -35,7 +34,7 @@ def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: floa
     else:
         for i, unknown in enumerate(search.unknowns):
             work.normal[i] = net_gradient(unknown, goal)
-    note_residual(progress)
+    progress.optimising.least_residual = min(progress.optimising.least_residual, stopping.residual)
     was_probe, progress.purpose = progress.purpose == Purpose.PROBE.value, Purpose.LINE.value
     if not stopping.residual <= most:
         return False

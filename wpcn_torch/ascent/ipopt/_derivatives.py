@@ -1,0 +1,80 @@
+"""The sparse Jacobians and Hessians of the user's function, for a whole batch."""
+
+from contextlib import suppress
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...kernels.sqp._state import Goal
+from ...support._ranges import OutOfRange
+from .._checks import uneven
+from .._function import Call, UsersFunction
+from .._second_derivatives import missing_second_derivatives
+from ._solver import Solver
+from ._sparsity import Pattern, SparseMatrices, find_pattern
+
+_JITTER = 1e-2  # of the scales: a start's own zeros would hide entries of the patterns
+
+
+def _near_the_start(function: UsersFunction) -> Call:
+    start = function.first.points
+    shift = _JITTER * function.scales * uneven(start.shape[-1])
+    points = (start + shift).where(start + shift < function.high, start - shift)
+    with suppress(OutOfRange):
+        return function(points.clamp(function.low, function.high))
+    return function.first
+
+
+class Derivatives:
+    """Making one finds the patterns. Without second derivatives, `hessians` is `None`."""
+
+    def __init__(self, function: UsersFunction, goal: Goal) -> None:
+        self.function, self.goal, (count, size) = function, goal, function.low.shape
+        call = _near_the_start(function)
+        pattern = find_pattern(
+            function.products(call, call.rows), (function.rows.count, size), count
+        )
+        self.jacobians, self.hessians = SparseMatrices(pattern, goal.rounding), None
+        self._row_scales = 1 / self._row_sizes(call)
+        weights = uneven(function.rows.count) * torch.from_numpy(self._row_scales)
+        if missing_second_derivatives(function, goal, call, weights, function.scales) is None:
+            products = function.products(call, function.gradient(call, weights, True))
+            keys, diagonal = find_pattern(products, (size, size), count).keys, np.arange(size)
+            pattern = Pattern(np.append(keys, diagonal * (size + 1)), (size, size), True)
+            self.hessians = SparseMatrices(pattern, goal.rounding)
+        self._solver = Solver(*self._patterns(), goal)
+
+    def _row_sizes(self, call: Call) -> np.ndarray:
+        """`(B, rows)` Positive numbers in the rows' units."""
+        own, sizes = self.jacobians.pattern, np.zeros(call.rows.shape)
+        entries = own.entries(self.function.products(call, call.rows), len(sizes))
+        np.add.at(sizes.T, own.rows, abs(entries * self.function.scales.numpy()[:, own.columns]).T)
+        return np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
+
+    def _patterns(self) -> tuple[Pattern, Pattern | None]:
+        return self.jacobians.pattern, None if self.hessians is None else self.hessians.pattern
+
+    def solver(self) -> Solver:
+        """For the patterns as they are now."""
+        if (self._solver.jacobian, self._solver.hessian) != self._patterns():
+            self._solver = Solver(*self._patterns(), self.goal)
+        return self._solver
+
+    def jacobian(self, call: Call, scales: np.ndarray) -> tuple[Pattern, np.ndarray]:
+        """The pattern and its entries `(B, entries)`, for unknowns of these `scales` `(B, n)`."""
+        products = self.function.products(call, call.rows)
+        entries, pattern = (
+            self.jacobians.entries(products, self._row_scales, scales),
+            self.jacobians.pattern,
+        )
+        entries[(call.rows == torch.inf).numpy()[:, pattern.rows]] = 0  # such a row never binds
+        return pattern, entries
+
+    def hessian(
+        self, call: Call, gradient: Tensor, scales: np.ndarray
+    ) -> tuple[Pattern, np.ndarray]:
+        """Likewise the Jacobian of that `gradient`."""
+        assert self.hessians is not None
+        entries = self.hessians.entries(self.function.products(call, gradient), scales, scales)
+        return self.hessians.pattern, entries
