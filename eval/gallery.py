@@ -1,4 +1,4 @@
-"""Runs the examples of docs/examples at another size, for the tests and the benchmarks."""
+"""Runs the scripts of docs/examples and train at another size, for the tests and the benchmarks."""
 
 import ast
 from pathlib import Path
@@ -6,12 +6,14 @@ from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 
-FOLDER = Path(__file__).parents[1] / "docs" / "examples"
+ROOT = Path(__file__).parents[1]
+EXAMPLES = {path.stem: path for path in (ROOT / "docs" / "examples").rglob("*.py")}
+LESSONS = {path.stem: path for path in (ROOT / "train").glob("*.py")}
 
 
 def run_example(name, **constants):
     """What the script defines, with `constants` in place of its own, and no window."""
-    path, names = FOLDER / f"{name}.py", {"__name__": name}
+    path, names = (EXAMPLES | LESSONS)[name], {"__name__": name}
     plt.switch_backend("agg")
     with plt.rc_context():
         for statement in ast.parse(path.read_text("utf-8")).body:

@@ -145,6 +145,7 @@ def test_the_demo_reaches_98_percent_on_fresh_channels(cli, tmp_path):
     assert (code, report["name"], report["failures"]) == (0, "demo predictor", 0)
     assert report["share_mean"] > 0.98
     assert "tensorboard --logdir demo" in out
+    assert float(out.partition("They agree within ")[2].split()[0]) < 1e-5
     reports = json.loads((tmp_path / "demo/eval-estimated/results.json").read_text())["reports"]
     rates = {report["name"]: report["rate_mean"] for report in reports}
     assert rates["optimal-on-truth"] > rates["demo predictor"] > 1.05 * rates["optimal"]

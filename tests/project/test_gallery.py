@@ -8,11 +8,10 @@ import numpy as np
 import peers
 import pytest
 import torch
-from gallery import FOLDER, run_example
+from gallery import EXAMPLES, run_example
 from helpers import close, field_file
 from scipy.io import loadmat
 from scipy.optimize import minimize_scalar
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import wpcn_torch as wpcn
 
@@ -47,7 +46,7 @@ def covariance(antennas):
 
 def test_every_example_has_a_test():
     text = Path(__file__).read_text("utf-8")
-    assert [path.stem for path in FOLDER.glob("*.py") if f'"{path.stem}"' not in text] == []
+    assert [name for name in EXAMPLES if f'"{name}"' not in text] == []
 
 
 def test_swipt(run):
@@ -90,17 +89,6 @@ def test_the_surface(run):
         share = study.discrete(links, tuned, bits)[1].amax(0) / best
         assert share.max() < 1 + 1e-7
         assert share.mean() > 0.995
-
-
-def test_the_learned_surface(run):
-    study = run("learned_surface", STEPS=20, NETWORKS=8, ELEMENTS=(16, 24))
-    for reports in study.reports.values():
-        share = (reports["network"].rates / reports["search"].rates).mean()
-        assert (0.96 if study.is_whole else 0.8) < share < 1
-    found, h = study.learned(study.direct, None, study.system, study.into, study.out)
-    close(wpcn.verify(found, h).rate, reports["network"].rates, 1e-4)
-    logged = EventAccumulator(study.trainer.logger.log_dir).Reload()
-    assert len(logged.Scalars("train/loss")) == study.STEPS // 10
 
 
 def test_placement(run):
@@ -322,13 +310,3 @@ def test_access_schemes(run):
     for (objective, _), solution in study.found.items():
         close(wpcn.verify(solution, study.h).rate, solution.rate, 1e-6)
         assert (solution.rate <= study.found[objective, "noma"].upper_bound * (1 + 1e-6)).all()
-
-
-def test_training_for_the_sum_rate_raises_it(run):
-    reports = run("sum_rate", STEPS=21, NETWORKS=40).found.reports
-    assert reports["after"].rates.mean() > 1.05 * reports["before"].rates.mean()
-
-
-def test_the_tau_network_learns_through_the_layer(run):
-    before, after = run("tau_through_layer", STEPS=12).shares.values()
-    assert after > before + 0.05

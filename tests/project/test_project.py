@@ -11,6 +11,7 @@ from types import FunctionType, ModuleType
 
 import pytest
 import yaml
+from gallery import EXAMPLES, LESSONS
 from helpers import ROOT
 
 import wpcn_torch as wpcn
@@ -113,8 +114,14 @@ def test_the_citation_names_this_version():
 
 def test_the_guide_links_to_every_example():
     guide = (ROOT / "docs/own_problem.md").read_text("utf-8")
-    names = [path.name for path in (ROOT / "docs/examples").glob("*.py")]
-    assert [name for name in names if f"(examples/{name})" not in guide] == []
+    links = [f"({path.relative_to(ROOT / 'docs').as_posix()})" for path in EXAMPLES.values()]
+    assert links
+    assert [link for link in links if link not in guide] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted([*listed, "METHODS"]) == sorted(wpcn.__all__)
 
 
 def imports_by_module():
@@ -140,7 +147,7 @@ def imports_by_module():
 
 
 def layer_of(module):
-    folder = ".".join(module.split(".")[1:-1])
+    folder = ".".join(module.split(".")[1:-1]).removesuffix(".ipopt")  # it is a part of ascent
     return folder, next(rank for rank, row in enumerate(LAYERS) if folder in row)
 
 
@@ -154,7 +161,7 @@ def test_imports_go_one_way_and_form_no_cycle():
 
 
 def test_the_scripts_use_only_the_public_names():
-    for path in [*(ROOT / "docs/examples").glob("*.py"), *(ROOT / "eval").glob("*.py")]:
+    for path in [*EXAMPLES.values(), *LESSONS.values(), *(ROOT / "eval").glob("*.py")]:
         text = path.read_text("utf-8")
         assert not re.search(r"wpcn_torch\.\w", text)
         assert set(re.findall(r"\bwpcn\.(\w+)", text)) <= set(wpcn.__all__)

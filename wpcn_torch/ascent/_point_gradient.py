@@ -20,7 +20,7 @@ from ._function import Call, UsersFunction
 from ._second_derivatives import missing_second_derivatives
 
 MOST_CONDITIONS = 4000  # unknowns and rows, since K is dense
-_NEWTON_STEPS = 2  # a null eigenvalue is as large as the residual, so that must become rounding
+_MOST_NEWTON_STEPS = 8  # a null eigenvalue is as large as the residual, so that must shrink
 _EQUILIBRATIONS = 5
 _MOST_NULL_SHARE = 1e-3  # of a seed; the point's own error explains less
 _NO_GRADIENT = "did not converge, lie on a kink, or have a loss that varies among equal maxima"
@@ -107,21 +107,20 @@ class _ActiveSet:
     ) -> tuple[Tensor, Tensor, _Inverse, Tensor]:
         """The point and its multipliers after Newton's steps, K⁺ there, and whether R is then 0."""
         function, size = self.function, points.shape[-1]
-        for step in range(_NEWTON_STEPS + 1):
-            call, is_factored = function(points), step in (0, _NEWTON_STEPS)
-            gradient = function.gradient(call, multipliers, is_factored)
-            inverse = self.inverse(call, gradient, multipliers) if is_factored else inverse  # noqa: F821
-            errors = (
-                self.conditions(call.rows, gradient, multipliers, level)
-                .detach()
-                .nan_to_num(0, 0, 0)
-            )
-            if step < _NEWTON_STEPS:
-                move = inverse.solve(-errors)[0]
-                points = (points + move[:, :size]).clamp(function.low, function.high)
-                multipliers, level = multipliers + move[:, size:-1], level + move[:, -1:]
-        rest = (inverse.units * errors).norm(dim=-1) / inverse.units[:, -1]
-        return points, multipliers, inverse, rest < 10 * self.goal.rounding**0.5
+        for step in range(_MOST_NEWTON_STEPS + 1):
+            call = function(points)
+            gradient = function.gradient(call, multipliers, True)
+            inverse = self.inverse(call, gradient, multipliers)
+            errors = self.conditions(call.rows, gradient, multipliers, level).detach()
+            rest = (inverse.units * errors).norm(dim=-1) / inverse.units[:, -1]
+            is_met = rest < self.goal.rounding**0.5 / 10  # well under what counts as null
+            is_moving = (~is_met & rest.isfinite() & self.is_active.any(-1))[:, None]
+            if step == _MOST_NEWTON_STEPS or not is_moving.any():
+                break
+            move = inverse.solve(-errors)[0].where(is_moving, 0)
+            points = (points + move[:, :size]).clamp(function.low, function.high)
+            multipliers, level = multipliers + move[:, size:-1], level + move[:, -1:]
+        return points, multipliers, inverse, is_met
 
 
 def _active_set(function: UsersFunction, goal: Goal, found: Findings) -> tuple[_ActiveSet, Tensor]:

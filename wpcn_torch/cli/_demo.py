@@ -5,6 +5,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from ..api._solve import solve
 from ..channels._scenario import Scenario
 from ..evaluation._plan import Plan
 from ..sources._recipe import Recipe
@@ -13,6 +16,7 @@ from ..training._generate import generate_dataset
 from ._shared import fresh_folder, report_a_full_disk_once, say, tensorboard_command
 
 _LABELS, _STEPS, _FRESH, _FRESH_ANALOG = 20_000, 500, 4096, 256
+_BY_ALGORITHM_1 = 5
 _ERROR = "-10dB"
 _OURS = "demo predictor"
 
@@ -32,6 +36,16 @@ def _table(title: str, folder: Path, **plan: Any) -> dict[str, Any]:
     comparison = Plan.model_validate(plan).run(folder, progress=True).comparisons[""]
     say(f"{title}. {comparison}")
     return comparison.reports
+
+
+def _show_algorithm_1() -> None:
+    h, _ = Scenario().draw(_BY_ALGORITHM_1, torch.Generator().manual_seed(0))
+    say("The paper's Algorithm 1, with its downlink step in cvxpylayers, beside `optimal`:")
+    rates = {method: solve(h, method=method).rate for method in ("alternating", "optimal")}
+    for method, each in rates.items():
+        say(f"  {method:12}{'  '.join(f'{rate:.6f}' for rate in each)}  bit/s/Hz")
+    error = (rates["alternating"] / rates["optimal"] - 1).abs().max()
+    say(f"They agree within {error:.0e} of the rate, so the faster one makes the labels.\n")
 
 
 def _compare(out: Path) -> None:
@@ -68,6 +82,7 @@ def run(arguments: Namespace) -> None:
     print("2/3 Training a predictor for exact and for estimated channels", file=sys.stderr)
     _train(out)
     print("3/3 Comparing on fresh channels", file=sys.stderr)
+    _show_algorithm_1()
     _compare(out)
     print(f"The plots are in the three eval folders of {out}; start with gap.png.")
     print(f"For the training curves, run:\n  {tensorboard_command(out / 'run' / 'tensorboard')}")

@@ -34,7 +34,7 @@ from ._weights import build_network, describe, load_network, pretrained_file, sa
 _CHUNK_ENTRIES = 2**17  # of one K×K matrix per network; the activations then stay in cache
 _OTHER_OUTPUTS = (
     "; a predictor's network gives τ and beams. For other outputs, such as a surface's phases, "
-    "train it through SolverLayer, as docs/examples/learned_surface.py does"
+    "train it through SolverLayer, as train/learned_surface.py does"
 )
 
 

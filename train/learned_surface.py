@@ -11,6 +11,7 @@ itself, in *Learning to Reflect and to Beamform for Intelligent Reflecting Surfa
 Channel Estimation*.
 """
 
+from pathlib import Path
 from tempfile import mkdtemp
 
 import lightning
@@ -41,6 +42,25 @@ def draw(count, elements, users=4):
 # weight depends on the number of elements or users.
 
 
+def gains_of(h, beam):
+    """Each user's amplitude from the beam, its gain after zero-forcing, and (HᴴH)⁻¹."""
+    inverse = torch.linalg.inv(h.mH @ h)
+    return beam.mH @ h, 1 / inverse.diagonal(0, -2, -1).real, inverse
+
+
+def priced_gradients(h, beam, weights, heard, kept, inverse):
+    """Of the weighted sum of the logarithms of both gains: in the channels, and in the beam."""
+    by_heard = weights / heard.conj()
+    through_zero_forcing = h @ ((inverse * weights * kept[:, None]) @ inverse)
+    return beam @ by_heard + through_zero_forcing, h @ by_heard.mH
+
+
+def phase_gradient(into, turned, by_h):
+    """That gradient in the phases, over the mean pull on an element."""
+    pull = ((into.mH @ by_h) * turned.conj()).sum(-1)
+    return pull.imag / pull.abs().mean(-1, True)
+
+
 class Surface(lightning.LightningModule):
     def __init__(self):
         super().__init__()
@@ -49,28 +69,30 @@ class Surface(lightning.LightningModule):
         for weight in self.parameters():
             nn.init.normal_(weight, std=0.1, generator=generator)
 
+    def decide(self, heard, kept, prices, progress):
+        """The users' new prices, and the step, the momentum and the beam's step."""
+        logs = torch.stack([2 * heard[:, 0].abs().log(), kept.log(), prices], -1)
+        logs = logs - logs.mean(1, True)
+        said = self.mlp(nn.functional.pad(logs, (0, 1), value=progress))
+        if said.requires_grad:  # else one draw's exploding gradient can undo the training
+            said.register_hook(lambda gradient: gradient.clamp(-2e-4, 2e-4))
+        lead = logs[..., :2].sum(-1)  # of each user's SINR over the mean; it lowers the price
+        rules = (said[..., 1:].mean(1) + START).sigmoid()
+        return prices + said[..., 0] - lead / 4, *rules.T[..., None]
+
     def forward(self, direct, into, out):
         direct, into, out = 1e3 * direct.cfloat(), 1e3 * into.cfloat(), out.cfloat()  # near 1
-        phases = -(into[:, 0] * out.sum(-1)).angle()
+        phases = -(into[:, 0] * out.sum(-1)).angle()  # they focus the first antenna on all users
         beam, prices, speed = torch.eye(into.shape[1], 1).cfloat(), 0 * out.real[:, 0], 0
         for place in range(ROUNDS):
             turned = torch.complex(phases.cos(), phases.sin())[..., None] * out
             h = direct + into @ turned
-            heard, inverse = beam.mH @ h, torch.linalg.inv(h.mH @ h)
-            left = 1 / inverse.diagonal(0, -2, -1).real
-            logs = torch.stack([2 * heard[:, 0].abs().log(), left.log(), prices], -1)
-            logs = logs - logs.mean(1, True)
-            said = self.mlp(nn.functional.pad(logs, (0, 1), value=place / ROUNDS))
-            if said.requires_grad:  # else one draw's exploding gradient can undo the training
-                said.register_hook(lambda gradient: gradient.clamp(-2e-4, 2e-4))
-            prices = prices + said[..., 0] - logs[..., :2].sum(-1) / 4
+            heard, kept, inverse = gains_of(h, beam)
+            prices, step, momentum, beam_step = self.decide(heard, kept, prices, place / ROUNDS)
             weights = prices.softmax(-1)[:, None]
-            step, momentum, turn = (said[..., 1:].mean(1) + START).sigmoid().T[..., None]
-            by_heard = weights / heard.conj()
-            by_h = beam @ by_heard + h @ ((inverse * weights * left[:, None]) @ inverse)
-            pull = ((into.mH @ by_h) * turned.conj()).sum(-1)
-            speed = momentum * speed + 2 * step * pull.imag / pull.abs().mean(-1, True)
-            phases, beam = phases + speed, beam + turn[..., None] * h @ by_heard.mH
+            by_h, by_beam = priced_gradients(h, beam, weights, heard, kept, inverse)
+            speed = momentum * speed + 2 * step * phase_gradient(into, turned, by_h)
+            phases, beam = phases + speed, beam + beam_step[..., None] * by_beam
             beam = beam / beam.norm(dim=1, keepdim=True)
         return phases.double()
 
@@ -85,7 +107,8 @@ class Surface(lightning.LightningModule):
         return [optimiser], [{"scheduler": decay, "interval": "step"}]
 
 
-surface, logs = Surface(), mkdtemp(prefix="learned_surface_")
+Path("runs").mkdir(exist_ok=True)
+surface, logs = Surface(), mkdtemp(prefix="learned_surface-", dir="runs")
 trainer = lightning.Trainer(
     accelerator="cpu",
     max_steps=STEPS,

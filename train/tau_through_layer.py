@@ -9,15 +9,21 @@ downlink step is a ``CvxpyLayer``, finds the max-min throughput at that :math:`\
 minus its logarithm.
 """
 
+from pathlib import Path
+from tempfile import mkdtemp
+
 import lightning
 import matplotlib.pyplot as plt
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 
 import wpcn_torch as wpcn
 
 STEPS, BATCH = 120, 6
 scenario, generator = wpcn.Scenario(antennas=4, users=3), torch.Generator().manual_seed(0)
+Path("runs").mkdir(exist_ok=True)
+out = Path(mkdtemp(prefix="tau_through_layer-", dir="runs"))
 
 
 class TimeSplit(lightning.LightningModule):
@@ -34,7 +40,9 @@ class TimeSplit(lightning.LightningModule):
 
     def training_step(self, h):
         solution = self.solver(h, tau=self(h))
-        return -solution.rate[solution.ok].log().mean()
+        loss = -solution.rate[solution.ok].log().mean()
+        self.log("train/loss", loss, batch_size=len(h))
+        return loss
 
     def configure_optimizers(self):
         return torch.optim.Adam(self.parameters(), lr=0.02)
@@ -45,9 +53,11 @@ class TimeSplit(lightning.LightningModule):
 
 module, (test, _) = TimeSplit(), scenario.draw(200, generator)
 guesses = {"Before training": module(test).detach()}
-quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-trainer = lightning.Trainer(accelerator="cpu", max_steps=STEPS, **quiet)
+quiet = {"enable_checkpointing": False, "enable_progress_bar": False}
+logging = {"logger": TensorBoardLogger(out), "log_every_n_steps": 1}
+trainer = lightning.Trainer(accelerator="cpu", max_steps=STEPS, **logging, **quiet)
 trainer.fit(module, (scenario.draw(BATCH, generator)[0] for _ in range(STEPS)))
+print(f"For the training curve, run: tensorboard --logdir {out}")
 guesses["After training"] = module(test).detach()
 best = wpcn.solve(test)
 shares = {

@@ -27,23 +27,27 @@ users = 30 * torch.rand(NETWORKS, USERS, 2, generator=generator, dtype=torch.flo
 
 # %%
 # Gains are shares of the gain right below the UAV, and energies shares of what a slot there gives.
-# The batteries are unknowns. A ``cumsum`` would be shorter, but it ties each slot to all the
-# earlier ones, and the problem would no longer be sparse.
+# The batteries and the data sent so far are unknowns. A ``cumsum`` or a ``mean`` would be shorter,
+# but a row that ties many slots together makes each of IPOPT's steps several times dearer.
 
 
 def gains_along(path):
     return HEIGHT**2 / (HEIGHT**2 + (path[:, :, None] - users[:, None]).square().sum(-1))
 
 
+def change(state):
+    return pad(state, (0, 0, 1, 0)).diff(dim=-2)
+
+
 def mission(x):
     gains, charging, slots = gains_along(x["path"]), x["time"][..., :1], x["time"][..., 1:]
     rates = slots * torch.log2(1 + SNR * gains * x["spent"] / slots)
     steps = pad(x["path"], (0, 0, 1, 1)).diff(dim=-2)  # from the origin, and back to it
-    before = pad(x["battery"][:, :-1], (0, 0, 1, 0))
-    return rates.mean(-2), {
+    return x["sent"][:, -1] / SLOTS, {
         "speed": 1 - steps.square().sum(-1) / MOST_STEP**2,
         "time": 1 - x["time"].sum(-1),
-        "energy": before + charging * gains - x["spent"] - x["battery"],
+        "energy": charging * gains - x["spent"] - change(x["battery"]),
+        "data": rates - change(x["sent"]),
     }
 
 
@@ -54,6 +58,7 @@ start = {
     "time": torch.full((NETWORKS, SLOTS, 1 + USERS), 1 / (1 + USERS), dtype=torch.float64),
     "spent": 0.1 * gains_along(circle),
     "battery": 0.1 * gains_along(circle),
+    "sent": torch.ones_like(gains_along(circle)).cumsum(-2),
 }
 bounds = {"time": (1e-7, 1), "spent": (0, None), "battery": (0, None)}
 flown, circling = (
@@ -64,7 +69,7 @@ print(flown.status_counts(), f"{flown.value.mean() / circling.value.mean():.2f} 
 
 # %%
 # **What you may claim.** The path is a local optimum. On any one path the problem is convex, so
-# the times and the energies are the best for it. Another start may visit the users in another order.
+# the times and the energies are the best for it. Another start may find a better round trip.
 
 plt.rc("font", size=8)
 figure, panel = plt.subplots(figsize=(3.5, 3), layout="constrained")

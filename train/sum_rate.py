@@ -8,6 +8,7 @@ The pretrained predictor aims at :math:`\min_k R_k`, the problem of Liu, Zhang a
 train it further for :math:`\sum_k R_k`, without labels.
 """
 
+from pathlib import Path
 from tempfile import mkdtemp
 
 import matplotlib.pyplot as plt
@@ -18,7 +19,10 @@ import wpcn_torch as wpcn
 STEPS, NETWORKS = 300, 500
 system, pretrained = wpcn.System(objective="sum"), wpcn.Predictor.pretrained()
 recipe = wpcn.Recipe(steps=STEPS, validations=3, validation_samples=256, system=system)
-tuned = wpcn.train(recipe, mkdtemp(prefix="sum_rate_"), network=pretrained)
+Path("runs").mkdir(exist_ok=True)
+out = Path(mkdtemp(prefix="sum_rate-", dir="runs"))
+tuned = wpcn.train(recipe, out, network=pretrained)
+print(f"For the training curves, run: tensorboard --logdir {out}")
 
 # %%
 # Any function that returns a ``Solution`` can enter a comparison.

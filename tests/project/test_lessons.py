@@ -1,0 +1,140 @@
+"""Each script of train/: small, and under `slow` whole, where it must reach its figure."""
+
+from pathlib import Path
+
+import against_optimal
+import peers
+import pytest
+import torch
+from gallery import LESSONS, run_example
+from helpers import ROOT, close
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import wpcn_torch as wpcn
+
+
+@pytest.fixture(params=["small", pytest.param("whole", marks=pytest.mark.slow)])
+def run(request, tmp_path, monkeypatch, capsys):
+    def at_its_size(name, **small):
+        monkeypatch.chdir(tmp_path)
+        study = run_example(name, **(small if request.param == "small" else {}))
+        study.is_whole = request.param == "whole"
+        assert [path.name for path in tmp_path.iterdir()] == ["runs"]
+        logs = capsys.readouterr().out.partition("tensorboard --logdir ")[2].split()[0]
+        assert any(Path(logs).rglob("events.*"))
+        return study
+
+    return at_its_size
+
+
+def test_every_script_has_a_test_and_a_row_in_the_readme():
+    tests, readme = (path.read_text("utf-8") for path in (Path(__file__), ROOT / "train/README.md"))
+    assert [n for n in LESSONS if f'"{n}"' not in tests or f"({n}.py)" not in readme] == []
+
+
+def test_labels_by_algorithm_1(run):
+    study = run("supervised", LABELS=24, STEPS=10, NETWORKS=50)
+    labels = wpcn.LabelledDataset(study.out / "data").shard(0)
+    close(labels["rate"], wpcn.solve(labels["h"]).rate, 1e-4)
+    assert study.found.reports["supervised"].share_mean > (0.99 if study.is_whole else 0.8)
+
+
+def test_a_gnn_of_ones_own(run):
+    study = run("own_network", STEPS=12, SEEDS=(0, 1), NETWORKS=50)
+    assert study.shares["rate"].min() > (0.98 if study.is_whole else 0.5)
+    assert study.shares["rate"].std() > 0
+    order = torch.tensor([2, 0, 3, 1])
+    close(
+        study.predictor.solve(study.h[..., order]).rate, study.predictor.solve(study.h).rate, 1e-3
+    )
+
+
+def test_deciding_from_pilots(run):
+    study = run("from_pilots", STEPS=30, SEEDS=(0, 1), NETWORKS=400, PILOTS_MW=(0.3, 3.0))
+    assert study.gains.mean() > (0.15 if study.is_whole else 0)
+    rates = {name: report.rate_mean for name, report in study.reports.items()}
+    assert max(rates, key=rates.get) == "optimal-on-truth"
+
+
+def test_one_unfolded_round(run):
+    study = run("unfolded", STEPS=12, BATCH=4, SEEDS=(0, 1), NETWORKS=8, ROUNDS=1)
+    assert study.learned[:, 1].min() > (0.99 if study.is_whole else 0.88)
+    h, (tau, beams) = study.h[:2], (each.detach() for each in study.start(study.h[:2]))
+    turn = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+
+    def rate(turn):
+        return study.rates_by_round(
+            h, tau + turn / 9, beams + turn[:, None, None] * beams.roll(1, -1), 1
+        )[-1]
+
+    (slope,) = torch.autograd.grad(rate(turn).sum(), turn)
+    close(slope, (rate(turn + 1e-3) - rate(turn - 1e-3)).detach() / 2e-3, 1e-2, 1e-4)
+
+
+def test_a_causal_battery_policy(run):
+    study = run("battery_policy", STEPS=15, BATCH=8, SEEDS=(0, 1), NETWORKS=3, BLOCKS=5)
+    assert study.gains.min() > (0.15 if study.is_whole else 0)
+    best = [peers.tdma_with_batteries(h, 0.5, 1e-8, study.CAPACITY) for h in study.test.numpy()]
+    close(study.offline.value, best, 1e-4)
+    assert (torch.stack(study.learned) < torch.tensor(best) * (1 + 1e-6)).all()
+    close(study.mean_rate(study.fixed(0.0, 0.0), study.test), study.alone.rate.mean(-1), 1e-3)
+
+
+def test_learning_through_the_point(run):
+    study = run("through_the_point", STEPS=12, BATCH=16, SEEDS=(0,), NETWORKS=30)
+    even, *learned = (share.mean() for share in study.shares.values())
+    assert min(learned) > (0.96 if study.is_whole else even + 0.05)
+    beams = study.designed(study.h, study.f, study.weights(study.h, study.f))
+    assert min(slack.min() for slack in study.limits(study.f, beams).values()) > -1e-6
+
+
+def test_a_run_against_the_optimum(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scenario, quick = (
+        {"antennas": 3, "users": 2, "reciprocal": False},
+        {"steps": 2, "validations": 1},
+    )
+    recipe = wpcn.Recipe(
+        system={"noise": 1e-9}, sources=[{"scenario": scenario}], validation_samples=8, **quick
+    )
+    predictor = wpcn.train(recipe, "run")
+    found = against_optimal.main(["run", "--samples", "20", "--slow-samples", "2", "--out", "out"])
+    h, g = wpcn.Scenario(**scenario).draw(20, torch.Generator().manual_seed(0))
+    close(
+        predictor.solve(h, g, wpcn.System(noise=1e-9)).rate.mean(), found["predictor"]["rate"], 1e-9
+    )
+    assert found["alternating"]["gradient_error"] < 1e-2 < found["zf-random"]["gradient_error"]
+    assert found["alternating"]["share"] == pytest.approx(1, 1e-5)
+    assert {path.name for path in Path("out").iterdir()} == {
+        "table.md",
+        "against_optimal.png",
+        "tensorboard",
+    }
+    logged = EventAccumulator("out/tensorboard/zf-joint").Reload()
+    assert logged.Scalars("against_optimal/share")[0].value == pytest.approx(
+        found["zf-joint"]["share"]
+    )
+    for words, cause in ((["run", "--out", "out"], "not empty"), (["missing"], "missing")):
+        with pytest.raises(SystemExit, match=cause):
+            against_optimal.main(words)
+
+
+def test_the_learned_surface(run):
+    study = run("learned_surface", STEPS=20, NETWORKS=8, ELEMENTS=(16, 24))
+    for reports in study.reports.values():
+        share = (reports["network"].rates / reports["search"].rates).mean()
+        assert (0.96 if study.is_whole else 0.8) < share < 1
+    found, h = study.learned(study.direct, None, study.system, study.into, study.out)
+    close(wpcn.verify(found, h).rate, reports["network"].rates, 1e-4)
+    logged = EventAccumulator(study.trainer.logger.log_dir).Reload()
+    assert len(logged.Scalars("train/loss")) == study.STEPS // 10
+
+
+def test_training_for_the_sum_rate_raises_it(run):
+    reports = run("sum_rate", STEPS=21, NETWORKS=40).found.reports
+    assert reports["after"].rates.mean() > 1.05 * reports["before"].rates.mean()
+
+
+def test_the_tau_network_learns_through_the_layer(run):
+    before, after = run("tau_through_layer", STEPS=12).shares.values()
+    assert after > before + 0.05

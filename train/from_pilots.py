@@ -1,0 +1,81 @@
+r"""
+Deciding from pilots
+====================
+
+*The access point sees noisy pilots. Does it pay to learn, in place of solving on the estimate?*
+
+Each user sends a pilot of power :math:`p`, so the least-squares estimate is
+:math:`y = h + \sqrt{\sigma^2 / p}\, z`. A far user's is much worse than a near one's. Every entrant
+decides :math:`\tau` and the beams from :math:`y`, and is scored on :math:`h`, with the best uplink
+for the energy that arrives.
+"""
+
+from functools import partial
+from pathlib import Path
+from tempfile import mkdtemp
+
+import matplotlib.pyplot as plt
+import torch
+
+import wpcn_torch as wpcn
+
+STEPS, SEEDS, NETWORKS = 500, (0, 1, 2), 4000
+TRAINED_MW, PILOTS_MW = 0.3, (0.1, 0.3, 1.0, 3.0)
+scenario, noise = wpcn.Scenario(), wpcn.System().noise
+Path("runs").mkdir(exist_ok=True)
+out = Path(mkdtemp(prefix="from_pilots-", dir="runs"))
+
+
+def pilots(h, g, generator, milliwatts=TRAINED_MW):
+    error = torch.randn(h.shape, dtype=h.dtype, generator=generator)
+    return h + (1e3 * noise / milliwatts) ** 0.5 * error, None
+
+
+# %%
+# ``observe`` makes training, validation and the test see only the pilots. The loss is minus the
+# logarithm of the true rate.
+
+predictors = {}
+for seed in SEEDS:
+    settings = {"steps": STEPS, "batch_size": 128, "learning_rate": 1e-2, "validations": 3}
+    recipe = wpcn.Recipe(**settings, seed=seed, held_out_seed=0)
+    tuned = wpcn.train(recipe, out / str(seed), network=wpcn.Predictor.pretrained(), observe=pilots)
+    predictors[f"learned, seed {seed}"] = tuned
+print(f"For the training curves, run: tensorboard --logdir {out}")
+
+# %%
+# The MMSE estimate is the mean of :math:`h` given :math:`y`. Its prior here is a Gaussian whose
+# variance is drawn as the scenario's are, since the access point does not know the distances.
+
+variances = scenario.draw(50, torch.Generator().manual_seed(2))[0].abs().square().mean(-2).flatten()
+
+
+def on_mmse(y, g, system, milliwatts):
+    totals = variances + 1e3 * noise / milliwatts
+    odds = -y.abs().square().sum(-2)[..., None] / totals - y.shape[-2] * totals.log()
+    design = wpcn.solve(y * (odds.softmax(-1) @ (variances / totals))[..., None, :], None, system)
+    return wpcn.UplinkLayer(system)(y, beams=design.beams, tau=design.tau)
+
+
+h, _ = scenario.draw(NETWORKS, torch.Generator().manual_seed(1))
+found = {}
+for milliwatts in PILOTS_MW:
+    entrants = predictors | {"optimal on MMSE": partial(on_mmse, milliwatts=milliwatts)}
+    observe = partial(pilots, milliwatts=milliwatts)
+    found[milliwatts] = wpcn.compare(
+        h, methods=[], predictors=entrants, observe=observe, timed=False
+    )
+sweep = wpcn.Sweep("Power of a pilot (mW)", found)
+print(sweep.to_markdown())
+reports = found[TRAINED_MW].reports
+gains = torch.tensor([reports[n].rate_mean / reports["optimal"].rate_mean - 1 for n in predictors])
+print(f"At {TRAINED_MW} mW, {gains.mean():.1%} ± {gains.std():.1%} over the least-squares estimate")
+
+# %%
+# **What you may claim.** The row ``optimal`` solves on the least-squares estimate, and
+# ``optimal-on-truth`` is an upper bound that no estimate reaches. The predictors were trained at one
+# power of the pilots, and may lose at another. The pilots' own time and energy are not charged.
+
+figure = sweep.plot()
+figure.axes[0].set_xscale("log")
+plt.show()

@@ -1,0 +1,87 @@
+r"""
+A graph neural network of your own
+==================================
+
+*Does a small GNN learn better from labels, or from the rate itself?*
+
+The users are the nodes, and the overlaps of their channels are the edges. The GNN gives
+:math:`\tau` and the energy beams, as mixes of the users' channels. It is trained on the solver's
+labels, and without labels on minus the logarithm of the rate that it achieves.
+"""
+
+from pathlib import Path
+from tempfile import mkdtemp
+
+import matplotlib.pyplot as plt
+import torch
+from torch import nn
+
+import wpcn_torch as wpcn
+
+STEPS, SEEDS, NETWORKS = 500, (0, 1, 2), 1000
+Path("runs").mkdir(exist_ok=True)
+out = Path(mkdtemp(prefix="own_network-", dir="runs"))
+
+# %%
+# Each round passes messages along the edges, and then turns the beams toward the users that want
+# more. The weights are shared by all users, so the GNN takes any number of them, in any order.
+
+
+class Gnn(nn.Module):
+    def __init__(self, generator, width=32, rounds=3, beams=2):
+        super().__init__()
+        self.beams, self.embed, self.tau = beams, nn.Linear(2, width), nn.Linear(width, 1)
+        self.updates = nn.ModuleList(nn.Linear(4 * width + 1, width) for _ in range(rounds))
+        self.turns = nn.ModuleList(nn.Linear(width, 2) for _ in range(rounds))
+        for layer in self.modules():
+            if isinstance(layer, nn.Linear):
+                nn.init.normal_(layer.weight, std=0.7 / layer.in_features**0.5, generator=generator)
+                nn.init.zeros_(layer.bias)
+
+    def forward(self, features):
+        gram, snr = features.downlink_gram, features.log_snr
+        lead = snr - snr.amin(-1, keepdim=True)  # over the weakest user
+        state = self.embed(torch.stack([snr / 5, lead / 3], -1)).tanh()
+        weakest = nn.functional.one_hot(snr.argsort(-1)[:, : self.beams], snr.shape[-1]).mT
+        mix = (weakest * 0.3 ** torch.arange(self.beams, device=snr.device)).to(gram.dtype)
+        for update, turn in zip(self.updates, self.turns, strict=True):
+            heard = gram @ mix
+            received = heard.abs().square().sum(-1) + 1e-6
+            surplus = received.log() + lead
+            surplus = (surplus - surplus.amin(-1, keepdim=True))[..., None].tanh()
+            near = [edges.abs().square() @ state for edges in (gram, features.uplink_gram)]
+            everyone = state.mean(1, keepdim=True).expand_as(state)
+            state = state + update(torch.cat([state, *near, everyone, surplus], -1)).tanh()
+            keep, add = turn(state).sigmoid()[..., None].unbind(-2)
+            mix = (
+                keep * mix + add * (-lead / 2).exp()[..., None] * heard / received.sqrt()[..., None]
+            )
+        return self.tau(state).mean((1, 2)), mix
+
+
+# %%
+# The seed changes the first weights and the training draws, but not the channels that are held out.
+
+h, _ = wpcn.Scenario().draw(NETWORKS, torch.Generator().manual_seed(1))
+best, shares = wpcn.solve(h).rate, {}
+for loss in ("supervised", "rate"):
+    each = []
+    for seed in SEEDS:
+        recipe = wpcn.Recipe(loss=loss, steps=STEPS, validations=4, seed=seed, held_out_seed=0)
+        network = Gnn(torch.Generator().manual_seed(seed))
+        predictor = wpcn.train(recipe, out / f"{loss}-{seed}", network=network)
+        each.append((predictor.solve(h).rate / best).mean())
+    shares[loss] = torch.stack(each)
+    print(f"{loss}: {shares[loss].mean():.2%} ± {shares[loss].std():.2%} of the optimum")
+print(f"For the training curves, run: tensorboard --logdir {out}")
+
+# %%
+# **What you may claim.** The shares are of the proved optimum, on one test set. The spread is the
+# standard deviation over the seeds, so a difference within it is no finding.
+
+plt.rc("font", size=8)
+figure, panel = plt.subplots(figsize=(3.5, 2), layout="constrained")
+for place, (loss, each) in enumerate(shares.items()):
+    panel.plot(100 * each, [loss] * len(each), **wpcn.method_style(place) | {"linestyle": ""})
+panel.set(xlabel="Mean rate of each seed (% of the optimum)", ylabel="Loss", ylim=(-0.5, 1.5))
+plt.show()
