@@ -1,6 +1,6 @@
 """`maximise` on a few twists, each beside an independent answer, and its memory.
 
-python eval/twists.py [surface floors kinks relaxation textbook slsqp misleading star horizons memory]
+python eval/twists.py [surface floors kinks textbook slsqp misleading star horizons ...] [--quick]
 python eval/twists.py --against FOLDER    # the calls of another checkout, such as the last release
 """
 

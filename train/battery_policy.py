@@ -137,7 +137,7 @@ print(f"The policy gains {gains.mean():.1%} ± {gains.std():.1%} over each block
 
 # %%
 # **What you may claim.** The policy is causal, and its rate is achieved on episodes that training
-# never saw. No causal policy can beat the offline optimum, and the best one lies somewhere below it.
+# never saw. No causal policy can beat the offline optimum, and the best one lies below it.
 
 plt.rc("font", size=8)
 figure, panel = plt.subplots(figsize=(3.5, 2), layout="constrained")

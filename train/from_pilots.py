@@ -73,8 +73,8 @@ print(f"At {TRAINED_MW} mW, {gains.mean():.1%} ± {gains.std():.1%} over the lea
 
 # %%
 # **What you may claim.** The row ``optimal`` solves on the least-squares estimate, and
-# ``optimal-on-truth`` is an upper bound that no estimate reaches. The predictors were trained at one
-# power of the pilots, and may lose at another. The pilots' own time and energy are not charged.
+# ``optimal-on-truth`` is an upper bound that no estimate reaches. The predictors were trained at
+# one power of the pilots, and lose at high ones. The pilots' own time and energy are not charged.
 
 figure = sweep.plot()
 figure.axes[0].set_xscale("log")

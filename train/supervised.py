@@ -17,7 +17,7 @@ import torch
 
 import wpcn_torch as wpcn
 
-LABELS, STEPS, NETWORKS = 400, 300, 1000
+LABELS, STEPS, NETWORKS = 500, 700, 1000
 scenario = wpcn.Scenario(antennas=6, users=4)
 Path("runs").mkdir(exist_ok=True)
 out = Path(mkdtemp(prefix="supervised-", dir="runs"))
@@ -28,7 +28,8 @@ out = Path(mkdtemp(prefix="supervised-", dir="runs"))
 
 wpcn.generate_dataset(out / "data", scenario, LABELS, method="alternating", progress=True)
 sources = [{"dataset": str(out / "data")}]
-recipe = wpcn.Recipe(network="steering", loss="supervised", steps=STEPS, sources=sources)
+settings = {"steps": STEPS, "batch_size": 64, "learning_rate": 0.02, "gradient_clip": 0.01}
+recipe = wpcn.Recipe(network="steering", loss="supervised", sources=sources, **settings)
 predictor = wpcn.train(recipe, out / "run", progress=True)
 print(f"For the training curves, run: tensorboard --logdir {out}")
 

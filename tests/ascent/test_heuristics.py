@@ -1,4 +1,4 @@
-"""For each rule of the SQP's controller that no other test needs, a problem that fails without it."""
+"""For each rule of the SQP that no other test needs, a problem that fails without it."""
 
 import constrained
 import torch

@@ -88,7 +88,7 @@ def test_a_convex_problem_against_cvxpylayers(layer):
 
 
 def best_beams(layer, h):
-    """TDMA through `score`. The beams' phase, size and mixing are free, and a shift of the times."""
+    """TDMA through `score`. The beams' phase, size and mixing are free, as is the times' mean."""
 
     def rates(x):
         shares, beams = (

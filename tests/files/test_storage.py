@@ -1,8 +1,10 @@
 """Saved solutions, and files from every version of every format."""
 
 import csv
+import json
 import pickle
 import shutil
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -237,3 +239,27 @@ def test_an_unknown_field_of_a_stored_system_is_refused_by_name(tmp_path):
     manifest.write_text(manifest.read_text().replace('"power"', '"leakage": 0.1, "power"'))
     with pytest.raises(ValueError, match="system_leakage"):
         wpcn.LabelledDataset(tmp_path / "d")
+
+
+def test_version_6_opens_and_resumes(tmp_path, monkeypatch):
+    folder = shutil.copytree(STORED.with_name("version_6"), tmp_path / "stored")
+    recipe, h = wpcn.Recipe.load(folder / "run/recipe.yaml"), wpcn.paper_channel()
+    assert (recipe.version, recipe.held_out_seed, recipe.observe) == (6, 7, "stored_pilots.seen")
+    for name in ("run/metrics.json", "results.json"):
+        stored = json.loads((folder / name).read_text())
+        assert (stored["version"], stored["observe"]) == (6, "stored_pilots.seen")
+    stored = wpcn.Predictor.load(folder / "run")
+    module = wpcn.PredictorModule.load_from_checkpoint(folder / "run/checkpoints/best.ckpt")
+    assert "stored_pilots" not in sys.modules
+    (folder / "run/predictor.safetensors").unlink()
+    monkeypatch.syspath_prepend(folder)
+    for predictor in (stored, module.predictor, wpcn.train(recipe, folder / "run", resume=True)):
+        close(predictor(h)[0], 0.2460555, 1e-5)
+
+
+def test_a_comparison_of_the_fifth_release_opens():
+    old = pickle.loads((ROOT / "tests/data/pickles_5/comparison.pickle").read_bytes())
+    assert old.reports["tdma"].not_converged is None
+    close(old.reports["tdma"].rates, 1.504, 1e-3)
+    assert "tdma" in old.to_markdown()
+    assert "tdma" in wpcn.Sweep("x", {1: old}).to_latex()

@@ -3,7 +3,7 @@
 With the level t, the conditions R are: the Lagrangian's gradient is 0 in each free unknown; each
 active piece equals t, and each active constraint 0; and the pieces' multipliers sum to 1. Their
 matrix K is symmetric, and singular wherever the point is not unique, as beams with a free phase are
-not. A loss that is level along K's null space has the gradient −(K⁺ seed)ᵀ ∂R, and others have none.
+not. A loss that is level along K's null space has the gradient −(K⁺ seed)ᵀ ∂R, and others none.
 """
 
 from dataclasses import dataclass

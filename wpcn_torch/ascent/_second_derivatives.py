@@ -20,7 +20,7 @@ _MOST_ERROR = 1e-2  # of a product with the Hessian, beside differences of the g
 
 def _own_operations(rows: Tensor) -> str:
     """The names of the autograd functions in the graph that are not torch's own."""
-    seen, waiting, names = set(), [rows.grad_fn], set()
+    seen, waiting, names = set(), [rows.grad_fn], set[str]()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)

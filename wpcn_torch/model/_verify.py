@@ -58,7 +58,7 @@ def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     The constraints are 0 < τ < 1 (τ may be 0 with stored energy), the length of the block, S ⪰ 0,
     S = V Vᴴ, the transmitter's limits, 0 ≤ p ≤ the peak power, and each user's energy. `h` and `g`
     are the channels that were solved. The result is on their device. NOMA's rates do not depend on
-    W.    The rate takes the powers as given, so it can be achieved only if there is no violation.
+    the receivers. The rate takes the powers as given, so it holds only if there is no violation.
     """
     refuse_unsupported("verify", solution.system, _FIELDS, _OBJECTIVES)
     h, downlink = checked_links(h, g)

@@ -8,6 +8,6 @@ try:
     import casadi  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        "method=\"ipopt\" needs CasADi, whose wheel carries IPOPT: pip install 'wpcn-torch[ipopt]', "
+        "method=\"ipopt\" needs CasADi, whose wheel has IPOPT: pip install 'wpcn-torch[ipopt]', "
         "or pip install casadi"
     ) from error

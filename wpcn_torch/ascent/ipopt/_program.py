@@ -141,10 +141,16 @@ class Program:
     def _hessian(self, z: np.ndarray, _: Any, of_cost: Any, of_constraints: Any) -> list[Any]:
         here, own = self._at(z), self.solver.hessian
         assert own is not None
-        found = here and self.oracle.hessian(here, self._weights(of_cost, of_constraints))
+        found = (
+            None
+            if here is None
+            else self.oracle.hessian(here, self._weights(of_cost, of_constraints))
+        )
         if found is None:
             return [0.0]
-        entries = self._within(own, *found) * self.scale[own.rows] * self.scale[own.columns]
+        entries = (
+            self._within(own, found[0], found[1]) * self.scale[own.rows] * self.scale[own.columns]
+        )
         entries, digits = (
             np.nan_to_num(entries, posinf=0, neginf=0),
             last_digits(self.frame.goal) * z,
