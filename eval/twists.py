@@ -56,7 +56,7 @@ def surface(quick):
     theirs = [by_scipy(lambda x, i=i: rate(x, i), starts[-1, i]) for i in range(count)]
     best = wpcn.maximise(rate, starts).best().value.maximum(torch.tensor(theirs))
     what = f"{ELEMENTS} surface phases, {FEW_CALLS} calls from one start"
-    return what, f"The best of {len(starts)} whole searches and SciPy's", early / best
+    return what, f"The highest of {len(starts)} full searches and L-BFGS-B", early / best
 
 
 def floors(quick):

@@ -252,7 +252,8 @@ def test_version_6_opens_and_resumes(tmp_path, monkeypatch):
     module = wpcn.PredictorModule.load_from_checkpoint(folder / "run/checkpoints/best.ckpt")
     assert "stored_pilots" not in sys.modules
     (folder / "run/predictor.safetensors").unlink()
-    monkeypatch.syspath_prepend(folder)
+    (tmp_path / "stored_pilots.py").write_text("def seen(h, g, generator): return h, g")
+    monkeypatch.syspath_prepend(tmp_path)
     for predictor in (stored, module.predictor, wpcn.train(recipe, folder / "run", resume=True)):
         close(predictor(h)[0], 0.2460555, 1e-5)
 

@@ -373,7 +373,7 @@ def test_dips_and_negative_noise_are_levelled_and_reported(tmp_path):
     ("text", "options", "message"),
     [
         ("Pin,Pout\n1,0.5\n2,1\n", {}, "unit of the input is not in its header"),
-        ("eff (%),Pin (dBm)\n50,1\n", {}, r"an efficiency; give columns .* like \(1, 0\)"),
+        ("eff (%),Pin (dBm)\n50,1\n", {"columns": (0, 1)}, r"efficiency; give columns .* \(1, 0\)"),
         ("Pin (dBm),eff\n1,0.5\n2,0.6\n", {}, "unit of the output"),
         ("Pin (dBm),eff (%)\n1,50\n2,101\n", {}, "line 3: the efficiency is 101"),
         ("Pin (dBm),eff (%)\n1,50\n2,60\n1,51\n", {}, "lines 2 and 4"),

@@ -53,7 +53,7 @@ class Findings:
         return Findings(mix, *map(torch.from_numpy, arrays))
 
 
-class Search(ABC):
+class BatchSearch(ABC):
     """The searches of a batch."""
 
     @abstractmethod

@@ -15,7 +15,7 @@ from ..support._devices import moved
 from ..support._withheld import current_watch
 from ._checks import Checks
 from ._envelope import FirstDerivative, sound_points, value_change, withhold
-from ._findings import Findings, Gradient, Search
+from ._findings import BatchSearch, Findings, Gradient
 from ._function import UsersFunction
 from ._maximum import Maximum
 from ._point_gradient import check_size, point_change
@@ -25,7 +25,7 @@ _BEFORE_THE_CHECKS = 10  # calls, so that a very short search spends none on the
 _LOGGER = logging.getLogger("wpcn_torch")
 
 
-def _search_by(method: str, function: UsersFunction, goal: Goal) -> Search:
+def _search_by(method: str, function: UsersFunction, goal: Goal) -> BatchSearch:
     if method == "sqp":
         return Sqp(function, goal)
     from .ipopt._search import Ipopt  # it needs CasADi

@@ -9,12 +9,12 @@ from torch import Tensor
 from ..kernels.sqp._residual import is_held
 from ..kernels.sqp._state import Goal, Purpose
 from ..support._ranges import OutOfRange
-from ._findings import Findings, Gradient, Search, Standings, blamed
+from ._findings import BatchSearch, Findings, Gradient, Standings, blamed
 from ._function import Call, UsersFunction
 from ._searches import Searches
 
 
-class Sqp(Search):
+class Sqp(BatchSearch):
     """One call of the function serves a trial of each problem."""
 
     def __init__(self, function: UsersFunction, goal: Goal) -> None:

@@ -115,7 +115,8 @@ class Scenario:
             direct = torch.view_as_real(steering_vectors(antennas, angle[:, 0]))
             noise = torch.randn(direct.shape, generator=generator, **real)
             mixed = math.sqrt(1 - scattered) * direct + math.sqrt(scattered / 2) * noise
-            return torch.view_as_complex(amplitude[..., None] * mixed)
+            # No view, or a program that is exported on it would ask the same of every input.
+            return torch.view_as_complex(amplitude[..., None] * mixed).clone()
 
         uplink = fade(self.antennas)
         return uplink, None if self.reciprocal else fade(self.beacon_antennas or self.antennas)

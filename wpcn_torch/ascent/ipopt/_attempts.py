@@ -11,7 +11,7 @@ from ...kernels.sqp._state import Ending
 from .._findings import Gradient
 from ._iterate import Iterate
 from ._oracle import Oracle
-from ._program import Program
+from ._program import ScaledProgram
 from ._solver import Solver
 from ._turns import Turn
 
@@ -86,7 +86,7 @@ class Attempts:
         attempt = 0
         while attempt < _ATTEMPTS and not self.oracle.turn.is_cancelled:
             self._fit_scales(here)
-            program = Program(self.solver(), self.oracle, here, attempt, self._note)
+            program = ScaledProgram(self.solver(), self.oracle, here, attempt, self._note)
             before, here = here, program.run()
             if program.is_outgrown:
                 continue

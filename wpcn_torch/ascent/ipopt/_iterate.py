@@ -22,7 +22,7 @@ class Frame:
     scale: np.ndarray  # of each unknown
     first_scale: np.ndarray = field(init=False)
     sensitivity: float = 0.0
-    noise: float = 0.0  # what the last digits of the unknowns are worth, by the last Hessian
+    stiffness: np.ndarray | float = 0.0  # the last Hessian's size in each unknown
 
 
 @dataclass
@@ -99,7 +99,8 @@ class Iterate:
         """The arguments of `squared_share`."""
         frame, goal = self.frame, self.frame.goal
         gross = self.pattern.left_product(abs(self.multipliers), abs(self.entries))
-        noise = frame.noise + value_noise(gross, self.point, frame.first_scale, goal).sum()
+        noise = value_noise(gross, self.point, frame.first_scale, goal).sum()
+        noise += (frame.stiffness * (last_digits(goal) * self.point) ** 2).sum()  # at a flat peak
         gradient = self.gradient * (abs(self.gradient) > last_digits(goal) * gross)
         room = np.where(gradient > 0, frame.high - self.point, self.point - frame.low)
         return gradient, self.sizes(), room, value_unit(self.value, noise, frame.sensitivity)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.sqp._residual import most_residual
-from ...kernels.sqp._scales import FEASIBLE, last_digits
+from ...kernels.sqp._scales import FEASIBLE
 from ._iterate import Iterate
 from ._oracle import Oracle
 from ._solver import Solver
@@ -14,7 +14,7 @@ from ._sparsity import Pattern
 
 _NEVER_BINDS = 1e6  # stands for a row at +∞
 # Noise can keep IPOPT from ending. After so many iterations without a gain, our test may end it,
-# and after so many it has stalled.
+# and after so many it has stalled. One with a long line search counts as several.
 _SETTLED, _STALLED = 4, 10
 
 
@@ -29,7 +29,7 @@ def _row_units(start: Iterate, least_share: float) -> np.ndarray:
     return np.where(units > 0, units, 1.0)
 
 
-class Program:
+class ScaledProgram:
     """Its methods are CasADi's callbacks, over the scaled unknowns z and perhaps the level."""
 
     def __init__(
@@ -49,7 +49,7 @@ class Program:
         self.scale, self.units = start.sizes(), _row_units(start, FEASIBLE**attempt)
         self.margin = solver.tol * (attempt > 0)
         self.is_over = self.is_outgrown = False  # the latter, if a pattern has proved too small
-        self.stalled = 0  # iterations
+        self.stalled = self.trials = 0  # iterations; and points since the last of them
         self.error: Exception | None = None
         self._trial: tuple[bytes, Iterate | None] = b"", None
 
@@ -86,7 +86,10 @@ class Program:
             point = np.clip(z * self.scale, self.frame.low, self.frame.high)
             is_wanted = not self.is_over and np.isfinite(point).all()
             found = self.oracle.evaluate(point) if is_wanted else None
-            self.is_over |= is_wanted and found is None
+            self.is_over, self.trials = (
+                self.is_over or (is_wanted and found is None),
+                self.trials + 1,
+            )
             self._trial = z.tobytes(), found if found is not None and found.has_values else None
         return self._trial[1]
 
@@ -151,13 +154,9 @@ class Program:
         entries = (
             self._within(own, found[0], found[1]) * self.scale[own.rows] * self.scale[own.columns]
         )
-        entries, digits = (
-            np.nan_to_num(entries, posinf=0, neginf=0),
-            last_digits(self.frame.goal) * z,
-        )
-        self.frame.noise = (
-            abs(entries * digits[own.rows] * digits[own.columns]).sum() * self.units[0]
-        )
+        entries = np.nan_to_num(entries, posinf=0, neginf=0)
+        stiffness = own.right_product(abs(entries), np.ones_like(self.scale))
+        self.frame.stiffness = stiffness * self.units[0] / self.scale**2
         return [entries[self.solver.in_upper]]
 
     def _iterate(self, z: np.ndarray, *rest: np.ndarray) -> list[bool]:
@@ -166,9 +165,12 @@ class Program:
             here.weigh(-self._weights(1.0, rest[3]))
             tol, residual = self.frame.goal.tol, here.residual()
             has_gained = abs(here.value - self.last.value) > tol * abs(here.value)
-            is_waking = residual > self.most_residual  # as on the far side of a bump
+            has_moved = (abs(here.point - self.last.point) > FEASIBLE * self.scale).any()
+            is_waking = has_moved and residual > self.most_residual  # as on the side of a far bump
             self.stalled = (
-                0 if has_gained or is_waking or not here.is_feasible else self.stalled + 1
+                0
+                if has_gained or is_waking or not here.is_feasible
+                else self.stalled + 1 + self.trials // _STALLED
             )
             self.is_over |= self.stalled >= (
                 _SETTLED if residual <= most_residual(tol) else _STALLED
@@ -177,5 +179,6 @@ class Program:
                 here,
                 max(residual, self.most_residual * (not has_gained)),
             )
+            self.trials = 0
             self.note(here)
         return [self.is_over]

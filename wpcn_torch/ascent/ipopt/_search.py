@@ -7,7 +7,7 @@ import torch
 
 from ...kernels.sqp._state import Ending, Goal
 from ...support._ranges import OutOfRange
-from .._findings import Findings, Search, Standings, blamed
+from .._findings import BatchSearch, Findings, Standings, blamed
 from .._function import UsersFunction
 from ._attempts import Attempts
 from ._derivatives import Derivatives
@@ -19,7 +19,7 @@ MOST_PROBLEMS = 1024  # each has a thread
 Turns = dict[int, Turn]  # by the problem's number
 
 
-class Ipopt(Search):
+class Ipopt(BatchSearch):
     """A derivative waits until no problem wants anything cheaper, so each pass is used in full."""
 
     def __init__(self, function: UsersFunction, goal: Goal) -> None:

@@ -88,7 +88,7 @@ def _step_or_stop(search: LocalSearch, work: Subproblem, goal: Goal, is_feasible
 def _iterate(search: LocalSearch, work: Subproblem, goal: Goal) -> Ending:
     """Without a step or progress, restore feasibility if it is wanting, or else forget H once."""
     optimising, restoring = search.progress.optimising, search.progress.restoring
-    while True:  # each turn counts a restoration, or uses up the reset
+    for _ in range(MOST_RESTARTS + 2):  # each turn counts a restoration, or uses up the reset
         violation = relative_violation(search, goal)
         if 0 < violation < goal.tol and optimising.stalled_iterations > 0:
             aim_inside(search, goal)
@@ -101,10 +101,10 @@ def _iterate(search: LocalSearch, work: Subproblem, goal: Goal) -> Ending:
         elif not optimising.has_reset:
             optimising.has_reset = True
             begin_afresh(search)
-        elif restoring.is_active and not search.progress.best.is_feasible:
-            return Ending.INFEASIBLE
         else:
-            return Ending.STALLED
+            break
+    is_infeasible = restoring.is_active and not search.progress.best.is_feasible
+    return Ending.INFEASIBLE if is_infeasible else Ending.STALLED
 
 
 @kernel
