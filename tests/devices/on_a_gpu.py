@@ -189,6 +189,28 @@ def test_maximise_with_a_slack_through_a_solver():
     assert_same(search, H, torch.tensor(0.5), loss=lambda found: found[0], rtol=1e-5)
 
 
+@default_device
+@pytest.mark.parametrize("method", ["sqp", "ipopt"])
+def test_the_gradient_of_a_maximums_point(method, default):
+    def search(goal):
+        def nearest(x):
+            return -(x - goal).square().sum(-1), {"ball": 1 - x.square().sum(-1)}
+
+        with default:
+            found = wpcn.maximise(nearest, 0 * goal.detach(), method=method, differentiable="point")
+        assert found.explain().startswith("Problem 0: converged")
+        return found.point, found.value, found.multipliers, found.feasible
+
+    assert_same(search, 2 + H.real[:, 0].tanh(), loss=lambda found: found[0][:, 0], rtol=1e-5)
+
+
+def test_an_uplink_for_a_covariance():
+    def uplink(h, beams):
+        return wpcn.UplinkLayer()(h, covariance=beams @ beams.mH, tau=None).rate
+
+    assert_same(uplink, H, G, loss=lambda found: found, rtol=1e-6)
+
+
 @pytest.mark.parametrize("weights_on", ["cpu", DEVICE])
 def test_a_predictor_runs_where_its_weights_are(weights_on):
     predictor = wpcn.Predictor.pretrained().to(weights_on)

@@ -97,7 +97,7 @@ class Checks:
             else "its gradient there is always 0, as under round(), sign() or a comparison, so it "
             "stays where it is; search over a smooth form, and round afterwards"
         )
-        if is_misled.any():
+        if is_misled.any() and not self.function.watch.has_withheld:  # that has its own warning
             warn_user(
                 f"the function depends on {name_of(key)}, but {cause}. To hold it fixed, take it "
                 "out of start"

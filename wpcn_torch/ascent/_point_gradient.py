@@ -72,35 +72,40 @@ class _ActiveSet:
         unused = 1 - (multipliers * is_piece).sum(-1, True)
         return torch.cat([gradient.where(self.is_free, 0), spare, unused], -1)
 
+    def _matrix(self, hessian: Tensor, jacobian: Tensor) -> Tensor:
+        """K, before anything is left out of it."""
+        count, rows, size = jacobian.shape
+        lower = hessian.new_zeros(count, size + rows + 1, size + rows + 1)
+        lower[:, :size, :size], lower[:, size:-1, :size] = hessian / 2, jacobian
+        lower[:, -1, size:-1] = -self._is_piece()
+        return lower + lower.mT
+
+    def _units(self, hessian: Tensor, jacobian: Tensor, multipliers: Tensor) -> Tensor:
+        """A first D, under which the gradient's terms and a typical curvature are about 1."""
+        sizes = self.sizes * self.is_free
+        steepest = (jacobian * sizes[:, None]).abs().amax(-1)
+        curvatures = (hessian.diagonal(0, 1, 2) * sizes**2).abs()
+        typical = curvatures.where(self.is_free, torch.nan).nanmedian(-1, True).values
+        of_value = (multipliers.abs() * steepest).amax(-1, True) + typical.nan_to_num(0)
+        of_value = of_value.where(of_value > 0, curvatures.amax(-1, True)).clamp(min=1e-300)
+        steepest = steepest.maximum(of_value * self._is_piece())
+        of_rows = (1 / steepest).where(self.is_active & (steepest > 0), 0)
+        return (
+            torch.cat([sizes / of_value, of_rows, torch.ones_like(of_value)], -1) * of_value.sqrt()
+        )
+
     def inverse(self, call: Call, gradient: Tensor, multipliers: Tensor) -> _Inverse:
         """Of K at the `call`, where the Lagrangian has this `gradient` with its graph."""
-        hessian, jacobian = (
-            self.function.jacobian(call, of).nan_to_num(0, 0, 0) for of in (gradient, call.rows)
-        )
-        (count, rows, size), sizes = jacobian.shape, self.sizes * self.is_free
-        matrix = hessian.new_zeros(count, size + rows + 1, size + rows + 1)
-        matrix[:, :size, :size], matrix[:, size:-1, :size] = hessian / 2, jacobian
-        matrix[:, -1, size:-1] = -self._is_piece()
-        matrix = matrix + matrix.mT
-        # Without units, the gradient's terms are about 1. Then stiff rows are scaled down.
-        steepest = (jacobian * sizes[:, None]).abs().amax(-1)
-        bend = (hessian * sizes[:, None] * sizes[..., None]).diagonal(0, 1, 2).abs()
-        unit = (multipliers.abs() * steepest).amax(-1, True) + bend.where(
-            self.is_free, torch.nan
-        ).nanmedian(-1, True).values.nan_to_num(0)
-        unit = unit.where(unit > 0, bend.amax(-1, True)).clamp(min=1e-300).sqrt()
-        steepest = steepest.where(self._is_piece() == 0, steepest.maximum(unit**2))
-        of_rows = (unit / steepest).where(self.is_active & (steepest > 0), 0)
-        units = torch.cat([sizes / unit, of_rows, unit], -1)
-        for _ in range(_EQUILIBRATIONS):
+        hessian = self.function.jacobian(call, gradient).nan_to_num(0, 0, 0)
+        jacobian = self.function.jacobian(call, call.rows).nan_to_num(0, 0, 0)
+        matrix, units = self._matrix(hessian, jacobian), self._units(hessian, jacobian, multipliers)
+        for _ in range(_EQUILIBRATIONS):  # only downward, since a row of rounding must stay small
             largest = (matrix * units[:, None] * units[..., None]).abs().amax(-1)
             units = units / largest.clamp(min=1).sqrt()
-        values, vectors = torch.linalg.eigh(
-            (matrix * units[:, None] * units[..., None]).nan_to_num(0, 0, 0)
-        )
-        return _Inverse(
-            units, vectors, (1 / values).where(values.abs() > self.goal.rounding**0.5, 0)
-        )
+        scaled = (matrix * units[:, None] * units[..., None]).nan_to_num(0, 0, 0)
+        values, vectors = torch.linalg.eigh(scaled)
+        is_null = values.abs() <= self.goal.rounding**0.5
+        return _Inverse(units, vectors, (1 / values).masked_fill(is_null, 0))
 
     def polished(
         self, points: Tensor, multipliers: Tensor, level: Tensor
@@ -150,7 +155,8 @@ def point_change(
         )
     level = found.rows[:, : goal.pieces].amin(-1, True)
     points, multipliers, inverse, is_smooth = active.polished(found.points, multipliers, level)
-    is_smooth &= sum(own.any(-1) for _, own in found.mix[1:]) == 0 if len(found.mix) > 1 else True
+    for _, of_another_side in found.mix[1:]:  # of a kink
+        is_smooth &= ~of_another_side.any(-1)
     on_bounds = bound_change(function, found.held)
     moving = points.requires_grad_() + on_bounds
     rows = function.rows_at(moving)

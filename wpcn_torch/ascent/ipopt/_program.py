@@ -159,26 +159,23 @@ class ScaledProgram:
         self.frame.stiffness = stiffness * self.units[0] / self.scale**2
         return [entries[self.solver.in_upper]]
 
+    def _is_progress(self, here: Iterate, residual: float) -> bool:
+        has_gained = abs(here.value - self.last.value) > self.frame.goal.tol * abs(here.value)
+        has_moved = (abs(here.point - self.last.point) > FEASIBLE * self.scale).any()
+        is_waking = has_moved and residual > self.most_residual  # as on the side of a far bump
+        self.most_residual = residual if has_gained else max(residual, self.most_residual)
+        return has_gained or is_waking or not here.is_feasible
+
     def _iterate(self, z: np.ndarray, *rest: np.ndarray) -> list[bool]:
         """True ends the run."""
         if (here := self._sound_at(z)) is not None:
             here.weigh(-self._weights(1.0, rest[3]))
-            tol, residual = self.frame.goal.tol, here.residual()
-            has_gained = abs(here.value - self.last.value) > tol * abs(here.value)
-            has_moved = (abs(here.point - self.last.point) > FEASIBLE * self.scale).any()
-            is_waking = has_moved and residual > self.most_residual  # as on the side of a far bump
-            self.stalled = (
-                0
-                if has_gained or is_waking or not here.is_feasible
-                else self.stalled + 1 + self.trials // _STALLED
-            )
-            self.is_over |= self.stalled >= (
-                _SETTLED if residual <= most_residual(tol) else _STALLED
-            )
-            self.last, self.most_residual = (
-                here,
-                max(residual, self.most_residual * (not has_gained)),
-            )
-            self.trials = 0
+            residual = here.residual()
+            self.stalled += 1 + self.trials // _STALLED
+            if self._is_progress(here, residual):
+                self.stalled = 0
+            is_stationary = residual <= most_residual(self.frame.goal.tol)
+            self.is_over |= self.stalled >= (_SETTLED if is_stationary else _STALLED)
+            self.last, self.trials = here, 0
             self.note(here)
         return [self.is_over]
