@@ -92,7 +92,8 @@ def test_ddp_with_a_static_graph_shares_gradients(tmp_path, monkeypatch):
     wpcn.solve(torch.stack([H, 0.3 * H]), system=wpcn.System(power)).rate.mean().backward()
     with ThreadPoolExecutor(2) as pool:
         done = pool.map(lambda rank: python("-c", DDP, rank, tmp_path / "store"), range(2))
-    found = [float(word) for one in done for word in one.stdout.split()]
+    lines = [line for one in done for line in one.stdout.splitlines() if "[Gloo]" not in line]
+    found = [float(word) for line in lines for word in line.split()]
     assert found == pytest.approx([float(power.grad)] * 4)
 
 

@@ -162,8 +162,10 @@ def test_a_function_without_second_derivatives_gets_limited_memory(caplog):
 
 
 @pytest.mark.parametrize("how", ["error", "interrupt", "signal", "callback", "callback's error"])
-def test_every_way_out_ends_the_threads(how):
-    seen = []
+def test_every_way_out_ends_the_threads(how, request):
+    # A shell's background job ignores Ctrl-C.
+    seen, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def function(x):
         if len(seen) == 8 and how in ("error", "interrupt"):

@@ -153,3 +153,9 @@ def test_hdf5_elements_that_are_arrays(tmp_path, shape, element):
         parts = h.numpy().view(element.base).reshape(*shape, *element.shape)
         file.create_dataset("H", shape, element)[...] = parts
     close(wpcn.load_channels(tmp_path / "h.h5"), h, 0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_without_a_mark_may_begin_with_a_minus_sign(tmp_path, encoding):
+    (tmp_path / "h.csv").write_bytes("−0.5+0.25i\n".encode(encoding))
+    assert wpcn.load_channels(tmp_path / "h.csv").item() == -0.5 + 0.25j

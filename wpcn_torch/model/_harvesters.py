@@ -30,6 +30,10 @@ class Harvester(Frozen):
     _kind: ClassVar[str]
     _equation: ClassVar[type[Curve]]
 
+    def _parameters(self) -> tuple[str, ...]:
+        """Their names. torch 2.10 cannot trace `vars`."""
+        return self.__match_args__
+
     def _store(self, *values: Given) -> None:
         for field, value in zip(fields(self), values, strict=True):
             vars(self)[field.name] = checked(value, HARVESTER + field.name)
@@ -55,7 +59,8 @@ class Harvester(Frozen):
             check_range(HARVESTER + name, value)
 
     def _curve(self, like: Tensor) -> Curve:
-        return self._equation(*(in_double(value, like.device) for value in vars(self).values()))
+        values = [getattr(self, name) for name in self._parameters()]
+        return self._equation(*(in_double(value, like.device) for value in values))
 
     def __call__(self, received: float | Tensor | np.ndarray) -> Tensor:
         """The harvested power in watts, for the `received` power `(..., K)` in watts."""

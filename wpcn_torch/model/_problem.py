@@ -353,10 +353,13 @@ def _flattened(
         harvester = Linear(flatten(efficiency)[:, None].expand(-1, users))
     elif system.harvester._equation is Piecewise:
         table = system.harvester._curve(flat["power"])
-        harvester = Piecewise(*(column.expand(count, -1) for column in vars(table).values()))
+        assert isinstance(table, Piecewise)
+        harvester = Piecewise(
+            *(column.expand(count, -1) for column in (table.inputs, table.outputs))
+        )
     else:
         harvester = system.harvester._equation(
-            *(flat[HARVESTER + n] for n in vars(system.harvester))
+            *(flat[HARVESTER + n] for n in system.harvester._parameters())
         )
     flat_h = flatten_to(uplink, batch, uplink.shape[-2:])
     return Problem(

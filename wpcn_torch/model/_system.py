@@ -142,7 +142,7 @@ def flat_fields(system: System) -> dict[str, Any]:
     """Those in use, with the harvester's parameters in its place, such as `harvester_midpoint`."""
     own = fields_in_use(system)
     if (harvester := own.pop("harvester", None)) is not None:
-        own |= {HARVESTER + name: value for name, value in vars(harvester).items()}
+        own |= {HARVESTER + name: getattr(harvester, name) for name in harvester._parameters()}
     return own
 
 

@@ -8,7 +8,6 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from ..model._access import SDMA
 from ..model._limits import with_beams
 from ..model._physics import received_power
 from ..model._problem import Array, Problem, make_problem, traced_problem
@@ -39,8 +38,9 @@ _OTHER_OUTPUTS = (
 
 
 def _as_pair(returned: object) -> tuple[Tensor, Tensor]:
-    match returned:
-        case [Tensor() as logit, Tensor() as output]:
+    if isinstance(returned, (tuple, list)) and len(returned) == 2:
+        logit, output = returned
+        if isinstance(logit, Tensor) and isinstance(output, Tensor):
             return logit, output
     raise ValueError(
         "the network must return two tensors, (logit, coefficients), but returned a "
@@ -233,8 +233,8 @@ class Learned(GivenBeams):
     fields = (*BASIC_FIELDS, "rate_weights", "transmitter", "beacons")
 
     def __init__(self, predictor: Predictor | None = None) -> None:
-        super().__init__("learned", SDMA)
-        self.predictor = predictor
+        # torch 2.10 cannot trace the inherited constructor, whose other defaults are ours anyway.
+        self.name, self.predictor = "learned", predictor
 
     def check(self, problem: Problem, system: System) -> None:
         super().check(problem, system)

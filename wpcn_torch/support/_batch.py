@@ -31,6 +31,9 @@ class Batch:
     def __len__(self) -> int:
         return next(len(v) for v in vars(self).values() if isinstance(v, (Tensor, Batch)))
 
+    def __bool__(self) -> bool:
+        return True  # torch 2.10's tracer asks this of a record that it has not yet filled
+
     def map(
         self, function: Callable[[Tensor], Tensor], done: dict[int, Tensor] | None = None
     ) -> Self:

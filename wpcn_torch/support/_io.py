@@ -101,8 +101,8 @@ def read_text(path: Path) -> str:
         encodings = ["utf-32"]
     elif raw.startswith((b"\xff\xfe", b"\xfe\xff")):
         encodings = ["utf-16"]
-    elif b"\0" in raw[:2]:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+    elif b"\0" in raw[:4]:  # the first character may be a minus sign outside ASCII
+        encodings = ["utf-16-le" if raw.index(0) % 2 else "utf-16-be"]
     else:
         encodings = ["utf-8-sig", "cp1252"]
     for encoding in encodings:
