@@ -60,7 +60,7 @@ def report(quick):
     print()
     sizes = (10, 20) if quick else (40, 400)
     heading(f"{few} networks", *(f"{slots} slots" for slots in sizes), "Ratio of the times")
-    for example in ("batteries", "uav"):
+    for example in ("batteries", "uav"):  # the UAV's path is not convex, and takes far longer
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             costs = [pool.apply(cost_of_a_plan, (example, few, slots)) for slots in sizes]
         cells = (f"{s:.1f} s, {peak / 1e6:.0f} MB, {count} converge" for s, peak, count in costs)
