@@ -23,6 +23,11 @@ class Gradient(IntEnum):
     ZERO = 1
     NOT_FINITE = 2
 
+    @staticmethod
+    def kinds(sizes: np.ndarray) -> np.ndarray:
+        """Of unknowns whose gradients have these `sizes`, in any norm over the rows."""
+        return Gradient.ZERO * (sizes == 0) + Gradient.NOT_FINITE * ~np.isfinite(sizes)
+
 
 @dataclass
 class Standings:
@@ -51,6 +56,10 @@ class Findings:
     def of(mix: Mix, *arrays: np.ndarray) -> "Findings":
         """From the other fields, in their order."""
         return Findings(mix, *map(torch.from_numpy, arrays))
+
+    def multipliers(self) -> Tensor:
+        """`(B, rows)` Those of the maximum: the sum over the mix."""
+        return torch.stack([multipliers for _, multipliers in self.mix]).sum(0)
 
 
 class BatchSearch(ABC):

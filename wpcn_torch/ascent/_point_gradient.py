@@ -130,8 +130,7 @@ class _ActiveSet:
 
 def _active_set(function: UsersFunction, goal: Goal, found: Findings) -> tuple[_ActiveSet, Tensor]:
     """And its multipliers. A row is active if its multiplier is a larger share than its slack."""
-    multipliers = sum(own for _, own in found.mix)
-    assert isinstance(multipliers, Tensor)
+    multipliers = found.multipliers()
     spare = found.rows.clone()
     spare[:, : goal.pieces] -= spare[:, : goal.pieces].amin(-1, True)
     worth = (multipliers.abs() * found.row_sizes).nan_to_num(0)

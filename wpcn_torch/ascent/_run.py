@@ -123,11 +123,10 @@ class Run:
         return moved(tensor, self.function.layout.like[0].device, dtype)
 
     def _by_constraint(self, found: Findings, has_converged: Tensor) -> dict[str, Any]:
-        multipliers = torch.stack([multipliers for _, multipliers in found.mix]).sum(0)
         violations, first = (-found.rows).clamp(min=0), len(found.rows.T) - self.goal.equalities
         violations[:, first:] = found.rows[:, first:].abs()
         each = {
-            "multipliers": multipliers.where(has_converged[:, None], torch.nan),
+            "multipliers": found.multipliers().where(has_converged[:, None], torch.nan),
             "_slacks": found.rows,
             "_relative_violations": (violations / found.row_sizes).where(violations != 0, 0),
         }

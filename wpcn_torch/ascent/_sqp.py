@@ -65,9 +65,8 @@ class Sqp(BatchSearch):
             room = np.where(gradient > 0, unknowns["high"] - point, point - unknowns["low"])
             reach = np.maximum(unknowns["scale"], np.abs(point))
             holds = is_held(gradient, reach, room, unit)
-        kinds = Gradient.ZERO * (steepest == 0) + Gradient.NOT_FINITE * ~np.isfinite(steepest)
         residuals = np.where(np.isfinite(steepest).all(-1), searches.residuals(), np.inf)
-        arrays = point.copy(), reach, residuals, rows.copy(), sizes, kinds
+        arrays = point.copy(), reach, residuals, rows.copy(), sizes, Gradient.kinds(steepest)
         return Findings.of(searches.stationary_mix(), *arrays, np.where(holds, gradient, 0))
 
     def describe(self, problem: int) -> str:

@@ -82,8 +82,7 @@ class Iterate:
 
     def gradient_kinds(self) -> np.ndarray:
         """Of each unknown."""
-        total = self.pattern.left_product(np.ones_like(self.rows), abs(self.entries))
-        return Gradient.ZERO * (total == 0) + Gradient.NOT_FINITE * ~np.isfinite(total)
+        return Gradient.kinds(self.pattern.left_product(np.ones_like(self.rows), abs(self.entries)))
 
     def weigh(self, multipliers: np.ndarray) -> None:
         """Take these multipliers, as far as their signs are right."""
