@@ -1,6 +1,7 @@
 """For each rule of the SQP that no other test needs, a problem that fails without it."""
 
 import constrained
+import false_peaks
 import torch
 from helpers import close, seeded
 
@@ -60,3 +61,9 @@ def test_a_second_order_correction_keeps_full_steps_on_a_circle():
 
 def test_restoring_and_a_surcharge_mend_sinr_floors_written_as_ratios():
     assert constrained.power_splitting(32, False).solve().converged.all()
+
+
+def test_a_long_way_to_a_vertex_neither_crawls_through_zero_nor_blows_up_the_curvature():
+    found, _ = false_peaks.thin_margin(6, 1e7, 100, seeded(3)).solve()
+    assert found.converged.all()
+    assert found.history.shape[-1] < 100

@@ -46,11 +46,13 @@ def open_line(search: LocalSearch, goal: Goal, derivative: float, is_free: bool)
     line.low, line.high, line.length, line.longest = 0.0, np.inf, 1.0, np.inf
     for unknown in search.unknowns:
         unknown.correction, pace = 0.0, abs(unknown.direction)
+        # Its size alone would make an unknown that comes from afar crawl once it passes through 0.
+        unknown.longest_move = max(size_of(unknown), unknown.longest_move / _EXPANSION)
         if pace > 0:
             edge = unknown.high if unknown.direction > 0 else unknown.low
             room = abs(clamp(edge, -_LARGEST, _LARGEST) - unknown.point)
             line.longest = min(line.longest, room / pace)
-            line.length = min(line.length, size_of(unknown) / pace)
+            line.length = min(line.length, unknown.longest_move / pace)
     if not is_free:
         line.longest = line.length
     line.is_at_a_cliff, line.may_correct = False, not is_free
@@ -113,11 +115,14 @@ def _next_length(line: np.record) -> float:
 @kernel
 def _damped_update(search: LocalSearch, work: Subproblem) -> None:
     """Give BFGS the trial's pair. Too small a y is mixed with the one that H expected."""
-    length, found, expected = min(search.progress.line.length, 1.0), 0.0, 0.0
+    line = search.progress.line
+    length, found, expected = min(line.length, 1.0), 0.0, 0.0
     for i, unknown in enumerate(search.unknowns):
         found += work.move[i] * work.change[i]
         expected += work.move[i] * length * unknown.projected_gradient
     if found < _DAMPING * expected and expected > 0:
+        if line.length == line.longest < 1:
+            return  # H is too large already, and would grow until the subproblem has no digits
         share = (1 - _DAMPING) * expected / (expected - found)
         for i, unknown in enumerate(search.unknowns):
             modelled = length * unknown.projected_gradient

@@ -26,6 +26,8 @@ def begin_afresh(search: LocalSearch) -> None:
     stopping.probes = 0
     for row in search.rows:
         row.multiplier = row.penalty = row.margin = 0.0
+    for unknown in search.unknowns:
+        unknown.longest_move = 0.0
     forget_curvatures(search)
     fit_scales(search)
     first_curvature(search)
@@ -99,11 +101,8 @@ def is_free(search: LocalSearch) -> bool:
 @kernel
 def count_iteration(progress: np.record) -> None:
     """At the end of a line."""
-    own, stopping, gain = (
-        progress.optimising,
-        progress.stopping,
-        progress.merit - progress.line.merit,
-    )
+    own, stopping = progress.optimising, progress.stopping
+    gain = progress.merit - progress.line.merit
     own.iterations, own.stalled_iterations = own.iterations + 1, own.stalled_iterations + 1
     own.gained += gain
     if own.gained > stopping.negligible:

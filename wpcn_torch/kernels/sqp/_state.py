@@ -55,6 +55,7 @@ class Unknown:
     best: float  # what it would return now
     scale: float  # about how far it moves in a long step
     first_scale: float
+    longest_move: float  # of a line's first trial
     origin: float  # a line's trials are origin + t · direction + t² · correction
     direction: float
     correction: float
