@@ -74,10 +74,8 @@ print(flown.status_counts(), f"{flown.value.mean() / circling.value.mean():.2f} 
 plt.rc("font", size=8)
 figure, panel = plt.subplots(figsize=(3.5, 3), layout="constrained")
 for style, (name, found) in enumerate({"Optimised": flown, "A circle": circling}.items()):
-    path, label = (
-        pad(found.point["path"][0], (0, 0, 1, 1)),
-        f"{name}: {found.value[0]:.2f} bit/s/Hz",
-    )
+    path = pad(found.point["path"][0], (0, 0, 1, 1))
+    label = f"{name}: {found.value[0]:.2f} bit/s/Hz"
     panel.plot(*path.T, label=label, markersize=3, **wpcn.method_style(style))
 panel.plot(*users[0].T, "k^", label="Users")
 panel.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")

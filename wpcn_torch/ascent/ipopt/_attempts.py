@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...kernels.sqp._probes import NUDGE
+from ...kernels.sqp._best import is_better
+from ...kernels.sqp._probes import nudged
 from ...kernels.sqp._residual import LENIENCE, most_residual
-from ...kernels.sqp._scales import FEASIBLE
+from ...kernels.sqp._scales import FEASIBLE, shrunk_scale
 from ...kernels.sqp._state import Ending
 from .._findings import Gradient
 from ._iterate import Iterate
@@ -22,22 +23,18 @@ class Attempts:
     """Its `best` and its `ending` may be read whenever it waits."""
 
     def __init__(self, start: Iterate, solver: Callable[[], Solver]) -> None:
-        self.frame, self.solver, self.ending, self.iterations = (
-            start.frame,
-            solver,
-            Ending.RUNNING,
-            0,
-        )
+        self.frame, self.solver = start.frame, solver
+        self.ending, self.iterations = Ending.RUNNING, 0
         self.frame.first_scale = self.frame.scale
         self._take_start(start)
 
     def _fit_scales(self, here: Iterate) -> None:
-        """As the SQP does. A start that was far too large tells no scale."""
+        """As the SQP does, on a sparse Jacobian."""
         frame, own, sizes = self.frame, here.pattern, here.row_sizes()[here.pattern.rows]
         scale = frame.scale.copy()
         np.fmin.at(scale, own.columns, np.where(sizes > 0, sizes / abs(here.entries), np.inf))
-        if 0 < (extent := np.sqrt(np.mean((here.point / frame.first_scale) ** 2))) < FEASIBLE:
-            scale = np.minimum(scale, frame.first_scale * extent)
+        extent = np.sqrt(np.mean((here.point / frame.first_scale) ** 2))
+        scale = shrunk_scale(scale, frame.first_scale, extent)
         scale, width = np.maximum(scale, abs(here.point)), frame.high - frame.low
         frame.scale = np.where(width > 0, np.minimum(scale, width), scale)
 
@@ -50,19 +47,14 @@ class Attempts:
             self.frame.sensitivity = float(abs(start.gradient) @ start.sizes())
 
     def _note(self, here: Iterate) -> None:
-        self.iterations, best = self.iterations + 1, self.best
-        if best.is_feasible:
-            is_better = here.is_feasible and here.value > best.value
-        else:
-            is_better = here.is_feasible or here.violations.max() < best.violations.max()
-        self.best = here if is_better else best
+        self.iterations += 1
+        if is_better(here.value, here.violation, here.is_feasible, self.best):
+            self.best = here
 
     def _moved(self, here: Iterate, is_moved: np.ndarray) -> Iterate | None:
         """With those unknowns nudged, as in the SQP; `None` if that gives nothing to climb."""
-        frame, point = self.frame, here.point
-        shift = NUDGE * frame.scale * np.cos(np.arange(len(point)) ** 2.0) * is_moved
-        is_inside = (frame.low <= point + shift) & (point + shift <= frame.high)
-        point = np.clip(np.where(is_inside, point + shift, point - shift), frame.low, frame.high)
+        frame, numbers = self.frame, np.arange(len(here.point))
+        point = nudged(here.point, frame.low, frame.high, frame.scale * is_moved, numbers)
         found = None if (point == here.point).all() else self.oracle.evaluate(point)
         is_sound = found is not None and self.oracle.differentiate(found) and found.is_sound
         return found if is_sound else None
@@ -77,7 +69,7 @@ class Attempts:
 
     def _came_no_further(self, before: Iterate, after: Iterate) -> bool:
         if not after.is_feasible:
-            return after.violations.max() > before.violations.max() / 2
+            return after.violation > before.violation / 2
         gain = after.value - before.value
         return before.is_feasible and gain <= self.frame.goal.tol * abs(before.value)
 
@@ -110,9 +102,8 @@ class Attempts:
     def _end(self) -> Ending:
         if not self.start.is_sound:  # a gradient may be infinite on a bound alone
             point, frame = self.start.point, self.frame
-            if (
-                inside := self._moved(self.start, (point == frame.low) | (point == frame.high))
-            ) is None:
+            inside = self._moved(self.start, (point == frame.low) | (point == frame.high))
+            if inside is None:
                 return Ending.NO_SLOPE
             self._take_start(inside)
         if (peak := self._climb(self.start)) is None:
@@ -121,11 +112,8 @@ class Attempts:
         if self.oracle.turn.is_cancelled:
             return Ending.RUNNING
         least = peak.pattern.rows == peak.rows[: self.frame.goal.pieces].argmin()
-        if (
-            self.start.is_feasible
-            and peak.value <= self.start.value
-            and not peak.entries[least].any()
-        ):
+        has_gained = not self.start.is_feasible or peak.value > self.start.value
+        if not (has_gained or peak.entries[least].any()):
             return Ending.NO_SLOPE
         self.best = peak
         return Ending.CONVERGED

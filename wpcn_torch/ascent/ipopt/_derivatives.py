@@ -64,10 +64,8 @@ class Derivatives:
     def jacobian(self, call: Call, scales: np.ndarray) -> tuple[Pattern, np.ndarray]:
         """The pattern and its entries `(B, entries)`, for unknowns of these `scales` `(B, n)`."""
         products = self.function.products(call, call.rows)
-        entries, pattern = (
-            self.jacobians.entries(products, self._row_scales, scales),
-            self.jacobians.pattern,
-        )
+        entries = self.jacobians.entries(products, self._row_scales, scales)
+        pattern = self.jacobians.pattern  # perhaps widened by that
         entries[(call.rows == torch.inf).numpy()[:, pattern.rows]] = 0  # such a row never binds
         return pattern, entries
 

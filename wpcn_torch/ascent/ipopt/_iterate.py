@@ -45,7 +45,7 @@ class Iterate:
     @cached_property
     def has_values(self) -> bool:
         """Whether its rows are of any use."""
-        return bool(np.isfinite(self.value) and np.isfinite(self.violations).all())
+        return bool(np.isfinite(self.value) and np.isfinite(self.violation))
 
     @cached_property
     def is_sound(self) -> bool:
@@ -58,17 +58,20 @@ class Iterate:
         goal, found = self.frame.goal, np.maximum(-self.rows, 0)
         found[: goal.pieces], first = 0, len(found) - goal.equalities
         found[first:] = abs(self.rows[first:])
-        return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
+        return np.where(np.isnan(found), np.inf, found)
+
+    @cached_property
+    def violation(self) -> float:
+        """The worst."""
+        return self.violations.max()
 
     @cached_property
     def is_feasible(self) -> bool:
         """By the same rule as in the SQP."""
         goal = self.frame.goal
         moves = tolerated_move(self.point, self.frame.scale)
-        allowed, first = (
-            self.pattern.right_product(abs(self.entries), moves),
-            len(self.rows) - goal.equalities,
-        )
+        allowed = self.pattern.right_product(abs(self.entries), moves)
+        first = len(self.rows) - goal.equalities
         allowed[:first] = np.minimum(allowed[:first], goal.most_violation)
         return bool(((self.violations == 0) | (self.violations <= allowed)).all())
 

@@ -86,10 +86,8 @@ class ScaledProgram:
             point = np.clip(z * self.scale, self.frame.low, self.frame.high)
             is_wanted = not self.is_over and np.isfinite(point).all()
             found = self.oracle.evaluate(point) if is_wanted else None
-            self.is_over, self.trials = (
-                self.is_over or (is_wanted and found is None),
-                self.trials + 1,
-            )
+            self.is_over |= is_wanted and found is None
+            self.trials += 1
             self._trial = z.tobytes(), found if found is not None and found.has_values else None
         return self._trial[1]
 
@@ -144,16 +142,10 @@ class ScaledProgram:
     def _hessian(self, z: np.ndarray, _: Any, of_cost: Any, of_constraints: Any) -> list[Any]:
         here, own = self._at(z), self.solver.hessian
         assert own is not None
-        found = (
-            None
-            if here is None
-            else self.oracle.hessian(here, self._weights(of_cost, of_constraints))
-        )
-        if found is None:
+        weights = self._weights(of_cost, of_constraints)
+        if here is None or (found := self.oracle.hessian(here, weights)) is None:
             return [0.0]
-        entries = (
-            self._within(own, found[0], found[1]) * self.scale[own.rows] * self.scale[own.columns]
-        )
+        entries = self._within(own, *found) * self.scale[own.rows] * self.scale[own.columns]
         entries = np.nan_to_num(entries, posinf=0, neginf=0)
         stiffness = own.right_product(abs(entries), np.ones_like(self.scale))
         self.frame.stiffness = stiffness * self.units[0] / self.scale**2

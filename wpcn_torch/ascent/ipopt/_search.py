@@ -102,7 +102,7 @@ class Ipopt(BatchSearch):
     def standings(self) -> Standings:
         with np.errstate(all="ignore"):
             each = [
-                (own.ending, own.best.value, own.best.violations.max(), own.best.is_feasible)
+                (own.ending, own.best.value, own.best.violation, own.best.is_feasible)
                 for own in self.problems
             ]
         return Standings(*map(np.array, zip(*each, strict=True)))

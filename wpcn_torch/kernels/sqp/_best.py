@@ -21,8 +21,16 @@ def standing(value: Any, has_converged: Any) -> Any:
 
 
 @kernel
+def is_better(value: float, violation: float, is_feasible: bool, best: Any) -> bool:
+    """The `best` is the highest feasible trial, or else the closest."""
+    if best.is_feasible:
+        return is_feasible and value > best.value
+    return is_feasible or violation <= best.violation
+
+
+@kernel
 def keep_if_best(search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: np.ndarray) -> bool:
-    """The best is the highest feasible trial, or else the closest. True if this one is feasible."""
+    """True if this trial is feasible."""
     best, value = search.progress.best, values[least_piece(values, goal.pieces)]
     worst, is_feasible = 0.0, True
     for j in range(goal.pieces, len(values)):
@@ -30,11 +38,7 @@ def keep_if_best(search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: 
         if violation > 0:
             allowed = allowed_violation(search, goal, j, jacobian[j], True)
             worst, is_feasible = max(worst, violation), is_feasible and violation <= allowed
-    if best.is_feasible:
-        is_better = is_feasible and value > best.value
-    else:
-        is_better = is_feasible or worst <= best.violation
-    if is_better:
+    if is_better(value, worst, is_feasible, best):
         best.value, best.violation, best.is_feasible = value, worst, is_feasible
         for unknown in search.unknowns:
             unknown.best = unknown.trial

@@ -9,6 +9,8 @@ A gradient of exactly 0 may lie on a saddle, as that of an unused beam does. A *
 unknowns, and the search goes on from there if that gives them a gradient.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..linalg._vectors import add_multiple, clamp
@@ -95,11 +97,11 @@ def has_gradient(jacobian: np.ndarray, i: int) -> bool:
 
 
 @kernel
-def nudged(unknown: np.record, place: float, i: int) -> float:
-    """A little way from `place`. Over the unknowns these ways favour no direction."""
-    shift = NUDGE * min(unknown.scale, unknown.high - unknown.low) * np.cos(float(i * i))
-    is_inside = unknown.low <= place + shift <= unknown.high
-    return clamp(place + shift if is_inside else place - shift, unknown.low, unknown.high)
+def nudged(place: Any, low: Any, high: Any, scale: Any, i: Any) -> Any:
+    """A little way from `place`, for unknown `i` or for arrays. The ways favour no direction."""
+    shift = NUDGE * np.minimum(scale, high - low) * np.cos(1.0 * i * i)
+    is_inside = (low <= place + shift) & (place + shift <= high)
+    return np.minimum(np.maximum(place + (2 * is_inside - 1) * shift, low), high)
 
 
 @kernel
@@ -114,7 +116,7 @@ def aim_nudge(search: LocalSearch, goal: Goal, value: float) -> bool:
         unknown.trial = unknown.point
         if not has_gradient(search.jacobian, i):
             unknown.scale = max(unknown.scale, unknown.first_scale * growth)
-            unknown.trial = nudged(unknown, unknown.point, i)
+            unknown.trial = nudged(unknown.point, unknown.low, unknown.high, unknown.scale, i)
         has_any = has_any or unknown.trial != unknown.point
     return has_any
 

@@ -45,6 +45,12 @@ def extent(search: LocalSearch) -> float:
 
 
 @kernel
+def shrunk_scale(scale: Any, first_scale: Any, shrinkage: float) -> Any:
+    """A start that was far too large tells no scale. It also takes arrays."""
+    return np.minimum(scale, first_scale * shrinkage) if 0 < shrinkage < FEASIBLE else scale
+
+
+@kernel
 def fit_scales(search: LocalSearch) -> None:
     """Lower each scale that is out of proportion to the rows, as in an unknown of a tiny unit."""
     for j in range(len(search.rows)):
@@ -56,8 +62,7 @@ def fit_scales(search: LocalSearch) -> None:
     is_first = search.progress.starts == 0
     shrinkage = np.inf if is_first else extent(search) / search.progress.first_extent
     for unknown in search.unknowns:
-        if 0 < shrinkage < FEASIBLE:  # the start was far too large
-            unknown.scale = min(unknown.scale, unknown.first_scale * shrinkage)
+        unknown.scale = shrunk_scale(unknown.scale, unknown.first_scale, shrinkage)
         unknown.scale = size_of(unknown)
         if unknown.high > unknown.low:
             unknown.scale = min(unknown.scale, unknown.high - unknown.low)

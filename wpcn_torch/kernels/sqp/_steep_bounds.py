@@ -26,7 +26,7 @@ def leave_steep_bounds(
         place, is_free = unknown.trial, unknown.low < unknown.high
         if is_free and (place == unknown.low or place == unknown.high) and _is_steep(jacobian, i):
             if is_start:
-                unknown.trial = nudged(unknown, place, i)
+                unknown.trial = nudged(place, unknown.low, unknown.high, unknown.scale, i)
             elif np.isfinite(values[0]) and not unknown.has_steep_bound:
                 hair = goal.rounding * (abs(place) + goal.rounding * unknown.scale)
                 if place == unknown.low:
