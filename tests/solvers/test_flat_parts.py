@@ -8,6 +8,7 @@ import torch
 from helpers import ROOT, assert_honest, close, draw, matrix_of
 
 import wpcn_torch as wpcn
+from wpcn_torch.solvers.local._nested import NestedClimb
 
 PLATEAU = wpcn.PiecewiseHarvester(["100uW", "300uW", "400uW"], ["50uW", "50uW", "200uW"])
 
@@ -88,3 +89,16 @@ def test_slopes_deep_in_saturation_match_differences(method, field):
     steps = torch.tensor([[1e-4], [1e-3], [1e-2]], dtype=torch.float64)
     differences = (outputs(power + steps) - outputs(power - steps)) / (2 * steps)
     assert torch.isclose(differences, slope, 1e-2, 1e-4).any(0).all()
+
+
+def test_a_slope_that_is_not_finite_is_not_taken_for_level_ground(monkeypatch):
+    h, rows = draw(4)[0], NestedClimb._rows
+    system = wpcn.System(harvester=wpcn.LogisticHarvester(0.02, 150, 0.014), objective="sum")
+    assert wpcn.solve(h, system=system, method="local-noma").ok.all()
+
+    def with_nan_slope(self, problem, beams, has_cliffs):
+        return rows(self, problem, beams, has_cliffs) + (0 * beams.real.sum()).sqrt()
+
+    monkeypatch.setattr(NestedClimb, "_rows", with_nan_slope)
+    found = wpcn.solve(h, system=system, method="local-noma")
+    assert set(found.status_names()) == {"not_converged"}

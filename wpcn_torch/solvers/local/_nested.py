@@ -86,9 +86,8 @@ class NestedClimb(LocalClimb):
             self._drop_the_beaten(searches, heights, offset, enough, space.problem.is_tracked)
         # A start on level ground, as under a saturated harvester, is stationary too.
         is_level = (searches.endings() == Ending.NO_SLOPE) & heights.flatten().isfinite()
-        is_level &= torch.from_numpy(np.isfinite(searches.state.best_jacobian).all((1, 2))).to(
-            start.device
-        )
+        has_finite_slope = np.isfinite(searches.state.best_jacobian).all((1, 2))
+        is_level &= torch.from_numpy(has_finite_slope).to(start.device)
         searches.end(where(is_level), Ending.CONVERGED)
         return searches, heights
 
