@@ -31,7 +31,8 @@ def run(arguments: Namespace) -> None:
     recipe = load_settings(Recipe, path, changes, arguments.set)
     out = arguments.out or fresh_folder("train")
     # Only now, so that a slip in the recipe is reported without waiting for Lightning.
-    from ..training._train import LOG_FOLDER, METRICS_FILE, train
+    from ..training._run_folder import LOG_FOLDER, METRICS_FILE
+    from ..training._train import train
 
     report_a_full_disk_once()
     train(recipe, out, resume=arguments.resume, progress=True)

@@ -1,8 +1,6 @@
 """Runs a recipe from its first step, or from where it was killed, to its stored predictor."""
 
-import errno
 import json
-import logging
 import os
 import signal
 import sys
@@ -10,160 +8,29 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
-import filelock
 import lightning
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator
-from lightning.pytorch.callbacks import Callback, ProgressBar
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
 from ..channels._observation import Observe
-from ..files._settings import as_stored
 from ..kernels.runtime._compile import compiled_only
 from ..networks._predictor import Predictor
 from ..networks._weights import WEIGHTS_FILE, load_network, save_network
 from ..sources._recipe import RECIPE_FILE, Recipe
 from ..support._devices import CPU
-from ..support._io import LOCK_FILE, PathLike, as_path, format_tag, refuse_used_folder, write_text
-from ..support._progress import progress_bar
-from ._checkpoints import SafeCheckpoints, Saver, Stopped, newest
+from ..support._io import PathLike, as_path, format_tag, write_text
+from ._checkpoints import Saver, Stopped, newest
 from ._data_module import ChannelDataModule
 from ._losses import LOSSES, Loss
 from ._module import PredictorModule
+from ._run_folder import INITIAL_FILE, METRICS_FILE, check_folder, held, stored_network
 from ._start import truthful
-
-METRICS_FILE, LOG_FOLDER, _INITIAL_FILE = "metrics.json", "tensorboard", "initial.safetensors"
-_MAY_CHANGE = {"version", "initial_weights", "accelerator"}  # when a run is resumed
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
-
-
-class _Progress(Callback):
-    """One bar for the whole run, on stderr."""
-
-    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        self.bar = progress_bar(
-            True,
-            trainer.max_steps,
-            "training",
-            " steps",
-            initial=trainer.global_step,
-            mininterval=0.5,
-        )
-
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        self.bar.update()
-
-    def on_train_epoch_end(
-        self, trainer: lightning.Trainer, module: lightning.LightningModule
-    ) -> None:
-        share = float(trainer.callback_metrics["val/share_mean"])
-        self.bar.set_postfix_str(f"{share:.2%} of the reference", refresh=False)
-
-    def on_exception(self, *_: Any, **__: Any) -> None:
-        if hasattr(self, "bar"):
-            self.bar.close()
-
-    def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        self.bar.close()
-
-
-def _check_folder(folder: Path, resume: bool, *recipes: Recipe) -> None:
-    """Raise unless the folder is free, or is to be resumed with what one of the `recipes` says."""
-    if not (folder / RECIPE_FILE).exists():
-        refuse_used_folder(folder)
-    elif not resume:
-        raise FileExistsError(
-            f"{folder} already holds a run; choose another folder, or resume it (--resume)"
-        )
-    else:
-        stored, *asked = map(as_stored, (Recipe.load(folder / RECIPE_FILE), *recipes))
-        keys = sorted({*stored, *asked[0]} - _MAY_CHANGE)
-        if different := [
-            key for key in keys if all(stored.get(key) != one.get(key) for one in asked)
-        ]:
-            raise ValueError(
-                f"the run in {folder} has other {', '.join(different)}, so it cannot be resumed"
-            )
-
-
-def _stored_network(folder: Path) -> dict[str, Any]:
-    return Recipe.load(folder / RECIPE_FILE).model_dump(include={"network", "network_arguments"})
-
-
-@contextmanager
-def _held(folder: Path) -> Iterator[None]:
-    """The system's own lock on the run, which ends with the process however that ends."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
-        try:
-            # A soft lock would outlive a run that is killed on another host.
-            lock = filelock.FileLock(folder / LOCK_FILE, timeout=0, fallback_to_soft=False)
-            stack.enter_context(lock)
-        except filelock.Timeout:
-            raise BlockingIOError(f"another process is training in {folder}") from None
-        except OSError as error:
-            if error.errno not in _NO_LOCKS:
-                raise
-            warnings.warn(
-                f"{folder} is on a file system without locks; start only one run in it",
-                stacklevel=1,
-            )
-        yield
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Hides Lightning's tips, and warnings that our caller can do nothing about."""
-    logs = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    with ExitStack() as stack:
-        for log in logs:
-            stack.callback(log.setLevel, log.level)
-            log.setLevel(max(log.level, logging.WARNING))
-        stack.enter_context(warnings.catch_warnings())
-        for message in ("LeafSpec", "does not have many workers", "srun"):
-            warnings.filterwarnings("ignore", f".*{message}")
-        yield
-
-
-def _listed(given: Any, kind: type, name: str) -> list[Any]:
-    """One of Lightning's objects, several or none."""
-    found = [*given] if isinstance(given, Iterable) else [] if given is None else [given]
-    if not all(isinstance(each, kind) for each in found):
-        raise ValueError(f"{name} must be a Lightning {kind.__name__} or a list, got {given!r}")
-    return found
-
-
-def _trainer(
-    recipe: Recipe, folder: Path, callbacks: list[Callback], loggers: list[Logger]
-) -> lightning.Trainer:
-    ranks, per_host = (int(os.environ.get(name, 1)) for name in ("WORLD_SIZE", "LOCAL_WORLD_SIZE"))
-    ours = TensorBoardLogger(
-        folder / LOG_FOLDER, name=folder.resolve().name, version="", default_hp_metric=False
-    )
-    return lightning.Trainer(
-        accelerator=recipe.accelerator,
-        devices=per_host,
-        num_nodes=ranks // per_host,
-        strategy="ddp_find_unused_parameters_true" if ranks > 1 else "auto",
-        precision=recipe.precision,
-        max_steps=recipe.steps,
-        logger=[ours, *loggers],
-        log_every_n_steps=1,
-        callbacks=callbacks,
-        # One process is one process, whatever a scheduler's variables say.
-        plugins=[SafeCheckpoints(), *[LightningEnvironment()] * (ranks == 1)],
-        reload_dataloaders_every_n_epochs=1,
-        num_sanity_val_steps=-1,  # puts the untrained network at the start of the curves
-        inference_mode=False,
-        enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
-        enable_model_summary=False,
-        default_root_dir=folder,
-    )
+from ._trainer import Progress, listed, quietly, trainer_for
 
 
 def _try_out(module: PredictorModule, data: ChannelDataModule) -> None:
@@ -272,23 +139,21 @@ def train(
         progress: Show a bar on stderr.
     """
     folder, leads = as_path(out), int(os.environ.get("RANK", 0)) == 0
-    callbacks = [*_listed(callbacks, Callback, "callbacks"), *[_Progress()] * (progress and leads)]
-    loggers = _listed(logger, Logger, "logger")
+    callbacks = [*listed(callbacks, Callback, "callbacks"), *[Progress()] * (progress and leads)]
+    loggers = listed(logger, Logger, "logger")
     begun = resume and (folder / RECIPE_FILE).exists() and any(folder.glob("checkpoints/*.ckpt"))
     start = recipe
     if begun and recipe.initial_weights is not None and network is None:
         # The checkpoints hold all that is needed of those weights, which may have moved since.
-        start = recipe.model_copy(update={"initial_weights": None} | _stored_network(folder))
+        start = recipe.model_copy(update={"initial_weights": None} | stored_network(folder))
     module = PredictorModule(start, network, loss)
     used = None if network is None and recipe.initial_weights is None else module.predictor.network
-    module.recipe = truthful(
-        recipe, used, loss, None if network is None else folder / _INITIAL_FILE
-    )
+    module.recipe = truthful(recipe, used, loss, None if network is None else folder / INITIAL_FILE)
     data = ChannelDataModule(module.recipe, observe)
     module.recipe = data.recipe
     if leads:
         # The first release recorded the recipe's network even if another was passed.
-        _check_folder(
+        check_folder(
             folder,
             resume,
             module.recipe,
@@ -304,16 +169,16 @@ def train(
     with ExitStack() as stack:
         stack.enter_context(_on_the_accelerator(recipe, network))
         _try_out(module, data)
-        stack.enter_context(_quietly())
-        trainer = _trainer(module.recipe, folder, [*callbacks, saver], loggers)
+        stack.enter_context(quietly())
+        trainer = trainer_for(module.recipe, folder, [*callbacks, saver], loggers)
         if leads:
-            stack.enter_context(_held(folder))
+            stack.enter_context(held(folder))
         stack.enter_context(_stopping_cleanly(saver, folder, leads))
         if leads and not (resume and (folder / RECIPE_FILE).exists()):
             write_text(folder / RECIPE_FILE, module.recipe.to_yaml())
             if network is not None:
                 save_network(
-                    module.predictor.network, folder / _INITIAL_FILE, False, module._description()
+                    module.predictor.network, folder / INITIAL_FILE, False, module._description()
                 )
         _fit_and_test(trainer, module, data, folder, saver, resume)
     return module.predictor.eval().requires_grad_(False)
