@@ -11,12 +11,17 @@ EXAMPLES = {path.stem: path for path in (ROOT / "docs" / "examples").rglob("*.py
 LESSONS = {path.stem: path for path in (ROOT / "train").glob("*.py")}
 
 
-def run_example(name, **constants):
-    """What the script defines, with `constants` in place of its own, and no window."""
+def run_example(name, until=None, **constants):
+    """What the script defines, with `constants` in place of its own, and no window.
+
+    It stops before the first statement that contains the text `until`.
+    """
     path, names = (EXAMPLES | LESSONS)[name], {"__name__": name}
     plt.switch_backend("agg")
     with plt.rc_context():
         for statement in ast.parse(path.read_text("utf-8")).body:
+            if until is not None and until in ast.unparse(statement):
+                break
             if ast.unparse(statement) != "plt.show()":
                 exec(compile(ast.Module([statement], []), path, "exec"), names)
             names |= {key: value for key, value in constants.items() if key in names}

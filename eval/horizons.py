@@ -12,6 +12,10 @@ from gallery import run_example
 import wpcn_torch as wpcn
 
 
+def problem_of(example, **sizes):
+    return run_example(example, until="wpcn.maximise(", **sizes)
+
+
 def batteries_by_cvxpy(study):
     harvest, capacity = SYSTEM.efficiency * SYSTEM.power, study.CAPACITY
     best = [peers.tdma_with_batteries(h, harvest, SYSTEM.noise, capacity) for h in study.h.numpy()]
@@ -32,7 +36,7 @@ def compared(name, found, best, seconds, peer, their_seconds):
 def cost_of_a_plan(example, networks, slots):
     """The seconds, the peak bytes of the whole process, and how many converge."""
     size = {"batteries": "BLOCKS", "uav": "SLOTS"}[example]
-    study = run_example(example, NETWORKS=networks, **{size: slots})
+    study = problem_of(example, NETWORKS=networks, **{size: slots})
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     function, least = (study.mission, True) if example == "uav" else (study.plan, False)
     found, seconds = timed_search(function, study, least=least, method="ipopt")
@@ -42,11 +46,11 @@ def cost_of_a_plan(example, networks, slots):
 def report(quick):
     networks, few = (2, 1) if quick else (20, 8)
     heading("Problem", "Converged", "Off CVXPY by", "Seconds", "Beside", "Times faster")
-    study = run_example("batteries", NETWORKS=networks, BLOCKS=20)
+    study = problem_of("batteries", NETWORKS=networks, BLOCKS=20)
     found, seconds = timed_search(study.plan, study, method="ipopt")
     best, theirs = timed(batteries_by_cvxpy, study)
     compared("Batteries over 20 blocks", found, best, seconds, "CVXPY", theirs)
-    study = run_example("uav", NETWORKS=networks, SLOTS=30)
+    study = problem_of("uav", NETWORKS=networks, SLOTS=30)
     found, seconds = timed_search(study.mission, study, least=True, method="ipopt")
     paths = study.gains_along(found.point["path"]).numpy()
     best = torch.tensor([peers.uav_on_its_path(gains, study.SNR) for gains in paths])
