@@ -2,6 +2,7 @@
 
 import constrained
 import false_peaks
+import pytest
 import torch
 from helpers import close, seeded
 
@@ -12,36 +13,69 @@ def point(*entries):
     return torch.tensor(entries, dtype=torch.float64)
 
 
+def normal(*shape, seed=0):
+    return false_peaks.normal(seeded(seed), *shape)
+
+
 def test_curvature_far_away_does_not_vouch_for_a_thin_margin():
-    found = wpcn.maximise(
-        lambda x: 1 - (-x).relu().square() + 1e-7 * x, point(-1, -2, -5), bounds=(None, 1e6)
-    )
+    start = -torch.logspace(-0.9, 2, 40, dtype=torch.float64)
+    found = wpcn.maximise(lambda x: 1 - (-x).relu().square() + 1e-7 * x, start, bounds=(None, 1e6))
     assert found.converged.all()
     close(found.value, 1.1, 1e-9)
 
 
 def test_a_nudge_grows_with_the_other_unknowns():
     def function(x):
-        return 1 - (x[0].log() - 10) ** 2 / 100 + (x[1] / x[0]) ** 2 - (x[1] / x[0]) ** 4
+        return 1 - (x[0].log() - 30) ** 2 / 900 + (x[1] / x[0]) ** 2 - (x[1] / x[0]) ** 4
 
     close(wpcn.maximise(function, point(1, 0)).value, 1.25, 1e-8)
 
 
-def test_a_ridge_through_the_origin_keeps_its_length():
+@pytest.mark.parametrize("weight", [1e8, 1e9, 1e10])
+def test_a_ridge_through_the_origin_keeps_its_length(weight):
     def function(x):
-        return 1 - 1e8 * (x[:, 0] - x[:, 1]).abs() - (x - 1).square().sum(-1)
+        return 1 - weight * (x[:, 0] - x[:, 1]).abs() - (x - 1).square().sum(-1)
 
-    across = torch.linspace(0.5, 2, 8, dtype=torch.float64)[:, None] * point(1, -1)
+    across = torch.linspace(0.5, 2, 50, dtype=torch.float64)[:, None] * point(1, -1)
     found = wpcn.maximise(function, across)
+    assert found.converged.any()
     assert (found.value[found.converged] > 1 - 1e-6).all()
 
 
-def test_a_steep_constraint_in_a_huge_unit_is_not_overrun_and_is_met_by_a_margin():
-    prices = torch.randn(40, 5, generator=seeded(), dtype=torch.float64)
+def test_a_steep_constraint_is_not_overrun_and_a_surcharge_mends_it_quickly():
+    prices = normal(200, 5)
     found = wpcn.maximise(
         lambda x: ((prices * x).sum(-1), 1e13 * (7 - x.cosh().sum(-1, True))), 0 * prices
     )
     assert found.converged.all()
+    assert found.history.shape[-1] < 60
+
+
+def test_constraints_in_a_huge_unit_are_met_by_a_margin():
+    goal, normals = normal(1000, 5), normal(1000, 3, 5, seed=1)
+
+    def function(x):
+        return -(x - goal).square().sum(-1), 1e20 * ((normals * x[:, None]).sum(-1) - 3)
+
+    assert wpcn.maximise(function, 0 * goal).converged.all()
+
+
+def test_an_equality_that_nearly_repeats_another_is_no_contradiction():
+    prices = normal(100, 5)
+
+    def function(x):
+        room = 1 - x.square().sum(-1)
+        return (prices * x).sum(-1), {"a": room, "b": -3 * room * (1 + 1e-8 * x[:, 0] ** 2)}
+
+    found = wpcn.maximise(function, prices.flip(0), equalities=["a", "b"])
+    assert found.converged.all()
+    close(found.value, prices.norm(dim=-1), 1e-6)
+
+
+def test_the_scales_shrink_after_a_start_that_was_far_too_large():
+    found, _ = false_peaks.far_start(8, 1e15, 100, seeded()).solve()
+    assert found.converged.all()
+    assert found.history.shape[-1] < 170
 
 
 def test_a_second_order_correction_keeps_full_steps_on_a_circle():
@@ -59,7 +93,7 @@ def test_a_second_order_correction_keeps_full_steps_on_a_circle():
     assert found.history.shape[-1] < 100
 
 
-def test_restoring_and_a_surcharge_mend_sinr_floors_written_as_ratios():
+def test_restoring_mends_sinr_floors_written_as_ratios():
     assert constrained.power_splitting(32, False).solve().converged.all()
 
 

@@ -9,19 +9,13 @@ import numpy as np
 from ..linalg._vectors import add_multiple, fill
 from ..runtime._compile import kernel
 from ._residual import most_residual, room_of, solve_for_least_residual, squared_share
-from ._scales import last_digits, size_of
+from ._scales import last_digits, size_at_a_kink
 from ._state import Goal, LocalSearch, Subproblem
 
 
 @kernel
-def _size_at_a_kink(unknown: np.record) -> float:
-    """The steep sides of a ridge shrink the scales, though the way along it may be long."""
-    return max(size_of(unknown), unknown.first_scale)
-
-
-@kernel
 def _is_nearby(unknown: np.record, goal: Goal, move: float) -> bool:
-    return abs(move) <= most_residual(goal.tol) * _size_at_a_kink(unknown)
+    return abs(move) <= most_residual(goal.tol) * size_at_a_kink(unknown)
 
 
 @kernel
@@ -86,7 +80,7 @@ def residual_of_mix(search: LocalSearch, work: Subproblem, goal: Goal, value: fl
     for place in range(count):
         work.offset[place] = _linearisation_error(search, goal, place, value)
     for i, unknown in enumerate(search.unknowns):
-        work.metric[i] = _size_at_a_kink(unknown)
+        work.metric[i] = size_at_a_kink(unknown)
     if not solve_for_least_residual(search, work, bundle.gradients[:count], count, 0):
         return np.inf
     total = 0.0
@@ -98,7 +92,7 @@ def residual_of_mix(search: LocalSearch, work: Subproblem, goal: Goal, value: fl
             add_multiple(work.normal, work.multiplier[place], bundle.gradients[place], size)
     for i, unknown in enumerate(search.unknowns):
         room = room_of(unknown, work.normal[i])
-        total += squared_share(work.normal[i], _size_at_a_kink(unknown), room, unit)
+        total += squared_share(work.normal[i], size_at_a_kink(unknown), room, unit)
     return np.sqrt(total)
 
 

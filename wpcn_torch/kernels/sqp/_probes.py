@@ -16,8 +16,8 @@ import numpy as np
 from ..linalg._vectors import add_multiple, clamp
 from ..runtime._compile import kernel
 from ._curvature import widen
-from ._residual import LENIENCE, room_of
-from ._scales import extent, size_of
+from ._residual import LENIENCE, most_residual, room_of
+from ._scales import extent, size_at_a_kink, size_of
 from ._state import Goal, LocalSearch, Purpose, Subproblem
 
 NEARBY = 1e-2  # of the value: the most Σ |s · y| of a move that shows the point's curvature
@@ -52,6 +52,18 @@ def forget_curvatures(search: LocalSearch) -> None:
 
 
 @kernel
+def distrust_if_collapsed(search: LocalSearch, goal: Goal) -> None:
+    """Where a size has shrunk so far that any gradient passes the test, only a probe can vouch.
+
+    The curvatures may be those of a ridge's sides, and say nothing of the way along it.
+    """
+    for unknown in search.unknowns:
+        if size_of(unknown) < most_residual(goal.tol) * unknown.first_scale:
+            forget_curvatures(search)
+            return
+
+
+@kernel
 def _allowed_gain(search: LocalSearch, goal: Goal) -> float:
     stopping = search.progress.stopping
     return LENIENCE * max(stopping.negligible, goal.tol * stopping.unit)
@@ -71,7 +83,7 @@ def aim_probe(search: LocalSearch, goal: Goal, gradient: np.ndarray) -> bool:
     for i, unknown in enumerate(search.unknowns):
         unknown.trial = unknown.point
         if _is_in_doubt(unknown, gradient[i], allowed):
-            length = min(allowed / abs(gradient[i]), size_of(unknown))
+            length = min(allowed / abs(gradient[i]), size_at_a_kink(unknown))
             place = unknown.point + np.sign(gradient[i]) * length
             unknown.trial, has_any = clamp(place, unknown.low, unknown.high), True
     return has_any

@@ -27,6 +27,12 @@ def size_of(unknown: np.record) -> float:
 
 
 @kernel
+def size_at_a_kink(unknown: np.record) -> float:
+    """The steep sides of a ridge shrink the scales, though the way along it may be long."""
+    return max(size_of(unknown), unknown.first_scale)
+
+
+@kernel
 def size_of_row(search: LocalSearch, j: int) -> float:
     """|row| + Σ |gradient · x| at the point."""
     size = abs(search.rows[j].value)

@@ -8,7 +8,7 @@ from ._best import keep_point_as_best
 from ._bundle import keep_mix, keep_point, residual_of_mix
 from ._merit import lagrangian_of
 from ._optimising import LARGE_GAIN, PATIENCE, value_at_point
-from ._probes import aim_nudge, aim_probe
+from ._probes import aim_nudge, aim_probe, distrust_if_collapsed
 from ._residual import (
     LENIENCE,
     most_residual,
@@ -38,6 +38,8 @@ def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: floa
     was_probe, progress.purpose = progress.purpose == Purpose.PROBE.value, Purpose.LINE.value
     if not stopping.residual <= most:
         return False
+    if not was_probe:
+        distrust_if_collapsed(search, goal)
     if aim_probe(search, goal, work.normal):
         if stopping.probes < PATIENCE and not was_probe:
             progress.purpose, stopping.probes = Purpose.PROBE.value, stopping.probes + 1
