@@ -91,3 +91,20 @@ def test_a_loose_tol_mutes_nobody_in_tdmas_sum():
     h, system = draw(200)[0], wpcn.System(objective="sum", circuit_energy=2e-7)
     loose, usual = (wpcn.solve(h, None, system, "tdma", tol=tol) for tol in (1e-3, None))
     assert torch.equal(loose.airtime > 0, usual.airtime > 0)
+
+
+@pytest.mark.parametrize(("tol", "rtol"), [(1e-6, gradient_sweep.MOST_ERROR), (1e-9, 1e-4)])
+def test_a_slot_of_a_nanosecond_follows_its_weight(tol, rtol):
+    """The barrier decides a part of that slot, and the gradient holds the barrier constant."""
+    h = torch.tensor([[1.57e-3, 7.62e-5, 2.11e-4, 3.34e-3]], dtype=torch.float64).sqrt()
+    weights = torch.tensor([0.5685, 1.449, 0.706, 1.464], dtype=torch.float64)
+    first = torch.eye(4, dtype=torch.float64)[0]
+
+    def log_slot(move):
+        fields = {"stored_energy": [0.608, 0.953, 1.136, 1.385], "noise": 8.1e-9}
+        system = wpcn.System(objective="sum", rate_weights=weights + move * first, **fields)
+        return wpcn.solve(h, None, system, "tdma", tol=tol).airtime[0].log()
+
+    assert -22 < log_slot(0) < -20
+    slope = torch.func.grad(log_slot)(torch.zeros((), dtype=torch.float64))
+    close(slope, (log_slot(1e-5) - log_slot(-1e-5)) / 2e-5, rtol)

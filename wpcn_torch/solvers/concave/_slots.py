@@ -97,6 +97,19 @@ def _joiners(problem: Problem, energy: Tensor, slots: Tensor, now: _Slots) -> tu
     return joins & (nats > price), nats.expm1().where(joins, 1)
 
 
+def _value_of_time(problem: Problem, slots: Tensor, now: _Slots) -> tuple[Tensor, Tensor]:
+    """`(B, K)` Under the sum: to each user, and its elasticity in that user's slot t.
+
+    The barrier adds a term in 1/t, which makes up what a very short slot lacks of the price.
+    """
+    barrier = (now.price_of_time(problem, slots) - now.time_value).detach().clamp(min=0)
+    barrier = barrier * (now.sends & ~now.has_surplus & ~now.is_tied)
+    value = now.time_value + barrier
+    elasticity = -((-now.nats).expm1() ** 2 + barrier) / value
+    elasticity = elasticity.where(~now.has_surplus, -_INELASTIC * elasticity.abs())
+    return weights_of(problem) * value, elasticity
+
+
 def follow_slots(problem: Problem, tau: Tensor, beams: Tensor, slots: Tensor) -> dict[str, Tensor]:
     """The fields of the best `slots` `(B, K)` for this τ and these beams, with their derivatives.
 
@@ -108,8 +121,7 @@ def follow_slots(problem: Problem, tau: Tensor, beams: Tensor, slots: Tensor) ->
     if problem.objective == "min":
         shared, elasticity = now.nats / weights, now.time_value / now.nats
     else:
-        shared, elasticity = weights * now.time_value, -((-now.nats).expm1() ** 2) / now.time_value
-        elasticity = elasticity.where(~now.has_surplus, -_INELASTIC * elasticity.abs())
+        shared, elasticity = _value_of_time(problem, slots, now)
     joins, snr = _joiners(problem, energy, slots, now)
     first_slots = change(energy) * (joins * snr_per_watt(problem).detach() / snr)
     forced = first_slots
