@@ -17,7 +17,7 @@ from ..linalg._vectors import add_multiple, clamp
 from ..runtime._compile import kernel
 from ._curvature import widen
 from ._residual import LENIENCE, most_residual, room_of
-from ._scales import extent, size_at_a_kink, size_of
+from ._scales import extent, size_of
 from ._state import Goal, LocalSearch, Purpose, Subproblem
 
 NEARBY = 1e-2  # of the value: the most Σ |s · y| of a move that shows the point's curvature
@@ -83,7 +83,10 @@ def aim_probe(search: LocalSearch, goal: Goal, gradient: np.ndarray) -> bool:
     for i, unknown in enumerate(search.unknowns):
         unknown.trial = unknown.point
         if _is_in_doubt(unknown, gradient[i], allowed):
-            length = min(allowed / abs(gradient[i]), size_at_a_kink(unknown))
+            far_enough = allowed / abs(gradient[i])
+            # A size that has collapsed gives way to that unknown's share of the allowed gain.
+            shortest = min(far_enough / len(search.unknowns), unknown.first_scale)
+            length = min(far_enough, max(size_of(unknown), shortest))
             place = unknown.point + np.sign(gradient[i]) * length
             unknown.trial, has_any = clamp(place, unknown.low, unknown.high), True
     return has_any

@@ -74,7 +74,8 @@ def _step_or_stop(search: LocalSearch, work: Subproblem, goal: Goal, is_feasible
     gain, has_one_row = promised_gain(search, work, value), is_free(search)
     # A last step that gains next to nothing still gives the point more digits.
     is_settled = gain <= progress.stopping.negligible / LARGE_GAIN
-    if is_feasible and (is_settled or progress.optimising.stalled_iterations > has_one_row):
+    is_due = is_settled or progress.optimising.stalled_iterations > has_one_row
+    if is_feasible and (is_due or progress.purpose == Purpose.PROBE.value):
         if is_stationary(search, work, goal, value):
             return conclude(search, goal, value)
         if progress.purpose == Purpose.PROBE.value:
