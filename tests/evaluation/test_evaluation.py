@@ -131,3 +131,9 @@ def test_the_numbers_of_close_users_do_not_overlap():
     assert {int(number.get_text()): number.xy[0] for number in numbers} == dict(enumerate(angles))
     boxes = [number.get_window_extent() for number in numbers]
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+
+
+def test_a_warning_from_deep_inside_points_at_the_users_line():
+    with pytest.warns(UserWarning, match="gain is over 1") as said:
+        wpcn.compare(1e3 * wpcn.paper_channel()[None], methods=["tdma"], timed=False)
+    assert {each.filename for each in said} == {__file__}

@@ -2,7 +2,6 @@
 
 import statistics
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +16,7 @@ from ..model._solution import Solution, Status
 from ..model._system import System, index_system
 from ..model._verify import verify
 from ..solvers._truth import on_the_truth
+from ..support._warn import warn_user
 
 Entrant = Callable[..., Any]  # from h, g, the system and any extras, to a solution and any channels
 
@@ -190,12 +190,11 @@ def warn_of_false_claims(name: str, found: Measurement) -> None:
     """Say so if the rates that are listed are not the entrant's own."""
     differs = found.ok & ~torch.isclose(found.claimed, found.rescored, _CLAIM_TOLERANCE, 0)
     if differs.any():
-        warnings.warn(
+        warn_user(
             f"{name!r} claims a mean rate of {found.claimed[differs].mean():.4g} on "
             f"{int(differs.sum())} network(s), but its allocation gives "
             f"{found.rescored[differs].mean():.4g}, which is what counts. It was rescored with "
             f"access={found.access!r}: if it uses another scheme, set the Solution's access. "
             "Or it may have used other weights or another objective, or other channels, which it "
-            "must then return as (solution, h)",
-            stacklevel=4,
+            "must then return as (solution, h)"
         )

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,6 +17,7 @@ from ..support._eager import UNTRACEABLE
 from ..support._nested import array_or_tensor
 from ..support._ranges import OutOfRange
 from ..support._transforms import is_mapped
+from ..support._warn import warn_user
 from ._curves import Curve, Linear, Piecewise
 from ._fields import HARVESTER, QUANTITIES
 from ._system import System, fields_in_use, flat_fields
@@ -198,20 +198,18 @@ def _warn_of_a_column(shapes: dict[str, tuple[int, ...]]) -> None:
     for name in shapes.keys() & _PER_NETWORK:
         shape = shapes[name]
         if len(shape) > 1 and shape[-1] == 1 < shape[-2] and shape[:-1] == tuple(shapes["h"]):
-            warnings.warn(
+            warn_user(
                 f"{name} has shape {shape} and the batch {shape[:-1]}, so every {name} is tried "
-                f"with every network; for one each, pass {name}.squeeze(-1)",
-                stacklevel=4,
+                f"with every network; for one each, pass {name}.squeeze(-1)"
             )
 
 
 def warn_of_strange_channels(downlink: Tensor, axes: int) -> None:
     """Of those that can be solved, but are unlikely to be meant."""
     if axes >= _SIMULATOR_AXES:
-        warnings.warn(
+        warn_user(
             f"the channels have {axes} axes, and only the last two count as antennas and users; "
-            "name the axes of a simulator's tensor with wpcn.load_channels(array, axes=...)",
-            stacklevel=5,
+            "name the axes of a simulator's tensor with wpcn.load_channels(array, axes=...)"
         )
     if _quick_total_gain(downlink) <= 1:
         return
@@ -221,10 +219,9 @@ def warn_of_strange_channels(downlink: Tensor, axes: int) -> None:
     largest = max(map(abs, extremes(parts)), default=0.0)
     may_exceed = largest * math.sqrt(2 * parts.shape[-3]) > 1
     if may_exceed and (parts * parts).sum(-3).sum(-1).max() > _MOST_GAIN:
-        warnings.warn(
+        warn_user(
             "a downlink power gain is over 1, so a user can harvest more than is sent; "
-            "multiply the channels by their path loss",
-            stacklevel=5,
+            "multiply the channels by their path loss"
         )
 
 

@@ -1,6 +1,5 @@
 """Wraps a network so that whatever it says becomes a feasible allocation."""
 
-import warnings
 from dataclasses import replace
 from functools import cache
 from itertools import chain
@@ -26,6 +25,7 @@ from ..support._io import PathLike, as_path
 from ..support._overrides import overrides
 from ..support._ties import clamp, greatest
 from ..support._transforms import refuse_vmap
+from ..support._warn import warn_user
 from ._features import features_of, to_limits
 from ._projecting_network import ProjectingNetwork
 from ._weights import build_network, describe, load_network, pretrained_file, save_network
@@ -207,11 +207,10 @@ def warn_of_ignored_overrides(predictor: Predictor, who: str, *methods: str) -> 
     """`who` runs only the predictor's network, and not these methods of a subclass."""
     for method in methods:
         if overrides(predictor, Predictor, method):
-            warnings.warn(
+            warn_user(
                 f"{who} runs only the predictor's network, and ignores "
                 f"{type(predictor).__name__}.{method}; put your change in the network, or pass the "
-                "τ and the beams that you want to wpcn.UplinkLayer",
-                stacklevel=3,
+                "τ and the beams that you want to wpcn.UplinkLayer"
             )
 
 
@@ -251,9 +250,7 @@ class Learned(GivenBeams):
                 "leave it out, or train the network `steering` for this system"
             )
         if (trained, system.objective) == ("sum", "min"):
-            warnings.warn(
-                "this predictor was trained for the objective 'sum', not 'min'", stacklevel=2
-            )
+            warn_user("this predictor was trained for the objective 'sum', not 'min'")
 
     def prepare(self, problem: Problem) -> Problem:
         predictor = self.predictor or _pretrained_for(problem)

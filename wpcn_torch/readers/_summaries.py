@@ -5,10 +5,10 @@ be a remark on a measurement, like "mean of 3 runs". There the numbers decide.
 """
 
 import re
-import warnings
 
 import numpy as np
 
+from ..support._warn import warn_user
 from ._cells import Row, as_number
 
 _MIDDLE = "mean|average|avg|median"
@@ -85,5 +85,5 @@ def without_summaries(rows: list[Row]) -> list[Row]:
             skipped[row.line], group = label, []
     if skipped:
         lines = ", ".join(f"line {line} ({label!r})" for line, label in skipped.items())
-        warnings.warn(f"rows that sum up others were skipped: {lines}", stacklevel=1)
+        warn_user(f"rows that sum up others were skipped: {lines}")
     return [row for row in rows if row.line not in skipped]

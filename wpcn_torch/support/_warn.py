@@ -1,13 +1,14 @@
 """A warning that points at the user's own line, however deep in the package it arises."""
 
+import contextlib
 import inspect
 import warnings
 from pathlib import Path
 
 import torch
 
-# torch may stand between, where it keeps a function from being compiled.
-_NOT_THE_USERS = Path(__file__).parents[1], Path(torch.__file__).parent
+# Decorators of torch and of contextlib may stand between.
+_NOT_THE_USERS = Path(__file__).parents[1], Path(torch.__file__).parent, Path(contextlib.__file__)
 
 
 def warn_user(message: str) -> None:

@@ -4,7 +4,6 @@ import json
 import os
 import signal
 import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -24,6 +23,7 @@ from ..networks._weights import WEIGHTS_FILE, load_network, save_network
 from ..sources._recipe import RECIPE_FILE, Recipe
 from ..support._devices import CPU
 from ..support._io import PathLike, as_path, format_tag, write_text
+from ..support._warn import warn_user
 from ._checkpoints import Saver, Stopped, newest
 from ._data_module import ChannelDataModule
 from ._losses import LOSSES, Loss
@@ -54,10 +54,9 @@ def _on_the_accelerator(recipe: Recipe, network: nn.Module | None) -> Iterator[N
     weights = network.parameters() if isinstance(network, nn.Module) else ()
     away = next((weight.device for weight in weights if not weight.is_cpu), None)
     if recipe.accelerator == "cpu" and away is not None:
-        warnings.warn(
+        warn_user(
             f"the network is on {away}, but the recipe's accelerator is cpu, so it is trained on "
-            "the CPU; for CUDA, set accelerator='gpu'",
-            stacklevel=5,
+            "the CPU; for CUDA, set accelerator='gpu'"
         )
     is_elsewhere = recipe.accelerator == "cpu" and torch.get_default_device() != CPU
     with CPU if is_elsewhere else ExitStack():

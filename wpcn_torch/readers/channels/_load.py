@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from ...model._problem import Array, as_channels, as_tensor, check_size
 from ...support._io import PathLike, as_path, require_file
+from ...support._warn import warn_user
 from .._cells import TOUCHSTONE_ADVICE
 from ._arrays import read_npy, read_npz, read_pt
 from ._axes import LIKE_SAMPLES, arrange, axis_names
@@ -164,11 +164,10 @@ def _from_file(
         and len(entry.shape) > 2
         and 2 in inner
     ):
-        warnings.warn(
+        warn_user(
             f"{path}: {entry} is real, and is read as such. If its axis of length 2 holds "
             "real and imaginary parts, name it "
-            "complex in --axes (axes=), like --axes sample,complex,antenna,user",
-            stacklevel=2,
+            "complex in --axes (axes=), like --axes sample,complex,antenna,user"
         )
     if not quiet:
         counts = zip(channels.shape, ("sample", "antenna", "user"), strict=True)
