@@ -108,3 +108,9 @@ def test_a_search_inside_that_did_not_converge_is_no_peak():
     found = wpcn.maximise(lambda a: inner(a[:, 0]) - (a[:, 1] - 1) ** 2, point([0, 0]))
     assert found.status_names() == ["no_slope"]
     assert "not finite in start[0]" in found.explain()
+
+
+def test_measuring_the_residual_for_a_callback_leaves_the_search_as_it_was():
+    family = false_peaks.ridge(4, 1e2, 8, seeded())
+    (plain, _), (watched, _) = family.solve(), family.solve(callback=lambda _: False)
+    assert torch.equal(plain.history, watched.history)

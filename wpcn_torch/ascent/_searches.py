@@ -11,7 +11,6 @@ from ..kernels.runtime._threads import run_over
 from ..kernels.sqp._search import ADVANCE
 from ..kernels.sqp._state import (
     MOST_ACTIVE_BOUNDS,
-    Bundle,
     Ending,
     Goal,
     LocalSearch,
@@ -95,9 +94,14 @@ class Searches:
         others = np.flatnonzero(state.progress["ending"] != Ending.CONVERGED)
         if len(others):  # measuring spoils a search, which may have to go on
             parts = {name: getattr(state, name).copy() for name in ("progress", "unknowns", "rows")}
-            bundle = Bundle(*(part.copy() for part in state.bundle))
+            small = {name: getattr(state.bundle, name).copy() for name in ("weights", "is_needed")}
+            bundle = state.bundle._replace(**small)
+            large = bundle.points, bundle.gradients, bundle.multipliers, bundle.values
+            firsts = [part[:, 0].copy() for part in large]  # the only place that it overwrites
             state = state._replace(**parts, jacobian=state.best_jacobian, bundle=bundle)
             self._run(state, others, *_NO_EVALUATION)
+            for part, first in zip(large, firsts, strict=True):
+                part[:, 0] = first
         return np.nan_to_num(state.progress["stopping"]["residual"], nan=np.inf, posinf=np.inf)
 
     def trials(self, most_calls: int) -> Iterator[tuple[Tensor, Tensor]]:
