@@ -106,6 +106,7 @@ def test_every_public_name_has_a_docstring_of_its_own():
         # A dataclass without one is given its signature.
         assert written, name
         assert not written.startswith(f"{name}("), name
+        assert not re.search(r"^ +\w+: [A-Za-z]\.(\s|$)", written, re.M), f"{name} opens a list"
 
 
 def test_the_citation_names_this_version():

@@ -186,7 +186,7 @@ def channel_between(
 ) -> Tensor:
     """h = √L(d) exp(−j 2π d / λ) for each pair, at its true distance d, so also in the near field.
 
-    L(d) = `reference_gain` · d^(−`path_loss_exponent`). With a finite Rician factor κ, the phasor
+    L(d) = `reference_gain / d**path_loss_exponent`. With a finite Rician factor κ, the phasor
     becomes √(κ/(1+κ)) exp(−j 2π d / λ) + √(1/(1+κ)) `scatter`. All batch shapes broadcast, those
     of tensors that are passed for numbers too. It is plain autograd.
 

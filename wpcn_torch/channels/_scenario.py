@@ -29,12 +29,12 @@ def seeded_generator(seed: int, stream: str, index: int = 0) -> torch.Generator:
 class Scenario:
     """A distribution of networks: h_k = √(L_k) (√(κ/(1+κ)) a(φ_k) + √(1/(1+κ)) n_k).
 
-    L_k = `reference_gain` · d_k^(−`path_loss_exponent`), a(φ)_m = exp(−jπ m sin φ), and n_k is
+    L_k = `reference_gain / d_k**path_loss_exponent`, a(φ)_m = exp(−jπ m sin φ), and n_k is
     standard complex Gaussian.
 
     Attributes:
-        antennas: M.
-        users: K.
+        antennas: Their number at the access point, M.
+        users: Their number, K.
         distances: Fixed distances in metres, one for all users or one each. `None` draws them.
         distance_range: Metres between which distances are drawn uniformly.
         angles: Fixed directions in degrees from broadside, likewise. `None` draws them.

@@ -27,8 +27,8 @@ class Comparison:
     Attributes:
         reports: Each method's `Report`, by name.
         samples: How many networks were solved.
-        antennas: M.
-        users: K.
+        antennas: Their number at the access point, M.
+        users: Their number, K.
         unservable: How many of them no allocation can serve; or a `reference` of your own does not.
         system: The system that they were solved for.
         channel_error: ν, if the entrants saw only estimates.

@@ -10,7 +10,7 @@ class MLPNetwork(nn.Module):
     """A plain MLP on the flattened features. It serves one user count, in one order.
 
     Args:
-        users: K.
+        users: Their number, K.
         width: The size of each hidden layer.
         depth: The number of hidden layers.
         beams: How many energy beams it emits.
