@@ -1,4 +1,4 @@
-"""Constrained twists, each written for a batch, and SciPy's SLSQP on one problem at a time."""
+"""Twists, most with constraints, written for a batch; and SLSQP on one problem at a time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -167,6 +167,19 @@ def twist_by_slsqp(twist, row):
         return 0.0, np.inf
     value, slack = twist.function(shaped(x), row)
     return float(value.amin()) if slack.min() > -1e-6 else 0.0, calls
+
+
+def reflecting_surface(count, elements=64):
+    """An RIS's phases, with no constraint."""
+    into = channels(6, elements, count, 1, distances=3)
+    out, direct = channels(elements, 4, count, 2, distances=1), channels(6, 4, count, distances=4)
+
+    def function(x, rows):
+        h = wpcn.surface_channel(direct[rows], into[rows], out[rows], x["phases"])
+        return wpcn.solve(h).rate
+
+    turns = torch.rand(count, elements, generator=torch.Generator().manual_seed(0))
+    return Twist(function, {"phases": 2 * torch.pi * turns.double()})
 
 
 def star_surface(count, elements=24):

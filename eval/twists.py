@@ -42,13 +42,10 @@ def by_scipy(function, start):
 
 def surface(quick):
     count, generator = 2 if quick else 32, torch.Generator().manual_seed(0)
-    direct = channels(6, 4, count, distances=4)
-    to_surface = channels(6, ELEMENTS, count, 1, distances=3)
-    to_users = channels(ELEMENTS, 4, count, 2, distances=1)
+    twist = constrained.reflecting_surface(count, ELEMENTS)
 
     def rate(phases, rows=slice(None)):
-        links = direct[rows], to_surface[rows], to_users[rows]
-        return wpcn.solve(wpcn.surface_channel(*links, phases)).rate
+        return twist.function({"phases": phases}, rows)
 
     shape = 2 if quick else RESTARTS, count, ELEMENTS
     starts = 2 * torch.pi * torch.rand(shape, dtype=torch.float64, generator=generator)
@@ -240,7 +237,8 @@ def solved_and_calls():
         bool(found.converged) and is_solved(problem, found.point) for problem, found in pairs
     )
     figures = {"Hock and Schittkowski": (solved, 1.0, np.median([len(r.history) for r in runs]))}
-    for name, twist in constrained.twists(32).items():
+    twists = constrained.twists(32) | {"An RIS": constrained.reflecting_surface(32)}
+    for name, twist in twists.items():
         found = twist.solve()
         figures[name] = (
             int(found.converged.sum()),
