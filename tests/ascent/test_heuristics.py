@@ -1,5 +1,7 @@
 """For each rule of the SQP that no other test needs, a problem that fails without it."""
 
+import math
+
 import constrained
 import false_peaks
 import pytest
@@ -101,3 +103,29 @@ def test_a_long_way_to_a_vertex_neither_crawls_through_zero_nor_blows_up_the_cur
     found, _ = false_peaks.thin_margin(6, 1e7, 100, seeded(3)).solve()
     assert found.converged.all()
     assert found.history.shape[-1] < 100
+
+
+def test_the_first_pair_shrinks_a_step_that_is_too_long_in_every_direction():
+    weights, start = torch.linspace(1, 3, 64, dtype=torch.float64), 10 + normal(20, 64) / 10
+    found = wpcn.maximise(lambda x: 1 - (weights * (x - 10).square()).sum(-1), start)
+    assert found.converged.all()
+    assert found.history.shape[-1] < 50
+
+
+def test_a_curvature_that_rounding_has_made_indefinite_is_forgotten():
+    found, short = false_peaks.water_filling(20, 1e8, 300, seeded()).solve()
+    assert found.converged.all()
+    assert (short < 1e-6).all()
+
+
+def test_a_value_of_zero_is_not_measured_by_the_multipliers_of_an_infeasible_start():
+    """Hock and Schittkowski's 34, from a corner, in units far apart."""
+    units = point(2.64, 4.9356e6, 7.7989e-5)
+
+    def function(x):
+        a, b, c = x / units
+        return 5e-9 * a, torch.stack([2e7 * (b - a.exp()), 4e4 * (c - b.exp())])
+
+    found = wpcn.maximise(function, point(0, 0, 2) * units, bounds=(0, point(100, 100, 10) * units))
+    assert found.converged
+    close(found.value, 5e-9 * math.log(math.log(10)), 1e-6)

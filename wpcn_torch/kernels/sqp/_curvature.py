@@ -7,8 +7,8 @@ from ..runtime._compile import kernel
 from ._state import Curvature, Subproblem
 
 # An update soon mends an H that is too large, but not one that is too small. So all of H may grow
-# at each step.
-_MOST_GROWTH, _MOST_FIRST_GROWTH = 3.0, 100.0
+# at each step, while only the first may shrink it (their equation 6.20).
+_MOST_GROWTH, _MOST_FIRST_FACTOR = 3.0, 100.0
 
 
 @kernel
@@ -57,15 +57,18 @@ def _update_matrix(
     step: np.ndarray,
     change: np.ndarray,
     image: np.ndarray,
+    may_shrink: bool,
 ) -> None:
     """H ← (I − ρ s yᵀ) γH (I − ρ y sᵀ) + ρ s sᵀ, with ρ = 1/(s·y) and `image` = H y."""
     size, matrix = len(curvature.diagonal), curvature.matrix
     product, seen = long_dot(step, change, size), long_dot(change, image, size)
-    if not seen > 0:
+    if not seen > 0:  # rounding has made H indefinite, as a steep kink can
+        forget(curvature)
         return
     growth = clamp((product / seen) ** 2, 1.0, _MOST_GROWTH)
     if curvature.total[0] == 0:
-        growth = clamp(product / seen, 1.0, _MOST_FIRST_GROWTH)
+        least = 1 / _MOST_FIRST_FACTOR if may_shrink else 1.0
+        growth = clamp(product / seen, least, _MOST_FIRST_FACTOR)
     for i in range(size):
         image[i] = ((1 + growth * seen / product) / 2 * step[i] - growth * image[i]) / product
     for i in range(size):
@@ -85,7 +88,7 @@ def _keep_pair(curvature: Curvature, step: np.ndarray, change: np.ndarray, produ
 
 
 @kernel
-def update_bfgs(curvature: Curvature, work: Subproblem) -> None:
+def update_bfgs(curvature: Curvature, work: Subproblem, may_shrink: bool) -> None:
     """From the `move` and its `change`."""
     step, change, image = work.move, work.change, work.image
     product = long_dot(step, change, len(curvature.diagonal))
@@ -93,7 +96,7 @@ def update_bfgs(curvature: Curvature, work: Subproblem) -> None:
         return
     if len(curvature.matrix):
         times(image, curvature, change, work.parts)
-        _update_matrix(curvature, step, change, image)
+        _update_matrix(curvature, step, change, image, may_shrink)
     else:
         _keep_pair(curvature, step, change, product)
     curvature.total[0] += 1

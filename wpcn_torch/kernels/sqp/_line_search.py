@@ -55,7 +55,7 @@ def open_line(search: LocalSearch, goal: Goal, derivative: float, is_free: bool)
             line.length = min(line.length, unknown.longest_move / pace)
     if not is_free:
         line.longest = line.length
-    line.is_at_a_cliff, line.may_correct = False, not is_free
+    line.is_at_a_cliff, line.is_free, line.may_correct = False, is_free, not is_free
     _place_trial(search, goal)
 
 
@@ -127,7 +127,9 @@ def _damped_update(search: LocalSearch, work: Subproblem) -> None:
         for i, unknown in enumerate(search.unknowns):
             modelled = length * unknown.projected_gradient
             work.change[i] = share * work.change[i] + (1 - share) * modelled
-    update_bfgs(search.curvature, work)
+    # A step toward the constraints says little of the curvature along them. Nor does one over a
+    # kink, which is what most resets are for.
+    update_bfgs(search.curvature, work, line.is_free and not search.progress.optimising.has_reset)
 
 
 @kernel

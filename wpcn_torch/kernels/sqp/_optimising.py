@@ -22,7 +22,7 @@ _FIRST_ITERATIONS, _PROMISES = 6, 100.0  # after those, a search seldom gains so
 def begin_afresh(search: LocalSearch) -> None:
     """Forget H, the multipliers and the curvature that was seen."""
     own, stopping = search.progress.optimising, search.progress.stopping
-    own.iterations, own.stalled_iterations, own.gained, own.least_residual = 0, 0, 0.0, np.inf
+    own.iterations, own.stalled_iterations, own.gained = 0, 0, 0.0
     stopping.probes = 0
     for row in search.rows:
         row.multiplier = row.penalty = row.margin = 0.0
@@ -106,7 +106,7 @@ def count_iteration(progress: np.record) -> None:
     own.iterations, own.stalled_iterations = own.iterations + 1, own.stalled_iterations + 1
     own.gained += gain
     if own.gained > stopping.negligible:
-        own.gained, own.stalled_iterations, own.least_residual = 0.0, 0, np.inf
+        own.gained, own.stalled_iterations = 0.0, 0
     if gain > LARGE_GAIN * stopping.negligible:
         own.has_reset, stopping.probes = False, 0
 

@@ -81,14 +81,16 @@ def take_multipliers(search: LocalSearch, work: Subproblem) -> None:
 @kernel
 def size_up_value(search: LocalSearch, goal: Goal, value: float) -> None:
     """Find its `unit`, and the gain that is `negligible`."""
-    stopping, noise, sensitivity = search.progress.stopping, 0.0, 0.0
+    stopping, noise = search.progress.stopping, 0.0
     for unknown in search.unknowns:
-        gross = unknown.gross_gradient
         if unknown.low < unknown.point < unknown.high:  # a bound is met exactly
-            noise += value_noise(gross, unknown.point, unknown.first_scale, goal)
-        sensitivity += gross * size_of(unknown)
+            noise += value_noise(unknown.gross_gradient, unknown.point, unknown.first_scale, goal)
     if stopping.sensitivity == 0 and not search.progress.restoring.is_active:
-        stopping.sensitivity = sensitivity
+        # Of the pieces alone: far from feasibility, a constraint's multiplier may have any size.
+        for k in range(goal.pieces):
+            for i, unknown in enumerate(search.unknowns):
+                share = search.rows[k].multiplier * abs(search.jacobian[k, i])
+                stopping.sensitivity += share * size_of(unknown)
     stopping.unit = value_unit(value, noise, stopping.sensitivity)
     stopping.negligible = goal.tol * abs(value) + noise
 

@@ -43,6 +43,7 @@ def open_search(search: LocalSearch, goal: Goal) -> None:
     progress.restoring.count, progress.optimising.has_reset = 0, False
     end_restoring(search, goal)
     stopping.residual, stopping.sensitivity, stopping.nudged_at = np.nan, 0.0, np.nan
+    stopping.least_residual, stopping.least_at = np.inf, np.nan
     best.value, best.violation, best.is_feasible = np.nan, np.inf, False
     for unknown in search.unknowns:
         unknown.point = unknown.best = unknown.trial

@@ -89,6 +89,7 @@ class Bracket:
     trials: int
     is_at_a_cliff: bool  # whether `high` gave no finite value
     may_correct: bool
+    is_free: bool  # whether one piece alone decides the step
 
 
 class Optimising:
@@ -97,7 +98,6 @@ class Optimising:
     iterations: int
     stalled_iterations: int  # since the last gain that counted
     gained: float  # in those
-    least_residual: float  # likewise
     has_reset: bool  # whether H has been forgotten since the last large gain
 
 
@@ -115,6 +115,8 @@ class Stopping:
     """What the test at the point goes by."""
 
     residual: float
+    least_residual: float  # of the points tested since the last large gain
+    least_at: float  # the value that had it
     unit: float  # of the value
     sensitivity: float  # Σ |gradient| · size, where that was first more than 0
     negligible: float  # a gain that does not count

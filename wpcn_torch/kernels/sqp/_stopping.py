@@ -24,6 +24,13 @@ from ._state import Ending, Goal, LocalSearch, Purpose, Subproblem
 
 
 @kernel
+def _least_residual_near(stopping: np.record, value: float) -> float:
+    """Of the points tested at this value. On a steep kink, not every test sees both sides."""
+    is_as_high = abs(value - stopping.least_at) <= LARGE_GAIN * stopping.negligible
+    return stopping.least_residual if is_as_high else np.inf
+
+
+@kernel
 def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: float) -> bool:
     """The test, at a feasible point. If only a move can tell, it places a probe."""
     progress, stopping, most = search.progress, search.progress.stopping, most_residual(goal.tol)
@@ -34,7 +41,10 @@ def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: floa
     else:
         for i, unknown in enumerate(search.unknowns):
             work.normal[i] = net_gradient(unknown, goal)
-    progress.optimising.least_residual = min(progress.optimising.least_residual, stopping.residual)
+    if not progress.restoring.is_active and stopping.residual < _least_residual_near(
+        stopping, value
+    ):
+        stopping.least_residual, stopping.least_at = stopping.residual, value
     was_probe, progress.purpose = progress.purpose == Purpose.PROBE.value, Purpose.LINE.value
     if not stopping.residual <= most:
         return False
@@ -100,8 +110,8 @@ def measure_best(search: LocalSearch, work: Subproblem, goal: Goal) -> float:
     progress, tested = search.progress, np.inf
     if progress.restoring.is_active:
         end_restoring(search, goal)
-    elif abs(progress.best.value - progress.merit) <= LENIENCE * progress.stopping.negligible:
-        tested = progress.optimising.least_residual  # of a point that only rounding puts lower
+    else:
+        tested = _least_residual_near(progress.stopping, progress.best.value)
     for unknown in search.unknowns:
         unknown.point = unknown.best
     for j, row in enumerate(search.rows):
