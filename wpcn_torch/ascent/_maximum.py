@@ -37,7 +37,8 @@ class Maximum:
         feasible_history: `(calls,)` `history`, with NaN until the first feasible point.
         residual: `()` How far `point` is from stationary, with no unit, under every status. It is
             about the share of the value that the gradient promises, if the unknowns moved by their
-            own size. It is infinite where the gradient is not finite.
+            own size. It is infinite where the gradient is not finite. Where the SQP has not
+            converged, it is the least of the points that it tested at nearly the same value.
     """
 
     point: Named = field(repr=False)
