@@ -13,6 +13,7 @@ from hock_schittkowski import PROBLEMS
 
 import wpcn_torch as wpcn
 from wpcn_torch.ascent.ipopt import _search
+from wpcn_torch.ascent.ipopt._solver import Solver
 from wpcn_torch.ascent.ipopt._sparsity import Pattern, find_pattern
 
 
@@ -223,3 +224,40 @@ def test_a_far_bump_is_no_peak():
     found = ipopt(lambda x: 1 + (-((x - 8) ** 2)).exp(), torch.tensor([1.0, 3, 5, 13]).double())
     assert found.converged.any()
     close(found.point[found.converged], 8, 1e-4)
+
+
+@pytest.mark.parametrize("drift", [0, 1e-12])
+def test_a_peak_is_kept_when_the_last_iterate_drifts_off_it(drift, monkeypatch):
+    """On a degenerate problem, such as batteries, rounding decides whether IPOPT does that."""
+    solve = Solver.solve
+
+    def solve_and_drift(self, serve, **vectors):
+        iterates = []
+
+        def recording(name, *arrays):
+            iterates.extend([arrays] * (name == "iterate"))
+            return serve(name, *arrays)
+
+        status = solve(self, recording, **vectors)
+        z, cost, rows, of_bounds, multipliers, nothing = iterates[-1]
+        serve("iterate", z * (1 - drift), cost, rows, of_bounds, 1.01 * multipliers, nothing)
+        return status
+
+    monkeypatch.setattr(Solver, "solve", solve_and_drift)
+    goal = torch.tensor([3.0, 4.0]).double()
+    found = ipopt(lambda x: ((goal * x).sum(-1), 1 - x.square().sum(-1, True)), goal / 10)
+    assert found.converged
+    close(found.value, 5, 1e-7)
+    close(found.multipliers, 2.5, 1e-4)
+
+
+def test_a_level_point_is_no_peak_once_the_run_has_risen_from_it(monkeypatch):
+    def pass_by_zero(self, serve, x0, **_):
+        for z in (0 * x0, -x0):
+            serve("iterate", z, *[np.zeros(0)] * 5)
+        return "Maximum_Iterations_Exceeded"
+
+    monkeypatch.setattr(Solver, "solve", pass_by_zero)
+    found = ipopt(lambda x: 2 + x**3, torch.tensor(-1.0).double())
+    assert not found.converged
+    close(found.value, 3, 1e-12)

@@ -1,6 +1,7 @@
 """One run of IPOPT: the problem without its units, as a minimisation, from one start."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -51,10 +52,11 @@ class ScaledProgram:
         self.is_over = self.is_outgrown = False  # the latter, if a pattern has proved too small
         self.stalled = self.trials = 0  # iterations; and points since the last of them
         self.error: Exception | None = None
+        self.peak: Iterate | None = None  # the last that passed our test, at the present value
         self._trial: tuple[bytes, Iterate | None] = b"", None
 
     def run(self) -> Iterate:
-        """The last iterate."""
+        """The `peak`, or else the last iterate. IPOPT may drift off a flat top before it ends."""
         frame, start, rows, level = self.frame, self.last, len(self.units), self.solver.has_level
         is_slack = np.arange(self.solver.first_row, rows) < rows - frame.goal.equalities
         status = self.solver.solve(
@@ -68,7 +70,7 @@ class ScaledProgram:
         self.is_infeasible = status == "Infeasible_Problem_Detected"
         if self.error is not None:
             raise self.error
-        return self.last
+        return self.peak or self.last
 
     def serve(self, name: str, *arrays: np.ndarray) -> Any:
         """That callback's results. CasADi would print an error and go on, so one is kept."""
@@ -151,8 +153,11 @@ class ScaledProgram:
         self.frame.stiffness = stiffness * self.units[0] / self.scale**2
         return [entries[self.solver.in_upper]]
 
+    def _has_another_value(self, here: Iterate, before: Iterate) -> bool:
+        return abs(here.value - before.value) > self.frame.goal.tol * abs(here.value)
+
     def _is_progress(self, here: Iterate, residual: float) -> bool:
-        has_gained = abs(here.value - self.last.value) > self.frame.goal.tol * abs(here.value)
+        has_gained = self._has_another_value(here, self.last)
         has_moved = (abs(here.point - self.last.point) > FEASIBLE * self.scale).any()
         is_waking = has_moved and residual > self.most_residual  # as on the side of a far bump
         self.most_residual = residual if has_gained else max(residual, self.most_residual)
@@ -168,6 +173,10 @@ class ScaledProgram:
                 self.stalled = 0
             is_stationary = residual <= most_residual(self.frame.goal.tol)
             self.is_over |= self.stalled >= (_SETTLED if is_stationary else _STALLED)
+            if is_stationary and here.is_feasible:
+                self.peak = copy(here)  # the next may be this point, with other multipliers
+            elif self.peak is not None and self._has_another_value(here, self.peak):
+                self.peak = None
             self.last, self.trials = here, 0
             self.note(here)
         return [self.is_over]
