@@ -18,6 +18,7 @@ import wpcn_torch as wpcn
 
 NETWORKS, ANTENNAS, RESTARTS, GRID = 8, 4, 16, 31
 HALF_WAVELENGTH, TRACK = 0.164, 1.3  # metres
+STOPS = 24  # on the track: three to half a wavelength, so that few peaks lie between them
 system, generator = wpcn.System(noise="-70 dBm"), torch.Generator().manual_seed(0)
 users = torch.tensor([2.0, -2.0]) + 4 * torch.rand(NETWORKS, 3, 2, generator=generator).double()
 h = wpcn.channel_between(wpcn.antenna_array(ANTENNAS, HALF_WAVELENGTH), users, "915 MHz")
@@ -55,7 +56,7 @@ def with_movable_antennas(y):
     return rate, (y.diff() - HALF_WAVELENGTH).expand(*rate.shape, -1)
 
 
-stops = torch.linspace(-TRACK / 2, TRACK / 2, GRID // 2, dtype=torch.float64)
+stops = torch.linspace(-TRACK / 2, TRACK / 2, STOPS, dtype=torch.float64)
 layouts = torch.combinations(stops, ANTENNAS)
 layouts = layouts[(layouts.diff() >= HALF_WAVELENGTH).all(-1)]
 moved, _ = from_a_grid(with_movable_antennas, layouts, (-TRACK / 2, TRACK / 2))
