@@ -1,14 +1,18 @@
 """For each rule of the SQP that no other test needs, a problem that fails without it."""
 
 import math
+from types import SimpleNamespace
 
 import constrained
 import false_peaks
+import numpy as np
 import pytest
 import torch
 from helpers import close, seeded
 
 import wpcn_torch as wpcn
+from wpcn_torch.kernels.sqp._curvature import update_bfgs
+from wpcn_torch.kernels.sqp._state import Curvature
 
 
 def point(*entries):
@@ -113,7 +117,16 @@ def test_the_first_pair_shrinks_a_step_that_is_too_long_in_every_direction():
 
 
 def test_a_curvature_that_rounding_has_made_indefinite_is_forgotten():
-    found, short = false_peaks.water_filling(20, 1e8, 300, seeded()).solve()
+    matrix, pairs = np.array([[1.0, 2.0], [2.0, 1.0]]), np.zeros((0, 2))
+    curvature = Curvature(matrix, np.array([3.0, 4.0]), pairs, pairs, np.array([5]))
+    downward = np.array([1.0, -1.0])  # its eigenvalue is −1
+    work = SimpleNamespace(move=downward, change=downward, image=np.zeros(2), parts=np.zeros(0))
+    update_bfgs(curvature, work, False)
+    assert (np.linalg.eigvalsh(curvature.matrix) > 0).all()
+
+
+def test_resets_take_a_search_that_is_stuck_on_a_steep_kink_to_its_peak():
+    found, short = false_peaks.water_filling(20, 1e8, 300, seeded()).solve(max_iterations=6000)
     assert found.converged.all()
     assert (short < 1e-6).all()
 

@@ -106,9 +106,9 @@ def count_iteration(progress: np.record) -> None:
     own.iterations, own.stalled_iterations = own.iterations + 1, own.stalled_iterations + 1
     own.gained += gain
     if own.gained > stopping.negligible:
-        own.gained, own.stalled_iterations = 0.0, 0
+        own.gained, own.stalled_iterations, own.has_reset = 0.0, 0, False
     if gain > LARGE_GAIN * stopping.negligible:
-        own.has_reset, stopping.probes = False, 0
+        stopping.probes = 0
 
 
 @kernel

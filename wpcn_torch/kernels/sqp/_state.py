@@ -98,7 +98,7 @@ class Optimising:
     iterations: int
     stalled_iterations: int  # since the last gain that counted
     gained: float  # in those
-    has_reset: bool  # whether H has been forgotten since the last large gain
+    has_reset: bool  # whether H has been forgotten since the last gain that counted
 
 
 class Restoring:

@@ -31,6 +31,14 @@ def _least_residual_near(stopping: np.record, value: float) -> float:
 
 
 @kernel
+def _is_worth_polishing(progress: np.record, goal: Goal) -> bool:
+    """At a kink H can collapse short of the peak, so a point that only just passes gets a reset."""
+    own = progress.optimising
+    has_had_its_chance = own.has_reset and own.stalled_iterations >= PATIENCE / 2
+    return progress.stopping.residual**2 > goal.tol and not has_had_its_chance
+
+
+@kernel
 def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: float) -> bool:
     """The test, at a feasible point. If only a move can tell, it places a probe."""
     progress, stopping, most = search.progress, search.progress.stopping, most_residual(goal.tol)
@@ -49,6 +57,8 @@ def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: floa
     if not stopping.residual <= most:
         return False
     if not was_probe:
+        if needs_mix and _is_worth_polishing(progress, goal):
+            return False
         distrust_if_collapsed(search, goal)
     if aim_probe(search, goal, work.normal):
         if stopping.probes < PATIENCE and not was_probe:
