@@ -83,6 +83,9 @@ for _ in range(2):
     power.grad = None
     layer(wpcn.paper_channel() * 0.3**rank).rate.backward()
     print(float(power.grad))
+torch.distributed.barrier()
+del layer
+torch.distributed.destroy_process_group()  # or Gloo's threads may abort the exit
 """
 
 
