@@ -169,7 +169,7 @@ def twist_by_slsqp(twist, row):
     return float(value.amin()) if slack.min() > -1e-6 else 0.0, calls
 
 
-def reflecting_surface(count, elements=64):
+def reflecting_surface(count, elements):
     """An RIS's phases, with no constraint."""
     into = channels(6, elements, count, 1, distances=3)
     out, direct = channels(elements, 4, count, 2, distances=1), channels(6, 4, count, distances=4)

@@ -237,7 +237,7 @@ def solved_and_calls():
         bool(found.converged) and is_solved(problem, found.point) for problem, found in pairs
     )
     figures = {"Hock and Schittkowski": (solved, 1.0, np.median([len(r.history) for r in runs]))}
-    twists = constrained.twists(32) | {"An RIS": constrained.reflecting_surface(32)}
+    twists = constrained.twists(32) | {"An RIS": constrained.reflecting_surface(32, ELEMENTS)}
     for name, twist in twists.items():
         found = twist.solve()
         figures[name] = (

@@ -12,6 +12,7 @@ from ..runtime._compile import kernel
 from ._bundle import keep_trial
 from ._curvature import update_bfgs
 from ._merit import derivative_of_merit, lagrangian_of, merit_of, move_to_trial, violation_of
+from ._optimising import is_free
 from ._probes import forget_curvatures, observe
 from ._scales import allowed_violation, size_of, size_of_row
 from ._state import Goal, LocalSearch, Subproblem
@@ -39,7 +40,7 @@ def _place_trial(search: LocalSearch, goal: Goal) -> None:
 
 
 @kernel
-def open_line(search: LocalSearch, goal: Goal, derivative: float, is_free: bool) -> None:
+def open_line(search: LocalSearch, goal: Goal, derivative: float) -> None:
     """Along the unknowns' `direction`. One that `is_free` may go past a full step."""
     line = search.progress.line
     line.merit, line.derivative, line.trials = search.progress.merit, derivative, 0
@@ -53,9 +54,10 @@ def open_line(search: LocalSearch, goal: Goal, derivative: float, is_free: bool)
             room = abs(clamp(edge, -_LARGEST, _LARGEST) - unknown.point)
             line.longest = min(line.longest, room / pace)
             line.length = min(line.length, unknown.longest_move / pace)
-    if not is_free:
+    has_several_rows = not is_free(search)
+    if has_several_rows:
         line.longest = line.length
-    line.is_at_a_cliff, line.is_free, line.may_correct = False, is_free, not is_free
+    line.is_at_a_cliff, line.may_correct = False, has_several_rows
     _place_trial(search, goal)
 
 
@@ -129,7 +131,8 @@ def _damped_update(search: LocalSearch, work: Subproblem) -> None:
             work.change[i] = share * work.change[i] + (1 - share) * modelled
     # A step toward the constraints says little of the curvature along them. Nor does one over a
     # kink, which is what most resets are for.
-    update_bfgs(search.curvature, work, line.is_free and not search.progress.optimising.has_reset)
+    may_shrink = is_free(search) and not search.progress.optimising.has_reset
+    update_bfgs(search.curvature, work, may_shrink)
 
 
 @kernel

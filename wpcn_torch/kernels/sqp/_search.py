@@ -82,7 +82,7 @@ def _step_or_stop(search: LocalSearch, work: Subproblem, goal: Goal, is_feasible
         if progress.purpose == Purpose.PROBE.value:
             return Ending.RUNNING
     progress.purpose = Purpose.LINE.value
-    open_line(search, goal, gain, has_one_row)
+    open_line(search, goal, gain)
     return Ending.RUNNING
 
 

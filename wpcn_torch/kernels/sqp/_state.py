@@ -89,7 +89,6 @@ class Bracket:
     trials: int
     is_at_a_cliff: bool  # whether `high` gave no finite value
     may_correct: bool
-    is_free: bool  # whether one piece alone decides the step
 
 
 class Optimising:
@@ -115,8 +114,8 @@ class Stopping:
     """What the test at the point goes by."""
 
     residual: float
-    least_residual: float  # of the points tested since the last large gain
-    least_at: float  # the value that had it
+    least_residual: float  # of the points tested at nearly one value
+    least_at: float  # that value
     unit: float  # of the value
     sensitivity: float  # Σ |gradient| · size, where that was first more than 0
     negligible: float  # a gain that does not count

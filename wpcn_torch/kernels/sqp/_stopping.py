@@ -49,9 +49,8 @@ def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: floa
     else:
         for i, unknown in enumerate(search.unknowns):
             work.normal[i] = net_gradient(unknown, goal)
-    if not progress.restoring.is_active and stopping.residual < _least_residual_near(
-        stopping, value
-    ):
+    is_least = stopping.residual < _least_residual_near(stopping, value)
+    if is_least and not progress.restoring.is_active:
         stopping.least_residual, stopping.least_at = stopping.residual, value
     was_probe, progress.purpose = progress.purpose == Purpose.PROBE.value, Purpose.LINE.value
     if not stopping.residual <= most:
