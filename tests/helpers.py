@@ -89,6 +89,18 @@ def field_file(name):
     return path
 
 
+def logs_of(folder):
+    """The one TensorBoard run under `folder`."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    (run,) = {path.parent for path in Path(folder).rglob("events.*")}
+    return EventAccumulator(str(run)).Reload()
+
+
+def logged_text(folder, tag):
+    return logs_of(folder).Tensors(f"{tag}/text_summary")[-1].tensor_proto.string_val[0].decode()
+
+
 def python(*words, timeout=240, **options):
     """Run Python in a process of its own, which must succeed."""
     done = subprocess.run(

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import quality
 import torch
-from helpers import assert_honest, close, draw, seeded
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from helpers import assert_honest, close, draw, logs_of, seeded
 
 import wpcn_torch as wpcn
 
@@ -135,10 +134,9 @@ def test_training_under_error_crosses_the_optimum_of_the_estimate(tmp_path):
         channel_error=["-12dB", "-8dB"],
     )
     wpcn.train(recipe, tmp_path / "run")
-    ours, theirs = (
-        EventAccumulator(str(tmp_path / "run/tensorboard" / run))
-        .Reload()
-        .Scalars("2_share_under_channel_error/mean")
-        for run in ("run", "optimal-on-estimate")
-    )
-    assert ours[0].value < theirs[0].value == theirs[-1].value < ours[-1].value
+    ours = logs_of(tmp_path).Scalars("2_share_under_channel_error/mean")
+    data = wpcn.ChannelDataModule(recipe)
+    data.setup("fit")
+    (batch,) = data.val_dataloader()
+    theirs = (batch["optimal-on-estimate"] / batch["optimal_rate"]).mean()
+    assert ours[0].value < theirs < ours[-1].value

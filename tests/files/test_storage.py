@@ -258,6 +258,27 @@ def test_version_6_opens_and_resumes(tmp_path, monkeypatch):
         close(predictor(h)[0], 0.2460555, 1e-5)
 
 
+def test_pickles_of_the_sixth_release_open_and_work(monkeypatch):
+    monkeypatch.chdir(ROOT)  # the data set's path is relative
+    old = pickle.loads((ROOT / "tests/data/pickles_6/public_classes.pickle").read_bytes())
+    h, small, solution = wpcn.paper_channel(), draw(3, 2, 2)[0], old["solution"]
+    close(old["verdict"].rate, wpcn.solve(h).rate, 1e-6)
+    close(old["layer"](h, tau=solution.tau).rate, solution.rate, 1e-5)
+    again = old["downlink"](h, receivers=solution.receivers, tau=solution.tau)
+    close(again.rate, solution.rate, 1e-6)
+    assert old["uplink"](h, beams=h, tau=0.5).access == "tdma"
+    close(old["module"].predictor.solve(small).rate, old["predicted"], 1e-5)
+    with pytest.warns(UserWarning, match="cannot see a fixed tau"):
+        old["module"].validation_step(next(iter(old["data"].val_dataloader())))
+    assert next(iter(old["data"].train_dataloader()))["h"].shape == (128, 2, 2)
+    assert old["recipe"] == wpcn.Recipe(**old["recipe"].model_dump())
+    assert old["dataset"][0]["rate"] > 0
+    assert "| Power (W) | optimal | tdma |" in old["sweep"].to_markdown()
+    close(old["maximum"].point, 0.5, 1e-6)
+    assert "converged" in old["maximum"].explain()
+    close(old["beams"].power, wpcn.least_power(h, 1e-5).power, 1e-6)
+
+
 def test_a_comparison_of_the_fifth_release_opens():
     old = pickle.loads((ROOT / "tests/data/pickles_5/comparison.pickle").read_bytes())
     assert old.reports["tdma"].not_converged is None

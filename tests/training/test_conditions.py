@@ -103,7 +103,8 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, code):
 
 
 def test_a_run_is_quiet_and_its_curves_start_at_step_0(tmp_path, capfd, caplog, recwarn):
-    wpcn.train(wpcn.Recipe(**SMALL), tmp_path / "run", progress=True)
+    recipe = wpcn.Recipe(**SMALL | {"validation_samples": 300})
+    wpcn.train(recipe, tmp_path / "run", progress=True)
     assert capfd.readouterr() == ("", "")
     assert not caplog.records
     assert not recwarn.list

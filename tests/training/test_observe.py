@@ -6,9 +6,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import close, draw
+from helpers import close, draw, logged_text
 from lightning.pytorch.callbacks import LambdaCallback
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from test_training import same_weights
 
 import wpcn_torch as wpcn
@@ -46,9 +45,31 @@ def test_the_metrics_are_those_on_the_truth(run):
     assert metrics["test/share_mean"] == pytest.approx(float((rates / wpcn.solve(h).rate).mean()))
     assert metrics["test/loss"] == pytest.approx(float(-rates.log().mean()))
     assert metrics["test/share_mean"] < 0.7
-    assert (metrics["version"], metrics["observe"]) == (6, NAME)
-    rival = EventAccumulator(str(run / "tensorboard/optimal-on-estimate")).Reload()
-    assert 0 < rival.Scalars("2_share_under_channel_error/mean")[-1].value < 0.7
+    assert (metrics["version"], metrics["observe"]) == (7, NAME)
+    rival = (on_the_truth(wpcn.solve(seen), h) / wpcn.solve(h).rate).mean()
+    assert f"optimal-on-estimate | 32 | {rival:.2%}" in logged_text(run, "test/table")
+
+
+def test_only_the_truth_decides_who_is_short_of_energy(tmp_path):
+    def faint(h, g, generator):
+        return 0.3 * h, g
+
+    setting = {"system": {"circuit_energy": 5e-6}, "sources": [{"scenario": {}, "tau": 0.5}]}
+    recipe = wpcn.Recipe(**SMALL, **setting, network="steering")
+    predictor = wpcn.train(recipe, tmp_path, observe=faint)
+    data = wpcn.ChannelDataModule(recipe, faint)
+    data.setup("test")
+    (batch,) = data.test_dataloader()
+    h, seen, system = batch["true_h"][0], batch["h"], batch["system"]
+    best = wpcn.solve(h, None, system, tau=0.5).rate
+    _, beams = predictor(seen, None, system, 0.5)
+    rates = wpcn.UplinkLayer(system)(h, beams=beams, tau=0.5).rate
+    assert (predictor.solve(seen, None, system, 0.5).rate == 0).sum() > (rates == 0).sum() + 5
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    assert metrics["test/share_mean"] == pytest.approx(float((rates / best)[best > 0].mean()))
+    assert metrics["test/samples"] == (best > 0).sum()
+    # The beam of zf-separate does not depend on the channels' common scale.
+    close(batch["zf-separate"], wpcn.solve(h, None, system, "zf-separate", 0.5).rate, 1e-9)
 
 
 def test_a_recipe_names_it_and_a_resumed_run_is_exact(run, tmp_path):

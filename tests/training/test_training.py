@@ -1,12 +1,14 @@
 """Recipes, the data module, and runs."""
 
 import json
+import signal
 
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, draw
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from helpers import ROOT, draw, logged_text, logs_of
+from lightning.pytorch.callbacks import LambdaCallback
+from torch.utils.tensorboard import SummaryWriter
 
 import wpcn_torch as wpcn
 
@@ -94,23 +96,59 @@ def test_the_splits_never_overlap_even_with_repeated_channels(tmp_path, kind):
 
 def test_what_tensorboard_shows(tmp_path):
     wpcn.train(wpcn.Recipe(**SMALL, precision="64-true"), tmp_path)
-    main, reference = (
-        EventAccumulator(str(tmp_path / "tensorboard" / run)).Reload()
-        for run in (tmp_path.name, "zf-joint")
-    )
-    assert {"train/loss", "val/share_mean", "val/share_p1", "val/tau_error"} <= set(
-        main.Tags()["scalars"]
-    )
-    assert (main.Tags()["histograms"], main.Tags()["images"]) == (
+    logs = logs_of(tmp_path)
+    tags = logs.Tags()
+    assert {"train/loss", "val/share_mean", "val/share_p1", "val/tau_error"} <= set(tags["scalars"])
+    assert (tags["histograms"], sorted(tags["images"])) == (
         ["val/log10_gap_to_optimum"],
-        ["val/beam_patterns"],
+        ["0_overview/exact_channels", "val/beam_patterns"],
     )
-    first = min(main.Tags()["scalars"])
-    assert first == "1_gap_to_optimum/log10_mean" not in reference.Tags()["scalars"]
-    assert [event.step for event in main.Scalars(first)] == [0, 4, 8, 12]
-    assert main.PluginTagToContent("hparams")
-    assert [event.step for event in reference.Scalars("val/share_mean")] == [0, 4, 8, 12]
-    assert [event.step for event in main.Scalars("val/share_mean")] == [0, 4, 8, 12]
+    assert min(tags["scalars"] + tags["images"]) == "0_overview/exact_channels"
+    for tag in ("1_gap_to_optimum/log10_mean", "val/share_mean"):
+        assert [event.step for event in logs.Scalars(tag)] == [0, 4, 8, 12]
+    assert min(len(logs.Scalars(tag)) for tag in tags["scalars"]) > 1
+    assert logs.PluginTagToContent("hparams")
+    share = json.loads((tmp_path / "metrics.json").read_text())["test/share_mean"]
+    assert f"predictor | 32 | {share:.2%}" in logged_text(tmp_path, "test/table")
+
+
+def test_the_first_chart_has_every_method_and_survives_a_resume(tmp_path, monkeypatch):
+    charts, recipe = [], wpcn.Recipe(**SMALL)
+
+    def add_figure(writer, tag, figure, *_, **__):
+        if tag.startswith("0_overview"):
+            charts.append({line.get_label(): line.get_data() for line in figure.axes[0].lines})
+
+    def interrupt(trainer, *_):
+        if trainer.global_step == 6:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(SummaryWriter, "add_figure", add_figure)
+    with pytest.raises(KeyboardInterrupt):
+        wpcn.train(recipe, tmp_path, callbacks=LambdaCallback(on_train_batch_end=interrupt))
+    wpcn.train(recipe, tmp_path, resume=True)
+    lines = {label.partition(":")[0]: data for label, data in charts[-1].items()}
+    assert [*lines] == ["predictor", "optimum", "zf-joint", "zf-separate"]
+    logged = logs_of(tmp_path).Scalars("val/share_mean")
+    assert list(lines["predictor"][0]) == [0, 4, 8, 12]
+    assert list(lines["predictor"][1]) == pytest.approx([100 * event.value for event in logged])
+    data = wpcn.ChannelDataModule(recipe)
+    data.setup("fit")
+    h = next(iter(data.val_dataloader()))["h"]
+    share = (wpcn.solve(h, method="zf-joint").rate / wpcn.solve(h).rate).mean()
+    assert lines["zf-joint"][1][0] == pytest.approx(100 * float(share))
+
+
+def test_a_small_split_is_counted_and_warned_of(tmp_path):
+    wpcn.generate_dataset(tmp_path / "data", wpcn.Scenario(), 120)
+    recipe = wpcn.Recipe(steps=2, validations=1, sources=[{"dataset": tmp_path / "data"}])
+    with pytest.warns(UserWarning, match="test samples are too few") as said:
+        wpcn.train(recipe, tmp_path / "run")
+    data = wpcn.ChannelDataModule(recipe)
+    data.setup("test")
+    count = len(next(iter(data.test_dataloader()))["h"])
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["test/samples"] == count < 25
+    assert [each.filename for each in said if f"{count} test" in str(each.message)] == [__file__]
 
 
 def test_two_ranks_train_as_one_with_both_their_batches(tmp_path, torchrun):

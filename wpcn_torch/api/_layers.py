@@ -19,6 +19,7 @@ from ..solvers.alternating._downlink import Downlink
 from ..solvers.engine._driver import run
 from ..support._devices import in_double, unrounded_on
 from ..support._eager import eager
+from ..support._errors import Unsupported
 from ._solve import checked_options, solve
 
 
@@ -124,8 +125,8 @@ class _ExactUplink(GivenBeams):
             raise self.refusal("the objective 'sum' under the access 'sdma'", system)
         super().check(problem, system)
 
-    def refusal(self, what: str, system: System) -> ValueError:
-        return ValueError(
+    def refusal(self, what: str, system: System) -> Unsupported:
+        return Unsupported(
             f"UplinkLayer does not support {what}; use wpcn.score, which takes any powers and "
             f"slots, or the method 'local-{self.access.name}', which also chooses the beams"
         )

@@ -15,7 +15,7 @@ from ..model._system import DEFAULT_SYSTEM, System, refuse_unsupported
 from ..solvers.engine._chunks import has_channels
 from ..support._arrays import not_negative
 from ..support._eager import eager
-from ..support._ranges import OutOfRange
+from ..support._errors import OutOfRange
 from ..support._transforms import is_mapped
 
 # What `score` takes into account. It refuses any other field or objective.

@@ -13,7 +13,7 @@ from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System, unsupported
 from ..model._values import Given
 from ..solvers.engine._driver import run
-from ..solvers.engine._method import Method
+from ..solvers.engine._method import Method, UplinkKind
 from ..solvers.local._exact import exact_method, is_exact
 from ..support._eager import eager
 from ..support._forks import no_fork
@@ -33,6 +33,11 @@ def _method_class(name: str) -> type[Method]:
     module, _, kind = LISTINGS[name].home.partition(":")
     with no_fork:
         return getattr(importlib.import_module(f"..{module}", __package__), kind)
+
+
+def uplink_kind_of(method: str) -> UplinkKind:
+    """How the method of this name chooses its receivers and powers."""
+    return _method_class(method).uplink
 
 
 def checked_options(method: str, **options: Any) -> dict[str, Any]:

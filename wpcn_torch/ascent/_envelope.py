@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support._ranges import OutOfRange
+from ..support._errors import OutOfRange
 from ..support._transforms import first_order
 from ..support._withheld import Watch, note_withheld, stand_in
 from ._findings import Findings, Gradient

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..support._arrays import as_array
-from ..support._ranges import OutOfRange
+from ..support._errors import OutOfRange
 
 # Points `(B, n)` and multipliers `(B, rows)`, whose Lagrangians sum to a stationary one.
 Mix = list[tuple[Tensor, Tensor]]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels.sqp._residual import is_held
 from ..kernels.sqp._state import Goal, Purpose
-from ..support._ranges import OutOfRange
+from ..support._errors import OutOfRange
 from ._findings import BatchSearch, Findings, Gradient, Standings, blamed
 from ._function import Call, UsersFunction
 from ._searches import Searches

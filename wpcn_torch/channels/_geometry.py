@@ -11,7 +11,7 @@ from torch import Tensor
 from ..model._problem import Array, as_tensor, joint_shape
 from ..model._values import Given, as_real, extremes
 from ..support._devices import in_double, moved, refuse_mps
-from ..support._ranges import OutOfRange
+from ..support._errors import OutOfRange
 from ..support._scalars import as_scalar
 from ..support._ties import steep_root
 from ..support._transforms import is_mapped

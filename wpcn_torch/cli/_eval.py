@@ -22,9 +22,8 @@ def _named(checkpoints: list[str]) -> dict[str, str]:
 
 def run(arguments: Namespace) -> None:
     """Compare, print the tables, and save everything."""
-    changes = recipe_changes(
-        arguments, ("seed", "samples", "split", "methods", "network", "given", "observe")
-    )
+    keys = "seed", "samples", "split", "methods", "network", "given", "observe", "keep_uplink"
+    changes = recipe_changes(arguments, keys)
     if source := source_of(arguments):
         changes["source"] = source
     if arguments.checkpoint:

@@ -189,6 +189,7 @@ def _eval(parser: argparse.ArgumentParser) -> None:
         choices=("estimate", "truth"),
         help="what the channels are under --channel-error (default estimate; sweep with truth)",
     )
+    add("--keep-uplink", None, "score receivers and powers as decided on the estimates")
     _add_source(parser)
 
 

@@ -39,8 +39,11 @@ def run(arguments: Namespace) -> None:
     if int(os.environ.get("RANK", 0)) == 0:
         metrics = json.loads((out / METRICS_FILE).read_text())
         best = "NOMA's sum" if recipe.system.model_dump()["objective"] == "sum" else "the optimum"
+        best = metrics.get("shares_of", best)
+        # A finished run of an earlier release has no count.
+        count = metrics.get("test/samples", "the")
         print(
-            f"On the test channels: {metrics['test/share_mean']:.2%} of {best} on average, "
+            f"On {count} test channels: {metrics['test/share_mean']:.2%} of {best} on average, "
             f"{metrics['test/share_p1']:.2%} at the 1st percentile.\n"
             f"The predictor is in {out}. For the curves, run:\n  "
             f"{tensorboard_command(out / LOG_FOLDER)}"

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..api._methods import LISTINGS, METHODS, is_local
-from ..api._solve import checked_options, reference_for, solve
+from ..api._solve import checked_options, reference_for, solve, uplink_kind_of
 from ..channels._estimation import draw_true_channels, estimate_channels
 from ..channels._observation import NOT_BOTH, Observe, as_observe, observed
 from ..channels._scenario import seeded_generator
@@ -19,20 +20,23 @@ from ..model._system import DEFAULT_SYSTEM, System, index_system
 from ..networks._predictor import Predictor
 from ..plots._style import ON_TRUTH, method_style
 from ..sources._source import as_error
+from ..support._errors import Unsupported
 from ..support._names import name_of
 from ..support._progress import progress_bar
 from ..support._shares import share_statistics
+from ..support._warn import users_line, warn_user
 from ._comparison import Comparison
 from ._measure import (
     Contest,
     Entrant,
     Measurement,
-    Refusal,
+    Scores,
+    Skipped,
     measure,
-    warn_of_false_claims,
+    warn_of_changed_rates,
     why_it_failed,
 )
-from ._report import Curve, Report, confidence_half_width
+from ._report import RAISED, Curve, Report, confidence_half_width
 
 DEFAULT_METHODS = tuple(name for name, listing in LISTINGS.items() if not listing.is_slow)
 
@@ -119,25 +123,39 @@ def _networks(
     return replace(networks, truth=draw_true_channels(*seen, **drawn))
 
 
+def _why_skipped(name: str, error: BaseException) -> str:
+    """Word the reason for the table. An error that is no refusal of ours gets a warning too."""
+    if isinstance(error, Unsupported):
+        return str(error)
+    line, kind = users_line(error), type(error).__name__
+    warn_user(
+        f"{name!r} is left out, since it raised {kind} at {line.filename}:{line.lineno}: {error}"
+    )
+    return f"{RAISED}{kind} at {Path(line.filename).name}:{line.lineno}: {error}"
+
+
 def _measure_all(
     runs: dict[str, tuple[Entrant, Contest]], reference: str, timed: bool, progress: bool
 ) -> tuple[dict[str, Measurement], dict[str, str]]:
     """The measurement of each entrant that applies, and for each the reason if it does not."""
     found, skipped = {}, {}
     for name in sorted(runs, key=lambda name: name != reference):
+        entrant, networks = runs[name]
+        uplink = uplink_kind_of(name) if name in METHODS else None
         try:
-            with progress_bar(progress, len(runs[name][1]), name, " networks", leave=False) as bar:
-                found[name] = measure(*runs[name], timed, bar)
-        except Refusal as reason:
-            if name == reference:
-                raise ValueError(f"there is no reference to compare with: {reason}") from None
-            skipped[name] = str(reason)
+            with progress_bar(progress, len(networks), name, " networks", leave=False) as bar:
+                found[name] = measure(entrant, uplink, networks, timed, bar)
+        except Skipped as stop:
+            (error,) = stop.args
+            if name.removesuffix(ON_TRUTH) == reference:
+                raise ValueError(f"there is no reference to compare with: {error}") from error
+            skipped[name] = _why_skipped(name, error)
         else:
-            warn_of_false_claims(name, found[name])
+            warn_of_changed_rates(name, found[name])
     return {name: found[name] for name in runs if name in found}, skipped
 
 
-def _yardstick(name: str, best: Measurement, is_chosen: bool) -> Tensor:
+def _yardstick(name: str, best: Scores, is_chosen: bool) -> Tensor:
     """`(N,)` What shares are of; 0 for a network that has none."""
     if is_chosen:  # it need prove nothing, and its ceiling may hold only for its own channels
         return best.rate
@@ -147,10 +165,10 @@ def _yardstick(name: str, best: Measurement, is_chosen: bool) -> Tensor:
 
 
 def _report(
-    name: str, found: Measurement, best: Measurement, yardstick: Tensor
+    name: str, measured: Measurement, best: Scores, yardstick: Tensor
 ) -> tuple[Report, Tensor]:
     """The entrant's line, and its shares of the reference over the networks that can be served."""
-    servable = yardstick > 0
+    servable, found = yardstick > 0, measured.scores
     share = (found.rate / yardstick)[servable]
     report = Report(
         name=name,
@@ -161,8 +179,8 @@ def _report(
         violation=float(found.violation.max()),
         failures=int((~found.ok).sum()),
         not_converged=int(found.is_unconverged.sum()),
-        seconds_batched=found.seconds_batched,
-        seconds_alone=found.seconds_alone,
+        seconds_batched=measured.seconds_batched,
+        seconds_alone=measured.seconds_alone,
     )
     statistics: dict[str, Any] = share_statistics(share)
     return replace(report, **statistics), share
@@ -180,6 +198,7 @@ def compare(
     channel_error: float | str | None = None,
     given: str = "estimate",
     observe: Observe | None = None,
+    keep_uplink: bool = False,
     extras: Mapping[str, Array] | None = None,
     reference: str | None = None,
     seed: int = 0,
@@ -202,7 +221,8 @@ def compare(
         predictors: More entrants, by name: each a `Predictor`, or any `f(h, g, system)` that
             returns a `Solution` for a batch `(B, M, K)`. One that changes the channels, as a
             reflecting surface does, returns `(solution, h)` or `(solution, h, g)`. It is rescored
-            on those and marked in the table, and needs exact channels.
+            on those and marked in the table, and needs exact channels. One that raises a
+            `ValueError` is left out, with a warning that names the line.
         channel_error: The error of the estimates, like 0.1 or "-10 dB". Entrants decide τ and the
             beams from the same estimates, and are scored on the same truth. Shares are then of
             the reference that knows the truth, such as "optimal-on-truth".
@@ -210,12 +230,17 @@ def compare(
             around which a truth is drawn. Only the first makes errors comparable.
         observe: In place of a `channel_error`, a function that returns what the access point sees,
             as for `train`. `h` and `g` are then the truth.
+        keep_uplink: Under a `channel_error` or `observe`, score each method's receivers, powers and
+            slots as it decided them, with the powers capped at the true budgets. By default the
+            uplink is redone on the truth, and a baseline whose own uplink is of a worse kind gets a
+            warning and a mark in the table. On exact channels every uplink is kept.
         extras: Tensors with the batch shape in front. Each entrant that is a function gets its
             rows of them as keywords.
         reference: The method or entrant that shares are of, in place of the usual one. Networks on
             which it fails have no share.
         seed: For those draws, and the methods that take a generator.
-        timed: If false, each entrant sees each network once, and no times are reported.
+        timed: Each call is made at least twice and the least time counts, so that none includes a
+            compile. If false, each entrant sees each network once, and no times are reported.
         progress: Show bars on stderr.
     """
     error = None if channel_error is None else as_error(channel_error)
@@ -227,6 +252,7 @@ def compare(
         observe, given = as_observe(observe), "truth"
     own = {name: _own(name, entrant, error) for name, entrant in (predictors or {}).items()}
     networks = _networks(h, g, system, error, given, observe, seed, extras or {})
+    networks.keep_uplink = bool(keep_uplink) and networks.truth is not None
     h, g = networks.seen
     usual = reference_for(system, (h if g is None else g).shape[1])
     chosen = usual if reference is None else reference
@@ -246,7 +272,7 @@ def compare(
         )
         runs[chosen + ON_TRUTH] = told_no_error, knowing
     found, skipped = _measure_all(runs, chosen, timed, progress)
-    best = found.get(chosen + ON_TRUTH, found[chosen])
+    best = found.get(chosen + ON_TRUTH, found[chosen]).scores
     yardstick = _yardstick(chosen, best, chosen != usual)
     reports, curves = {name: Report(name=name, skipped=skipped.get(name)) for name in runs}, {}
     for name, measurement in found.items():
@@ -266,10 +292,12 @@ def compare(
         channel_error=error,
         given=given,
         observe=None if observe is None else name_of(observe),
+        keep_uplink=networks.keep_uplink,
         _beacon=None if networks.seen[1] is None else networks.seen[1].shape[1],
         _curves=curves,
         _reference=chosen,
         _is_chosen=chosen != usual,
         _own_channels=tuple(name for name in found if found[name].has_own_channels),
+        _better_uplinks=tuple(name for name in found if found[name].got_better_uplink),
         _failures=tuple((name, why) for name, why in reasons.items() if why and yardstick.any()),
     )

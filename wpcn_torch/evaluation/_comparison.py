@@ -3,7 +3,6 @@
 import math
 import os
 import platform
-import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from ..support._text_table import aligned
 from . import _tables
 from ._report import Curve, Report, figures_of
 
-_MARK = " (*)"
+_OWN_CHANNELS, _BETTER_UPLINK = " (*)", " (+)"  # marks after a name in a table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,6 +33,7 @@ class Comparison:
         channel_error: ν, if the entrants saw only estimates.
         given: Whether the channels that were passed were those "estimate"s or the "truth".
         observe: The name of the function that gave what the entrants saw, if there was one.
+        keep_uplink: Whether uplinks that were decided on estimates were scored as they stood.
     """
 
     reports: dict[str, Report]
@@ -45,12 +45,14 @@ class Comparison:
     channel_error: float | None = None
     given: str = "estimate"
     observe: str | None = None
+    keep_uplink: bool = False
     _beacon: int | None = field(default=None, repr=False)  # the rows of a separate g
     _curves: dict[str, Curve] = field(repr=False)
     _angles: Tensor | None = field(default=None, repr=False)  # (K,) of the first network's users
     _reference: str = field(default="", repr=False)  # the method that the shares are of
     _is_chosen: bool = field(default=False, repr=False)  # whether that is not the usual one
     _own_channels: tuple[str, ...] = field(default=(), repr=False)  # who returned channels
+    _better_uplinks: tuple[str, ...] = field(default=(), repr=False)  # who was given one
     _failures: tuple[tuple[str, str], ...] = field(default=(), repr=False)  # who always failed, why
 
     def _shares_of(self) -> str:
@@ -82,20 +84,36 @@ class Comparison:
         others = self._curves.keys() & {"tdma", "noma", "local-tdma", "local-noma"}
         if self.system.objective == "min" and others and not (self._is_local() or self._is_chosen):
             text += " Shares are of SDMA's optimum, which TDMA and NOMA can beat."
-        if self._own_channels:
-            text += f" An entrant marked{_MARK} is scored on channels that it returned, which we"
-            text += " cannot check."
+        text += "".join(f" {note}" for note in self._notes())
         return text + "".join(
             f" {name} fails on every network: {why}." for name, why in self._failures
         )
 
-    def _marked(self) -> dict[str, Report]:
+    def _notes(self) -> list[str]:
+        """The sentences that a reader needs beside any table of these rates."""
+        notes = {
+            "Uplinks are scored as decided, with powers capped at the true budgets.": (
+                self.keep_uplink
+            ),
+            f"An entrant marked{_OWN_CHANNELS} is scored on channels that it returned, which we "
+            "cannot check.": self._own_channels,
+            f"An entrant marked{_BETTER_UPLINK} is scored with a better uplink than its own; "
+            "keep_uplink scores its own.": self._better_uplinks,
+        }
+        return [note for note, applies in notes.items() if applies]
+
+    def _marks(self) -> dict[str, str]:
+        """What follows a method's name in a table, for those that `_notes` speaks of."""
+        marks = dict.fromkeys(self._own_channels, _OWN_CHANNELS)
+        return marks | dict.fromkeys(self._better_uplinks, _BETTER_UPLINK)
+
+    def _marked(self, marks: dict[str, str]) -> dict[str, Report]:
         """The reports, under the names that a table shows."""
-        marked = {name: name + _MARK * (name in self._own_channels) for name in self.reports}
-        return {marked[name]: replace(one, name=marked[name]) for name, one in self.reports.items()}
+        marked = [replace(r, name=name + marks.get(name, "")) for name, r in self.reports.items()]
+        return {report.name: report for report in marked}
 
     def _rows(self) -> _tables.Rows:
-        return _tables.report_rows([*self._marked().values()])
+        return _tables.report_rows([*self._marked(self._marks()).values()])
 
     def __str__(self) -> str:
         return f"{self._caption()}\n{aligned(self._rows())}"
@@ -135,6 +153,9 @@ class Comparison:
             newer |= {"given": self.given, "observe": self.observe}
         if self.observe or any(report.not_converged for report in self.reports.values()):
             version = 6
+        if self.keep_uplink or self._better_uplinks:
+            version = 7
+            newer |= {"keep_uplink": self.keep_uplink, "better_uplinks": [*self._better_uplinks]}
         machine = {
             "platform": platform.machine(),
             "cores": os.cpu_count(),
@@ -154,6 +175,7 @@ class Comparison:
         """Write JSON, Markdown, LaTeX, plots and TensorBoard logs into a new or empty `folder`."""
         from torch.utils.tensorboard import SummaryWriter
 
+        from ..plots._figures import CARD_DPI
         from . import _plots
 
         folder = as_path(folder)
@@ -167,12 +189,7 @@ class Comparison:
                 self.reports, self._curves, self._angles, self._shares_of()
             ).items():
                 _plots.save_both(figure, folder / name)
-                writer.add_figure(f"eval/{name}", figure, close=False)
-        for index, (name, curve) in enumerate(self._curves.items()):
-            slug = re.sub("[^A-Za-z0-9-]+", "_", name)[:60]
-            with SummaryWriter(str(folder / "tensorboard" / f"{index}-{slug}")) as writer:
-                for metric, value in figures_of(self.reports[name]).items():
-                    if isinstance(value, float | int):
-                        writer.add_scalar(f"eval/{metric}", value, 0)
-                if len(curve.share):
-                    writer.add_histogram("eval/share", curve.share, 0)
+                # TensorBoard sorts its sections by name, and every method is in this figure.
+                section = "1_comparison" if name == "rates" else "eval"
+                figure.set_dpi(CARD_DPI)
+                writer.add_figure(f"{section}/{name}", figure, close=False)

@@ -1,21 +1,34 @@
-"""Runs one entrant of a comparison: times it, and rescores what it returns."""
+"""Runs one method of a comparison: times it, and rescores what it returns."""
 
 import statistics
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ..api._score import score
 from ..channels._observation import Links
+from ..model._access import access_named
 from ..model._problem import checked_links
 from ..model._solution import Solution, Status
 from ..model._system import System, index_system
 from ..model._verify import verify
-from ..solvers._truth import on_the_truth
+from ..solvers._truth import (
+    Achieved,
+    achieved_by,
+    downlink_of,
+    infer_uplink_kind,
+    looked_unserved,
+    on_the_truth,
+)
+from ..solvers.engine._chunks import keeping_unserved_beams
+from ..solvers.engine._method import UplinkKind
+from ..support._errors import Unsupported
 from ..support._warn import warn_user
 
 Entrant = Callable[..., Any]  # from h, g, the system and any extras, to a solution and any channels
@@ -36,6 +49,7 @@ class Contest:
     system: System
     truth: Links | None = None
     extras: dict[str, Tensor] = field(default_factory=dict)
+    keep_uplink: bool = False
 
     def __len__(self) -> int:
         return len(self.seen[0])
@@ -44,14 +58,17 @@ class Contest:
         def part(links: Links) -> Links:
             return links[0][rows], None if links[1] is None else links[1][rows]
 
-        system = index_system(self.system, (len(self),), lambda value: value[rows])
-        extras = {name: value[rows] for name, value in self.extras.items()}
-        return type(self)(part(self.seen), system, self.truth and part(self.truth), extras)
+        return replace(
+            self,
+            seen=part(self.seen),
+            system=index_system(self.system, (len(self),), lambda value: value[rows]),
+            truth=self.truth and part(self.truth),
+            extras={name: value[rows] for name, value in self.extras.items()},
+        )
 
 
-@dataclass
-class Measurement:
-    """One entrant's results. The tensors are `(N,)`."""
+class Scores(NamedTuple):
+    """One method's result on each sample. The tensors are `(N,)`."""
 
     rate: Tensor  # 0 for a failure
     tau: Tensor
@@ -59,19 +76,31 @@ class Measurement:
     is_unconverged: Tensor  # among those
     upper_bound: Tensor
     violation: Tensor
-    claimed: Tensor  # the entrant's own rate, on the channels that it saw
-    rescored: Tensor  # ours, on those
+    claimed: Tensor  # the method's own rate, on the channels that it saw
+    rescored: Tensor  # ours, on those; the same where it claimed none
+
+
+@dataclass
+class Measurement:
+    """One method's results."""
+
+    scores: Scores
     access: str
     first_beams: Tensor  # (1, M, L)
     seconds_batched: float | None  # per sample
     seconds_alone: float | None
     has_own_channels: bool
-    statuses: Counter[str]  # as the entrant gave them
+    got_better_uplink: bool  # whether the one that was redone on the truth beats its own
+    statuses: Counter[str]  # as the method gave them
+
+
+class Skipped(Exception):
+    """The method raised a `ValueError`, which is the cause of this one."""
 
 
 def _with_own_channels(networks: Contest, h: Any, g: Any = None) -> Contest:
     if networks.truth is not None:
-        raise ValueError(
+        raise Unsupported(
             "an entrant that returns its own channels cannot be scored under a channel_error or "
             "observe, since their truth is not known; draw the errors yourself, and use score"
         )
@@ -85,116 +114,168 @@ def _with_own_channels(networks: Contest, h: Any, g: Any = None) -> Contest:
     return replace(networks, seen=(h.detach(), None if g is None else downlink.detach()))
 
 
-def _timed(entrant: Entrant, networks: Contest) -> tuple[Solution, float, Contest]:
-    """Its solution, its seconds, and the networks to rescore it on."""
+def _call(entrant: Entrant, networks: Contest) -> tuple[Solution, float, Contest]:
+    """Run the method once. Return its solution, its seconds, and the samples to rescore it on."""
     start = time.perf_counter()
-    answer = entrant(*networks.seen, networks.system, **networks.extras)
-    solution, *links = answer if isinstance(answer, tuple) and len(answer) in (2, 3) else [answer]
-    if not isinstance(solution, Solution):
-        raise TypeError(
-            "an entrant must return a Solution, as wpcn.score does, or (solution, h) or "
-            f"(solution, h, g) if it changes the channels; got {type(solution).__name__}"
-        )
-    solution.rate.cpu()  # waits for a GPU
-    seconds = time.perf_counter() - start
-    return solution, seconds, _with_own_channels(networks, *links) if links else networks
-
-
-def _repeat(entrant: Entrant, batches: Sequence[Contest], times: list[float]) -> list[float]:
-    for networks in batches:
-        if sum(times) < _TIMING_SECONDS:
-            times.append(_timed(entrant, networks)[1])
-    return times
-
-
-def _rescore(solution: Solution, networks: Contest) -> tuple[Tensor, ...]:
-    """The tensors of a `Measurement`. Nothing that the entrant claims of its rate is believed."""
-    solution = solution._map(lambda t: t.detach().to(networks.seen[0].device), networks.system)
-    verdict = verify(solution, *networks.seen)
-    rate, violation = verdict.rate, verdict.violation.nan_to_num(1, 1)
-    status = solution.status
-    ok = (violation <= _MOST_VIOLATION.get(solution.rate.dtype, 0)) & rate.isfinite()
-    ok &= (status == Status.OK) | ((status == Status.NOT_CONVERGED) & (rate > 0))
-    if networks.truth is not None:
-        achieved = on_the_truth(solution, *networks.truth, networks.system)
-        rate, ok = achieved.rate, ok & (achieved.ok | (achieved.rate > 0))
-    return (
-        torch.where(ok, rate, 0),
-        solution.tau.nan_to_num(0, 1, 0),
-        ok,
-        ok & (status == Status.NOT_CONVERGED),
-        solution.upper_bound,
-        violation,
-        solution.rate.double(),
-        verdict.rate,
-    )
-
-
-class Refusal(Exception):
-    """The entrant does not apply, for this reason."""
-
-
-def _first_call(entrant: Entrant, networks: Contest) -> tuple[Solution, float, Contest]:
     try:
-        return _timed(entrant, networks)
+        with nullcontext() if networks.truth is None else keeping_unserved_beams():
+            answer = entrant(*networks.seen, networks.system, **networks.extras)
+        has_links = isinstance(answer, tuple) and len(answer) in (2, 3)
+        solution, *links = answer if has_links else [answer]
+        if not isinstance(solution, Solution):
+            raise TypeError(
+                "an entrant must return a Solution, as wpcn.score does, or (solution, h) or "
+                f"(solution, h, g) if it changes the channels; got {type(solution).__name__}"
+            )
+        solution.rate.cpu()  # waits for a GPU
+        seconds = time.perf_counter() - start
+        return solution, seconds, _with_own_channels(networks, *links) if links else networks
     except ValueError as error:
-        raise Refusal(error) from error
+        raise Skipped(error) from error
 
 
-def measure(entrant: Entrant, networks: Contest, timed: bool, bar: Any) -> Measurement:
-    """Run the entrant on all the networks, chunk by chunk; and if `timed`, on a few alone."""
-    if timed:
-        _first_call(entrant, networks[:1])  # also warms it up
-        singles = [networks[row : row + 1] for row in range(min(_TIMED_ALONE, len(networks)))]
-        alone = statistics.median(_repeat(entrant, singles, []))
+def _least_seconds(entrant: Entrant, networks: Contest, first: float, repeats: int) -> float:
+    """Time the method again, since its `first` call on this input may have compiled something."""
+    times = [first, _call(entrant, networks)[1]]
+    # A short call is at the mercy of whatever else the machine does.
+    while len(times) <= repeats and sum(times) - max(times) < _TIMING_SECONDS:
+        times.append(_call(entrant, networks)[1])
+    return min(times)
+
+
+def _seconds_alone(entrant: Entrant, networks: Contest) -> float:
+    """The median time for one sample by itself."""
+    times: list[float] = []
+    for row in range(min(_TIMED_ALONE, len(networks))):
+        if sum(times) < _TIMING_SECONDS:
+            one = networks[row : row + 1]
+            times.append(_least_seconds(entrant, one, _call(entrant, one)[1], repeats=1))
+    return statistics.median(times)
+
+
+def _as_decided(decision: Solution, truth: Links, system: System) -> Achieved:
+    """Score the decision's own receivers, slots and powers, which the true budgets cap."""
+    downlink, access = downlink_of(decision, system), access_named(decision.access)
+    uplink = score(
+        *truth,
+        system,
+        tau=downlink.tau,
+        beams=downlink.beams,
+        powers=decision.powers.nan_to_num(0, 0, 0),
+        receivers=decision.receivers.nan_to_num(0, 0, 0) if access.has_receivers else None,
+        slots=decision.airtime.nan_to_num(0, 0, 0) if access.has_slots else None,
+        access=access.name,
+    )
+    return achieved_by(downlink, uplink)
+
+
+def _rescore(
+    solution: Solution, networks: Contest, uplink: UplinkKind | None
+) -> tuple[Scores, bool]:
+    """Score the allocations, and say whether they were given a better uplink than their own.
+
+    Nothing that the method claims of its rate is believed.
+    """
+    system, truth, got_better_uplink = networks.system, networks.truth, False
+    solution = solution._map(lambda t: t.detach().to(networks.seen[0].device), system)
+    status, audited = solution.status, solution
+    if truth is not None and (is_open := looked_unserved(solution)).any():
+        # Only the truth decides whether these users have the energy.
+        audited = replace(solution, powers=solution.powers.where(~is_open[:, None], 0))
+    verdict = verify(audited, *networks.seen)
+    rate, violation = verdict.rate, verdict.violation.nan_to_num(1, 1)
+    is_feasible = (violation <= _MOST_VIOLATION.get(solution.rate.dtype, 0)) & rate.isfinite()
+    ok = is_feasible & ((status == Status.OK) | ((status == Status.NOT_CONVERGED) & (rate > 0)))
+    claimed = solution.rate.double().where(ok, rate)
+    if truth is not None:
+        if networks.keep_uplink:
+            achieved = _as_decided(solution, truth, system)
+        else:
+            if uplink is None:
+                own = rate.where(ok, 0)
+                uplink, got_better_uplink = infer_uplink_kind(solution, own, networks.seen, system)
+            achieved = on_the_truth(solution, truth, system, uplink)
+        rate, ok = achieved.rate, is_feasible & achieved.ok
+    scores = Scores(
+        rate=torch.where(ok, rate, 0),
+        tau=solution.tau.nan_to_num(0, 1, 0),
+        ok=ok,
+        is_unconverged=ok & (status == Status.NOT_CONVERGED),
+        upper_bound=solution.upper_bound,
+        violation=violation,
+        claimed=claimed,
+        rescored=verdict.rate,
+    )
+    return scores, got_better_uplink
+
+
+def measure(
+    entrant: Entrant, uplink: UplinkKind | None, networks: Contest, timed: bool, bar: Any
+) -> Measurement:
+    """Run the method on all the samples, chunk by chunk; and if `timed`, on a few alone.
+
+    `uplink` is the kind to redo on the true channels. `None` infers it from the allocations.
+    """
+    alone = _seconds_alone(entrant, networks) if timed else None
     size = max(1, min(_MOST_SAMPLES, _MOST_ENTRIES // networks.seen[0][0].numel()))
-    parts, seconds, statuses = [], 0.0, Counter[str]()
+    parts, seconds, statuses, got_better_uplink = [], 0.0, Counter[str](), False
     for start in range(0, len(networks), size):
         chunk = networks[start : start + size]
-        solution, elapsed, scored_on = (_timed if timed or start else _first_call)(entrant, chunk)
-        parts.append(_rescore(solution, scored_on))
+        solution, elapsed, scored_on = _call(entrant, chunk)
+        scores, is_better = _rescore(solution, scored_on, uplink)
+        parts.append(scores)
+        got_better_uplink |= is_better
         statuses.update(solution.status_counts())
         if not start:
             beams = solution.beams[:1].detach().cpu().clone()
-        # A short pass is at the mercy of whatever else the machine does.
-        repeats = _TIMED_BATCHES if timed and len(networks) <= size else 0
-        seconds += min(_repeat(entrant, [chunk] * repeats, [elapsed]))
+        if timed:
+            repeats = _TIMED_BATCHES if len(networks) <= size else 1
+            seconds += _least_seconds(entrant, chunk, elapsed, repeats)
         bar.update(len(chunk))
-    columns: list[Any] = [torch.cat(column).cpu() for column in zip(*parts, strict=True)]
-    columns += [
-        solution.access,
-        beams,
-        *((seconds / len(networks), alone) if timed else (None, None)),
-    ]
-    columns += [scored_on is not chunk, statuses]
-    return Measurement(*columns)
+    return Measurement(
+        scores=Scores(*(torch.cat(column).cpu() for column in zip(*parts, strict=True))),
+        access=solution.access,
+        first_beams=beams,
+        seconds_batched=seconds / len(networks) if timed else None,
+        seconds_alone=alone,
+        has_own_channels=scored_on is not chunk,
+        got_better_uplink=got_better_uplink,
+        statuses=statuses,
+    )
 
 
 def why_it_failed(found: Measurement) -> str | None:
-    """If it did on every network."""
-    if found.ok.any():
+    """Say why a method failed on every sample, or return None if it did not."""
+    if found.scores.ok.any():
         return None
     if not (found.statuses["ok"] or found.statuses["not_converged"]):
         return "its statuses are " + ", ".join(f"{n} {name}" for name, n in found.statuses.items())
-    if found.violation.max() <= min(_MOST_VIOLATION.values()):
+    if (violation := found.scores.violation.max()) <= min(_MOST_VIOLATION.values()):
         return "its beams do not serve every user on the true channels"
     advice = "; if it changes the channels, return (solution, h) or (solution, h, g)"
     advice = "" if found.has_own_channels else advice
     return (
-        f"its allocations break a constraint, by a share of up to {found.violation.max():.2g}, on "
+        f"its allocations break a constraint, by a share of up to {violation:.2g}, on "
         f"the channels and the system that they are rescored on{advice}"
     )
 
 
-def warn_of_false_claims(name: str, found: Measurement) -> None:
-    """Say so if the rates that are listed are not the entrant's own."""
-    differs = found.ok & ~torch.isclose(found.claimed, found.rescored, _CLAIM_TOLERANCE, 0)
+def warn_of_changed_rates(name: str, found: Measurement) -> None:
+    """Say so if the rates that are listed are not those of the method's own allocation."""
+    scores = found.scores
+    differs = scores.ok & ~torch.isclose(scores.claimed, scores.rescored, _CLAIM_TOLERANCE, 0)
     if differs.any():
         warn_user(
-            f"{name!r} claims a mean rate of {found.claimed[differs].mean():.4g} on "
+            f"{name!r} claims a mean rate of {scores.claimed[differs].mean():.4g} on "
             f"{int(differs.sum())} network(s), but its allocation gives "
-            f"{found.rescored[differs].mean():.4g}, which is what counts. It was rescored with "
+            f"{scores.rescored[differs].mean():.4g}, which is what counts. It was rescored with "
             f"access={found.access!r}: if it uses another scheme, set the Solution's access. "
             "Or it may have used other weights or another objective, or other channels, which it "
             "must then return as (solution, h)"
+        )
+    if found.got_better_uplink:
+        warn_user(
+            f"the uplink of {name!r} was redone on the true channels, with better receivers, "
+            "powers or slots than it chooses itself, so its row flatters it. To score each "
+            "method's uplink as it decided it, pass keep_uplink=True"
         )

@@ -128,7 +128,7 @@ def _sizes_of_run(path: Path) -> list[list[int]]:
 class Plan(Settings):
     """An evaluation recipe; docs/benchmarks.md explains each key."""
 
-    version: Literal[1, 2, 3, 4, 6] = 1
+    version: Literal[1, 2, 3, 4, 6, 7] = 1
     seed: int = Field(default=0, ge=0)
     samples: int | None = Field(default=None, ge=1)
     source: Source = Source(scenario=Scenario())
@@ -137,6 +137,7 @@ class Plan(Settings):
     channel_error: Annotated[float, BeforeValidator(as_error)] | None = None
     given: Literal["estimate", "truth"] | None = None
     observe: ImportPath | None = None
+    keep_uplink: bool | None = None
     timed: bool | None = None
     methods: tuple[str, ...] = DEFAULT_METHODS
     checkpoints: dict[str, str] = Field(default_factory=dict)
@@ -204,6 +205,7 @@ class Plan(Settings):
             channel_error=point.channel_error,
             given=self.given or "estimate",
             observe=None if self.observe is None else as_observe(self.observe),
+            keep_uplink=bool(self.keep_uplink),
             seed=self.seed,
             timed=self.timed is not False,
             progress=progress,

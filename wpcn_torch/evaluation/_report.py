@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+RAISED = "raised "  # starts the reason for a skip that is no refusal of ours
+
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
@@ -16,7 +18,7 @@ class Report:
 
     Attributes:
         name: The method's or the predictor's name.
-        skipped: Why the method does not apply, if it does not.
+        skipped: Why the method does not apply, or the error that it raised and where.
         rate_mean: In bit/s/Hz.
         rate_ci95: Half the width of the mean's 95% confidence interval (Student's t).
         share_mean: Of the rate over the reference's; so are `share_p5`, `share_p1` and

@@ -71,8 +71,12 @@ class Sweep:
     def _reports(self) -> dict[Any, dict[str, Report]]:
         return {value: found.reports for value, found in self.comparisons.items()}
 
+    def _marks(self) -> dict[str, str]:
+        """A method has one column, so a mark at any point stands for all of them."""
+        return {n: m for found in self.comparisons.values() for n, m in found._marks().items()}
+
     def _rows(self) -> _tables.Rows:
-        points = {value: found._marked() for value, found in self.comparisons.items()}
+        points = {value: found._marked(self._marks()) for value, found in self.comparisons.items()}
         return _tables.sweep_rows(self.label, points)
 
     def _curves(self) -> dict[str, Curve]:
@@ -82,8 +86,8 @@ class Sweep:
         return curves | {n: replace(curves[n], style=method_style(i)) for i, n in enumerate(own)}
 
     def _caption(self) -> str:
-        is_marked = any(found._own_channels for found in self.comparisons.values())
-        return _CAPTION + " An entrant marked (*) is scored on its own channels." * is_marked
+        notes = (note for found in self.comparisons.values() for note in found._notes())
+        return " ".join([_CAPTION, *dict.fromkeys(notes)])
 
     def __str__(self) -> str:
         return f"{self._caption()}\n{aligned(self._rows())}"
@@ -131,7 +135,7 @@ class Sweep:
         write_json(folder / "results.json", summary := self._summary(names))
         references = sorted(found._shares_of() for found in comparisons)
         reference = next(filter(is_local, references), references[0])
-        version = 6 if summary["version"] == 6 else 4 if is_local(reference) else 1
+        version = 6 if summary["version"] >= 6 else 4 if is_local(reference) else 1
         tag = format_tag("sweep-table", version)
         write_text(folder / "sweep.csv", _tables.sweep_csv(column, self._reports(), tag))
         write_text(folder / "sweep.md", self.to_markdown())

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ._report import Report, figures_of
+from ._report import RAISED, Report, figures_of
 
 Rows = list[list[str]]  # a header, and then rows, of which some may be shorter
 
@@ -40,7 +40,8 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 def _cells(report: Report) -> list[str]:
     """A whole row, or just the name and the reason if the method was skipped."""
     if report.skipped is not None:
-        return [report.name, "does not apply: " + " ".join(report.skipped.split())]
+        lead = "" if report.skipped.startswith(RAISED) else "does not apply: "
+        return [report.name, lead + " ".join(report.skipped.split())]
 
     def show(value: float | None, style: str, scale: float = 1) -> str:
         return "n/a" if value is None else format(value * scale, style)

@@ -104,6 +104,7 @@ _SINCE = (
         2,
     )
     | {"beacon_antennas": 3, "given": 3, "held_out_seed": 6, "observe": 6, "timed": 6}
+    | {"keep_uplink": 7}
 )
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..kernels.network._batch import MOST_FAIR_USERS
 from ..support._arrays import in_torch, library_of, take_columns
 from ..support._batch import Batch
+from ..support._errors import Unsupported
 from ._cancellation import bottleneck, successive_receivers, successive_sinr
 from ._limits import within_the_peak
 from ._physics import (
@@ -76,7 +77,7 @@ class Sdma:
     has_slots, has_receivers = False, True  # whether an allocation may set them
 
     def check(self, problem: Problem) -> None:
-        """Raise `ValueError` if the scheme cannot score this problem."""
+        """Raise `Unsupported` if the scheme cannot score this problem."""
 
     def balances(self, objective: str) -> bool:
         """Whether the best uplink balances the SINRs, as in the paper's problem."""
@@ -193,7 +194,7 @@ class Noma(Sdma):
 
     def check(self, problem: Problem) -> None:
         if self.limits_groups(problem.objective) and problem.h.shape[-1] > MOST_FAIR_USERS:
-            raise ValueError(
+            raise Unsupported(
                 f"noma serves at most {MOST_FAIR_USERS} users under the objective 'min', which "
                 f"looks at every set of them; got {problem.h.shape[-1]}"
             )

@@ -14,8 +14,8 @@ from ..support._arrays import as_array, suits_numpy
 from ..support._batch import Batch
 from ..support._devices import in_double, refuse_mps
 from ..support._eager import UNTRACEABLE
+from ..support._errors import OutOfRange
 from ..support._nested import array_or_tensor
-from ..support._ranges import OutOfRange
 from ..support._transforms import is_mapped
 from ..support._warn import warn_user
 from ._curves import Curve, Linear, Piecewise

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support._errors import Unsupported
 from ..support._scalars import as_scalar
 from ._fields import FIELDS, HARVESTER, SYSTEM_FIELDS
 from ._harvesters import KINDS, Harvester, as_harvester
@@ -133,9 +134,9 @@ def unsupported(system: System, names: Collection[str], objectives: Collection[s
 def refuse_unsupported(
     who: str, system: System, names: Collection[str], objectives: Collection[str]
 ) -> None:
-    """Raise `ValueError` for those, so that a new field or objective is never ignored."""
+    """Raise `Unsupported` for those, so that a new field or objective is never ignored."""
     if refused := unsupported(system, names, objectives):
-        raise ValueError(f"{who} does not support {' or '.join(refused)}")
+        raise Unsupported(f"{who} does not support {' or '.join(refused)}")
 
 
 def flat_fields(system: System) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ..support._errors import Unsupported
 from ._features import Features
 
 
@@ -31,7 +32,7 @@ class MLPNetwork(nn.Module):
         """The logit of τ `(B,)`, and the beams' complex coefficients `(B, K, L)`."""
         log_snr = features.log_snr
         if log_snr.shape[-1] != self.users:
-            raise ValueError(f"this MLP is for {self.users} users, got {log_snr.shape[-1]}")
+            raise Unsupported(f"this MLP is for {self.users} users, got {log_snr.shape[-1]}")
         grams = torch.stack([features.downlink_gram, features.uplink_gram], 1)
         inputs = [torch.view_as_real(grams).flatten(1), log_snr / 5, (-log_snr).softmax(-1)]
         outputs = self.layers(torch.cat([*inputs, features.circuit_share], -1))

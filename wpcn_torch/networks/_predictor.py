@@ -21,6 +21,7 @@ from ..solvers.engine._driver import run
 from ..solvers.engine._method import BASIC_FIELDS
 from ..support._devices import refuse_mps
 from ..support._eager import eager
+from ..support._errors import Unsupported
 from ..support._io import PathLike, as_path
 from ..support._overrides import overrides
 from ..support._ties import clamp, greatest
@@ -239,13 +240,13 @@ class Learned(GivenBeams):
         super().check(problem, system)
         trained = "min" if self.predictor is None else self.predictor._objective
         if (trained, system.objective) == ("min", "sum"):
-            raise ValueError(
+            raise Unsupported(
                 "the pretrained weights do not support the objective 'sum'; train your own, or use "
                 "the method 'local-sdma'"
             )
         network = (self.predictor or _pretrained_for(problem)).network
         if isinstance(network, ProjectingNetwork) and problem.channel_error is not None:
-            raise ValueError(
+            raise Unsupported(
                 "the weights for a limited transmitter or beacons do not support channel_error; "
                 "leave it out, or train the network `steering` for this system"
             )

@@ -15,6 +15,7 @@ _COLUMN = 3.5  # inches, as in IEEE's journals
 _PANEL_HEIGHT, _LEGEND_ROW = 2.2, 0.15
 _TEXT, SMALL_TEXT = 8, 7  # points
 _DPI, _SCREEN_DPI = 220, 140
+CARD_DPI = 100  # TensorBoard shrinks a larger image by dropping pixels, and strokes with them
 THIN: dict[str, Any] = {"linewidth": 1.1, "markersize": 3.5}
 
 

@@ -54,6 +54,10 @@ class GivenBeams(Method):
         serves = is_heard & (is_served(problem, spare) | spare.isnan().any(-1))
         return Outcome(chosen, status.where(serves, unserved))
 
+    def unserved_beams(self, problem: Problem, outcome: Outcome) -> Tensor:
+        assert problem.beams is not None
+        return standard_beams(orthogonal_beams(at_the_limits(problem, problem.beams)), self.columns)
+
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         assert problem.tau is not None and problem.beams is not None
         if self.access.balances(problem.objective):

@@ -10,13 +10,13 @@ from ..model._physics import received_from, received_power
 from ..model._problem import Array, Problem, as_matrix, as_tensor, attach, make_problem
 from ..model._solution import Solution, Status
 from ..model._system import System
-from ..support._ranges import OutOfRange
+from ..support._errors import OutOfRange, Unsupported
 from ..support._ties import clamp
 from ..support._transforms import refuse_vmap
 from ._given_beams import GivenBeams
 from .core._matrices import diagonal
 from .core._numerics import eigen, orthogonal_beams, standard_beams
-from .engine._chunks import has_channels
+from .engine._chunks import has_channels, keeps_unserved_beams
 from .engine._driver import run
 from .engine._inner import on_harvest
 from .engine._method import Method
@@ -53,7 +53,7 @@ def _as_covariance(problem: Problem, value: Array) -> Tensor:
     """`(..., N, N)`, once it is known to be one."""
     matrix, antennas = as_tensor(value, "covariance"), problem.g.shape[1]
     if problem.is_analog:
-        raise ValueError("an analog transmitter sends one beam; pass beams, and not a covariance")
+        raise Unsupported("an analog transmitter sends one beam; pass beams, and not a covariance")
     if matrix.shape[-2:] != (antennas, antennas) or matrix.device != problem.h.device:
         raise ValueError(
             f"covariance must have shape (..., {antennas}, {antennas}), and lie on "
@@ -133,8 +133,8 @@ def uplink_for(
         received = clamp(received_from(problem.g, covariance), 0)
         sent = {"beams": _Factor.apply(covariance), "covariance": covariance}
     found = _uplink(problem, received, method)
-    is_served = (found.rate > 0)[:, None, None]
+    is_sent = (found.rate > 0)[:, None, None] | (tau is not None and keeps_unserved_beams.get())
     fields = {name: v for name, v in vars(found).items() if isinstance(v, Tensor)}
-    fields |= {name: (v * is_served).to(found.beams.dtype) for name, v in sent.items()}
+    fields |= {name: (v * is_sent).to(found.beams.dtype) for name, v in sent.items()}
     shaped: dict[str, Any] = {name: v.reshape((*batch, *v.shape[1:])) for name, v in fields.items()}
     return Solution._deferred(**shaped, method=method.name, access=found.access, system=system)

@@ -15,6 +15,7 @@ from ..model._problem import Problem
 from ..model._solution import Status
 from ..model._system import System
 from ..support._arrays import as_array
+from ..support._errors import Unsupported
 from ..support._ties import clamp
 from .concave._concave import curve_in_words
 from .core._numerics import (
@@ -54,12 +55,13 @@ def zero_force(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
 class _ZeroForcing(Method):
     fields: tuple[str, ...] = (*BASIC_FIELDS, "rate_weights")
     harvesters = EVERY_HARVESTER
+    uplink = "zero-forcing"
 
     def check(self, problem: Problem, system: System) -> None:
         super().check(problem, system)
         _, antennas, users = problem.h.shape
         if users > antennas:
-            raise ValueError(
+            raise Unsupported(
                 f"{self.name} needs at least as many antennas as users, got M={antennas}, K={users}"
             )
 
@@ -145,6 +147,9 @@ class _FixedBeams(_ZeroForcing):
             beams, tau = self._steered(problem, gain), problem.tau
         status = torch.where(separable, Status.OK, Status.DEPENDENT_USERS)
         return Outcome(Allocation(tau, beams, None, receivers), status)
+
+    def unserved_beams(self, problem: Problem, outcome: Outcome) -> Tensor | None:
+        return None if problem.tau is None else outcome.allocation.beams
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         receivers, gain, _ = zero_force(problem)

@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from ..api._methods import is_local
-from ..api._solve import reference_for, solve
+from ..api._solve import reference_for, solve, uplink_kind_of
 from ..channels._estimation import draw_true_channels
 from ..channels._observation import Observe, as_observe, observed
 from ..channels._scenario import seeded_generator, user_angles
@@ -18,6 +18,7 @@ from ..model._fields import SETTINGS
 from ..model._solution import Status
 from ..model._system import System, flat_fields, system_from
 from ..solvers._truth import on_the_truth
+from ..solvers.engine._chunks import keeping_unserved_beams
 from ..sources._recipe import Recipe
 from ..sources._source import draw_conditions
 from ..sources._supply import Samples, Supply, as_links, open_source
@@ -64,12 +65,13 @@ def _add_references(batch: Samples, labelled_by: str | None) -> None:
     applies["zf-separate"] = forces_zeros and system.objective == "min"
     for name in REFERENCES:
         if applies[name]:
-            found = solve(
-                batch["h"], batch.get("g"), system, reference if name == ON_ESTIMATE else name, tau
-            )
-            batch[name] = (
-                on_the_truth(found, *true_links(batch), system) if uncertain else found
-            ).rate
+            method = reference if name == ON_ESTIMATE else name
+            with keeping_unserved_beams():
+                found = solve(batch["h"], batch.get("g"), system, method, tau)
+            batch[name] = found.rate
+            if uncertain:
+                kind = uplink_kind_of(method)
+                batch[name] = on_the_truth(found, true_links(batch), system, kind).rate
 
 
 class _Resumable(DataLoader[Samples]):

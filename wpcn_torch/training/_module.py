@@ -3,7 +3,7 @@
 import math
 import warnings
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import lightning
@@ -19,16 +19,26 @@ from ..networks._predictor import Predictor
 from ..networks._seeding import seeded_calls
 from ..networks._weights import BUILT_IN, CHECKPOINT_KEY, describe, load_network
 from ..solvers._truth import on_the_truth
+from ..solvers.engine._chunks import keeping_unserved_beams
 from ..sources._recipe import Recipe
 from ..sources._supply import Samples
 from ..support._devices import lacks_double
 from ..support._io import as_path
 from ..support._names import name_of
-from ..support._shares import share_statistics
+from ..support._shares import share_statistics, warn_if_too_few
 from ._data_module import REFERENCES, ChannelDataModule, batch_numbers, reference_of, true_links
 from ._losses import LOSSES, Loss, loss_named
 from ._start import RECIPE_KEY, starting_network, stored_recipe, truthful, warn_if_blind
-from ._tensorboard import log_gap, log_recipe, log_start, log_validation
+from ._tensorboard import (
+    EXACT,
+    UNCERTAIN,
+    Overview,
+    log_gap,
+    log_recipe,
+    log_start,
+    log_test,
+    log_validation,
+)
 
 _WARM_UP = 0.03  # of the steps
 _MOST_GRADIENT_NORM = 0.1
@@ -46,7 +56,8 @@ class PredictorModule(lightning.LightningModule):
 
     It needs no special flags of a `Trainer`. It logs `train/loss`, `train/learning_rate` and
     `train/gradient_norm` and, for `val` and `test`, `loss`, `share_mean`, `share_p5`,
-    `share_p1`, `share_worst` and `tau_error`. Shares are of the same reference as in `compare`.
+    `share_p1`, `share_worst` and `tau_error`, and `test/samples`, the number of
+    samples that the test's figures are of. Shares are of the same reference as in `compare`.
 
     Args:
         recipe: Gives the network, the loss and the learning rate's schedule. That lasts for its
@@ -113,6 +124,11 @@ class PredictorModule(lightning.LightningModule):
                 "Apple's MPS has no double precision, which is needed; pass accelerator='cpu' to "
                 "the Trainer"
             )
+
+    @cached_property
+    def _overviews(self) -> dict[str, Overview]:
+        """The first chart of each TensorBoard logger, by its folder."""
+        return {}
 
     def _loss_of(self, batch: Samples) -> Tensor:
         loss = self._loss(self.predictor, batch)
@@ -206,22 +222,23 @@ class PredictorModule(lightning.LightningModule):
         self.predictor._objective = "sum" if self._objectives == {"sum"} else None
         warn_if_blind(self.predictor.network, batch)
         with self._seeded(0):
-            solution = self.predictor.solve(
-                batch["h"], batch.get("g"), system, batch.get("fixed_tau"), channel_error=error
-            )
+            with keeping_unserved_beams():
+                solution = self.predictor.solve(
+                    batch["h"], batch.get("g"), system, batch.get("fixed_tau"), channel_error=error
+                )
             result = {"loss": self._held_out_loss(batch)[None]}
+        rate = solution.rate
         if is_uncertain := "true_h" in batch:
-            solution = on_the_truth(solution, *true_links(batch), system)
+            rate = on_the_truth(solution, true_links(batch), system).rate
         best = {
             name: batch.get(f"optimal_{name}", batch[name])
             for name in ("rate", "tau", "beams", "status")
         }
         proved = best["status"] == Status.OK
-        rates = {"share": solution.rate} | {
-            name: batch[name] for name in REFERENCES if name in batch
-        }
-        result |= {name: (rate / best["rate"])[proved] for name, rate in rates.items()}
-        result["uncertain_share" if is_uncertain else "exact_share"] = result["share"]
+        rates = {"predictor": rate} | {name: batch[name] for name in REFERENCES if name in batch}
+        csi = UNCERTAIN if is_uncertain else EXACT
+        result |= {f"{csi}/{name}": (each / best["rate"])[proved] for name, each in rates.items()}
+        result["share"] = result[f"{csi}/predictor"]
         result["tau_error"] = (solution.tau - best["tau"])[proved].abs()
         if not self._results:
             shown = {"predicted_beams": solution.beams, "optimal_beams": best["beams"]}
@@ -233,7 +250,8 @@ class PredictorModule(lightning.LightningModule):
     def test_step(self, batch: Samples) -> None:
         self.validation_step(batch)
 
-    def _summarise(self, stage: str) -> dict[str, Tensor]:
+    def _summarise(self) -> tuple[dict[str, Tensor], dict[str, float]]:
+        """Join the results of this epoch's batches, and reduce them to the metrics."""
         names = {name for result in self._results for name in result}
         joined = {
             name: torch.cat([r[name] for r in self._results if name in r]).cpu() for name in names
@@ -242,15 +260,17 @@ class PredictorModule(lightning.LightningModule):
         metrics = share_statistics(joined["share"]) | {
             name: float(joined[name].mean()) for name in ("loss", "tau_error")
         }
-        # Every rank holds the same numbers; syncing only tells Lightning so.
-        self.log_dict({f"{stage}/{name}": value for name, value in metrics.items()}, sync_dist=True)
-        return joined
+        return joined, metrics
 
     def on_validation_epoch_end(self) -> None:
-        results = self._summarise("val")
+        results, metrics = self._summarise()
+        # Every rank holds the same numbers; syncing only tells Lightning so.
+        self.log_dict({f"val/{name}": value for name, value in metrics.items()}, sync_dist=True)
         self._log_step()
         for logger in self.loggers if self.trainer.is_global_zero else ():
             if isinstance(logger, TensorBoardLogger):
+                overview = self._overviews.setdefault(logger.log_dir, Overview())
+                overview.log(logger, results, self.global_step, self._local)
                 log_gap(logger, results, self.global_step, self._local)
                 log_validation(logger, results, self.global_step, self._local)
             if self.trainer.sanity_checking:  # of which Lightning itself logs nothing
@@ -269,7 +289,14 @@ class PredictorModule(lightning.LightningModule):
         return truthful(recipe, self.predictor.network, None, None)
 
     def on_test_epoch_end(self) -> None:
-        self._summarise("test")
+        results, metrics = self._summarise()
+        metrics["samples"] = float(len(results["share"]))
+        if self.trainer.is_global_zero:
+            warn_if_too_few(len(results["share"]))
+        self.log_dict({f"test/{name}": value for name, value in metrics.items()}, sync_dist=True)
+        for logger in self.loggers if self.trainer.is_global_zero else ():
+            if isinstance(logger, TensorBoardLogger):
+                log_test(logger, results, metrics, self.global_step)
 
     def _description(self) -> dict[str, Any]:
         sizes = [list(size) for size in self._sizes]

@@ -1,55 +1,131 @@
 """What TensorBoard shows beyond Lightning's scalars."""
 
 import math
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from ..files._settings import as_stored
 from ..model._system import DEFAULT_SYSTEM
+from ..plots._figures import CARD_DPI, THIN, column_figure, finish
 from ..plots._patterns import beam_pattern_figure
-from ..plots._style import method_style
+from ..plots._style import ON_TRUTH, method_style
 from ..sources._recipe import Recipe
 from ..support._shares import share_statistics
 from ._data_module import ON_ESTIMATE, REFERENCES
 
+# What the access point knows. A method's shares are in the results under "<that>/<its name>".
+EXACT, UNCERTAIN = "exact_channels", "estimated_channels"
 # TensorBoard sorts its sections by name, and opens the first two.
-_GAP, _UNCERTAIN = "1_gap_to_", "2_share_under_channel_error"
+_OVERVIEW, _GAP, _UNDER_ERROR = "0_overview", "1_gap_to_", "2_share_under_channel_error/mean"
 _LEAST_GAP = 1e-7
-_CARD_DPI = 100  # TensorBoard shrinks a larger image by dropping pixels, and strokes with them
+
+Results = dict[str, Tensor]
 
 
-def _reference(logger: TensorBoardLogger, name: str, step: int) -> SummaryWriter:
-    """A run beside the predictor's; with the same tags it is drawn in the same charts."""
-    return SummaryWriter(str(Path(logger.log_dir).parent / name), filename_suffix=f".{step}")
+class CurvesLogger(TensorBoardLogger):
+    """Leaves the test's figures to the table of `log_test`: a chart of one point looks empty."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        curves = {name: value for name, value in metrics.items() if not name.startswith("test/")}
+        super().log_metrics(curves, step)
 
 
-def log_gap(
-    logger: TensorBoardLogger, results: dict[str, Tensor], step: int, local: str | None
-) -> None:
+def _gap_tag(local: str | None, figure: str = "mean") -> str:
+    return f"{_GAP}{local or 'optimum'}/log10_{figure}"
+
+
+def _shares_by_method(results: Results, csi: str) -> dict[str, Tensor]:
+    """The predictor's shares and each baseline's. ZF may apply to only some of the sources."""
+    names = [name for name in ("predictor", *REFERENCES) if f"{csi}/{name}" in results]
+    return {name: results[f"{csi}/{name}"] for name in names}
+
+
+def _label(name: str, shares: dict[str, Tensor]) -> str:
+    return name + " (some sources)" * (len(shares[name]) < len(shares["predictor"]))
+
+
+def _overview_figure(
+    curve: dict[int, float], shares: dict[str, Tensor], csi: str, local: str | None
+) -> Figure:
+    figure, (panel,) = column_figure(f"Validation, on {csi.replace('_', ' ')}")
+    reference = local or "optimal"
+    levels = {reference + ON_TRUTH * (csi == UNCERTAIN): 1.0}
+    levels |= {name: float(each.mean()) for name, each in shares.items() if name != "predictor"}
+    steps = sorted(curve)
+    label = f"predictor: {curve[steps[-1]]:.1%}"
+    style: dict[str, Any] = method_style("learned") | THIN
+    style |= {"linestyle": "-", "zorder": 3}
+    panel.plot(steps, [100 * curve[step] for step in steps], label=label, **style)
+    for name, level in levels.items():
+        style = method_style(reference if name == ON_ESTIMATE else name) | THIN | {"marker": ""}
+        label = f"{_label(name, shares)}: {level:.1%}" if name in shares else local or "optimum"
+        panel.axhline(100 * level, label=label, **style)
+    panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    panel.set(xlabel="Step", ylabel=f"Mean % of {local or 'the optimum'}")
+    figure.set_dpi(CARD_DPI)
+    return finish(figure)
+
+
+class Overview:
+    """The first chart: the predictor's learning curve, with the optimum and the baselines.
+
+    It is an image, since a chart of scalars would need a run of its own for every line.
+    """
+
+    def __init__(self) -> None:
+        self._curves: dict[str, dict[int, float]] = {}
+
+    def _read_earlier_points(self, logger: TensorBoardLogger, local: str | None) -> None:
+        """A resumed run carries on the curves that are in its logs."""
+        logger.experiment.flush()
+        logs = EventAccumulator(logger.log_dir).Reload()
+
+        def points(tag: str) -> dict[int, float]:
+            events = logs.Scalars(tag) if tag in logs.Tags()["scalars"] else []
+            return {event.step: event.value for event in events}
+
+        self._curves[EXACT] = {step: 1 - 10**gap for step, gap in points(_gap_tag(local)).items()}
+        self._curves[UNCERTAIN] = points(_UNDER_ERROR)
+
+    def log(
+        self, logger: TensorBoardLogger, results: Results, step: int, local: str | None
+    ) -> None:
+        """Add this validation's point, and draw the chart again."""
+        if not self._curves:
+            self._read_earlier_points(logger, local)
+        for csi in (EXACT, UNCERTAIN):
+            if shares := _shares_by_method(results, csi):
+                earlier = {at: share for at, share in self._curves[csi].items() if at < step}
+                self._curves[csi] = earlier | {step: float(shares["predictor"].mean())}
+                figure = _overview_figure(self._curves[csi], shares, csi, local)
+                logger.experiment.add_figure(f"{_OVERVIEW}/{csi}", figure, step, close=False)
+
+
+def log_gap(logger: TensorBoardLogger, results: Results, step: int, local: str | None) -> None:
     """The learning curves, free of the ZF lines that would flatten them.
 
     `local` names the method that the shares are of, where that finds no optimum.
     """
-    writer, section = logger.experiment, _GAP + (local or "optimum")
-    shares = share_statistics(results.get("exact_share", results["share"]))
-    for name, tag in (("share_mean", "log10_mean"), ("share_p1", "log10_percentile_99")):
-        writer.add_scalar(f"{section}/{tag}", math.log10(max(1 - shares[name], _LEAST_GAP)), step)
-    if "uncertain_share" in results:
-        writer.add_scalar(f"{_UNCERTAIN}/mean", results["uncertain_share"].mean(), step)
-        with _reference(logger, ON_ESTIMATE, step) as reference:
-            reference.add_scalar(f"{_UNCERTAIN}/mean", results[ON_ESTIMATE].mean(), step)
+    writer = logger.experiment
+    shares = share_statistics(results.get(f"{EXACT}/predictor", results["share"]))
+    for name, figure in (("share_mean", "mean"), ("share_p1", "percentile_99")):
+        gap = max(1 - shares[name], _LEAST_GAP)
+        writer.add_scalar(_gap_tag(local, figure), math.log10(gap), step)
+    if f"{UNCERTAIN}/predictor" in results:
+        writer.add_scalar(_UNDER_ERROR, results[f"{UNCERTAIN}/predictor"].mean(), step)
 
 
 def log_validation(
-    logger: TensorBoardLogger, results: dict[str, Tensor], step: int, local: str | None
+    logger: TensorBoardLogger, results: Results, step: int, local: str | None
 ) -> None:
-    """Add the gap's histogram, the beam patterns and the references."""
+    """Add the gap's histogram and the beam patterns."""
     writer = logger.experiment
     gap = (1 - results["share"]).clamp(min=_LEAST_GAP)
     writer.add_histogram(f"val/log10_gap_to_{local or 'optimum'}", gap.log10(), step)
@@ -59,15 +135,24 @@ def log_validation(
             "predicted": (results["predicted_beams"][0], method_style("learned")),
         }
         figure = beam_pattern_figure(curves, results["angles"][0] if "angles" in results else None)
-        figure.set_dpi(_CARD_DPI)
+        figure.set_dpi(CARD_DPI)
         writer.add_figure("val/beam_patterns", figure, step, close=False)
-    for method in results.keys() & set(REFERENCES):
-        with _reference(logger, method, step) as reference:
-            for name, value in share_statistics(results[method]).items():
-                reference.add_scalar(f"val/{name}", value, step)
 
 
-def log_start(logger: Logger, results: dict[str, Tensor], step: int) -> None:
+def log_test(
+    logger: TensorBoardLogger, results: Results, metrics: dict[str, float], step: int
+) -> None:
+    """Add a table of the shares of the predictor and of each baseline on the test channels."""
+    rows = ["Channels | Method | Samples | Mean | 5th pct | 1st pct | Worst", "-|-" + "|-:" * 5]
+    for csi in (EXACT, UNCERTAIN):
+        for name, shares in _shares_by_method(results, csi).items():
+            figures = [f"{value:.2%}" for value in share_statistics(shares).values()]
+            rows.append(" | ".join([csi.partition("_")[0], name, str(len(shares)), *figures]))
+    rest = f"The loss is {metrics['loss']:.4g}, and τ is off by {metrics['tau_error']:.4f}."
+    logger.experiment.add_text("test/table", "\n".join([*rows, "", rest]), step)
+
+
+def log_start(logger: Logger, results: Results, step: int) -> None:
     """The untrained network's shares, as the first point of each curve."""
     shares = share_statistics(results["share"])
     logger.log_metrics({f"val/{name}": value for name, value in shares.items()}, step)

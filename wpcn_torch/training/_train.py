@@ -32,6 +32,8 @@ from ._run_folder import INITIAL_FILE, METRICS_FILE, check_folder, held, stored_
 from ._start import truthful
 from ._trainer import Progress, listed, quietly, trainer_for
 
+_METRICS_VERSION = 7
+
 
 def _try_out(module: PredictorModule, data: ChannelDataModule) -> None:
     """Bad data, or a network that does not fit them, must fail before anything is written."""
@@ -78,11 +80,11 @@ def _fit_and_test(
     (metrics,) = trainer.test(module, datamodule=data, verbose=False)
     if trainer.is_global_zero:
         save_network(network, folder / WEIGHTS_FILE, resume, module._description())
-        # A reader of the first version would take a local method's rate for the optimum.
         local = {} if module._local is None else {"shares_of": module._local}
         seen = {} if module.recipe.observe is None else {"observe": module.recipe.observe}
-        header = format_tag("metrics", 6 if seen else 4 if local else 1) | local | seen
-        write_text(folder / METRICS_FILE, json.dumps(header | dict(metrics), indent=2) + "\n")
+        stored = format_tag("metrics", _METRICS_VERSION) | local | seen | dict(metrics)
+        stored["test/samples"] = round(metrics["test/samples"])
+        write_text(folder / METRICS_FILE, json.dumps(stored, indent=2) + "\n")
 
 
 @contextmanager

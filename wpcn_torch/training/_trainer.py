@@ -10,13 +10,14 @@ from typing import Any
 
 import lightning
 from lightning.pytorch.callbacks import Callback, ProgressBar
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from ..sources._recipe import Recipe
 from ..support._progress import progress_bar
 from ._checkpoints import SafeCheckpoints
 from ._run_folder import LOG_FOLDER
+from ._tensorboard import CurvesLogger
 
 
 class Progress(Callback):
@@ -75,7 +76,7 @@ def trainer_for(
     recipe: Recipe, folder: Path, callbacks: list[Callback], loggers: list[Logger]
 ) -> lightning.Trainer:
     ranks, per_host = (int(os.environ.get(name, 1)) for name in ("WORLD_SIZE", "LOCAL_WORLD_SIZE"))
-    ours = TensorBoardLogger(
+    ours = CurvesLogger(
         folder / LOG_FOLDER, name=folder.resolve().name, version="", default_hp_metric=False
     )
     return lightning.Trainer(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.sqp._state import Goal
-from ...support._ranges import OutOfRange
+from ...support._errors import OutOfRange
 from .._checks import uneven
 from .._function import Call, UsersFunction
 from .._second_derivatives import missing_second_derivatives

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ...kernels.sqp._state import Ending, Goal
-from ...support._ranges import OutOfRange
+from ...support._errors import OutOfRange
 from .._findings import BatchSearch, Findings, Standings, blamed
 from .._function import UsersFunction
 from ._attempts import Attempts

@@ -20,6 +20,7 @@ from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status, covariance_of
 from ...model._system import System
 from ...support._batch import Batch, where
+from ...support._errors import Unsupported
 from ...support._ties import least
 from ..core._demand import Normalised, normalise
 from ..core._matrices import apply
@@ -234,8 +235,10 @@ class Downlink(ConeMethod):
 
     name = "downlink"
 
-    def refusal(self, what: str, system: System) -> ValueError:
-        return ValueError(str(super().refusal(what, system)).replace(self.name, "DownlinkLayer", 1))
+    def refusal(self, what: str, system: System) -> Unsupported:
+        return Unsupported(
+            str(super().refusal(what, system)).replace(self.name, "DownlinkLayer", 1)
+        )
 
     def solve(self, problem: Problem) -> Outcome:
         assert problem.tau is not None and problem.receivers is not None

@@ -1,6 +1,9 @@
 """Runs a method chunk by chunk, scores its allocations, and blanks the samples it cannot serve."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 import torch
@@ -17,6 +20,21 @@ from ._rescoring import rescore
 
 # Per chunk: where it lies, its outcome, and which of its samples ended OK (None if all did).
 Trace = list[tuple[slice, Outcome, Tensor | None]]
+
+keeps_unserved_beams = ContextVar("keeps_unserved_beams", default=False)
+
+
+@contextmanager
+def keeping_unserved_beams() -> Iterator[None]:
+    """Keep given or predicted beams even where they seem to serve nobody.
+
+    This is for decisions on estimated channels: the same beams may well serve the true ones.
+    """
+    token = keeps_unserved_beams.set(True)
+    try:
+        yield
+    finally:
+        keeps_unserved_beams.reset(token)
 
 
 def has_channels(problem: Problem) -> Tensor:
@@ -89,7 +107,12 @@ def solve_chunk(
     if is_all_well:
         return fields | {"status": outcome.status}, outcome, None
     fields["status"] = status = _earned_status(method, outcome, fields)
-    _blank(fields, where((status > Status.NOT_CONVERGED) | ~(fields["rate"] > 0)), method, problem)
+    unserved = where((status > Status.NOT_CONVERGED) | ~(fields["rate"] > 0))
+    beams = method.unserved_beams(problem, outcome) if keeps_unserved_beams.get() else None
+    kept = None if beams is None else beams[unserved].nan_to_num(0, 0, 0)
+    _blank(fields, unserved, method, problem)
+    if kept is not None:
+        fields["beams"][unserved] = kept
     return fields, outcome, status == Status.OK
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -13,12 +13,16 @@ from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status
 from ...model._system import System, unsupported
 from ...support._batch import Batch
+from ...support._errors import Unsupported
 
 BASIC_FIELDS = ("power", "efficiency", "noise", "circuit_energy", "harvester")
 EXACT_FIELDS: tuple[str, ...] = (*BASIC_FIELDS, "rate_weights", "stored_energy", "peak_power")
 EVERY_FIELD: tuple[str, ...] = (*EXACT_FIELDS, "transmitter", "beacons")
 BOTH_OBJECTIVES = ("min", "sum")
 EVERY_HARVESTER = ("linear", "logistic", "piecewise")
+# How a method chooses its uplink. "standard" is that of `GivenBeams`: the best one, or under SDMA's
+# sum MMSE receivers with whole budgets. A "power search" also chooses the powers for that sum.
+UplinkKind = Literal["standard", "zero-forcing", "power search"]
 
 
 @dataclass
@@ -50,6 +54,7 @@ class Method(ABC):
     proves = False  # whether its ceiling holds for every allocation of its access scheme
     is_local = False  # whether OK means stationary, however far off the ceiling is
     access: Sdma = SDMA
+    uplink: UplinkKind = "standard"
     # What it takes of a system. The engine refuses the rest by name.
     fields: tuple[str, ...] = ()
     harvesters: tuple[str, ...] = ()
@@ -59,7 +64,7 @@ class Method(ABC):
     sees_zero_channels = False  # else it gets placeholders, and the engine flags the sample
 
     def check(self, problem: Problem, system: System) -> None:
-        """Raise `ValueError` if the method does not apply. Override it to refuse more."""
+        """Raise `Unsupported` if the method does not apply. Override it to refuse more."""
         refused = unsupported(system, self.fields, self.objectives)
         if system.harvester is not None and system.harvester._kind not in self.harvesters:
             refused.append(f"a {type(system.harvester).__name__}")
@@ -67,12 +72,12 @@ class Method(ABC):
             raise self.refusal(" or ".join(refused), system)
         self.access.check(problem)
 
-    def refusal(self, what: str, system: System) -> ValueError:
+    def refusal(self, what: str, system: System) -> Unsupported:
         """The error for `what` it cannot do, which names a method that can."""
         advice = ""
         if not unsupported(system, EVERY_FIELD, BOTH_OBJECTIVES):
             advice = f"; use the method 'local-{self.access.name}', which finds a local optimum"
-        return ValueError(f"{self.name} does not support {what}{advice}")
+        return Unsupported(f"{self.name} does not support {what}{advice}")
 
     def suited_to(self, problem: Problem) -> "Method":
         """The method that is to do the work, where another has a better answer."""
@@ -94,6 +99,10 @@ class Method(ABC):
     @abstractmethod
     def solve(self, problem: Problem) -> Outcome:
         """Allocate. A sample that fails must not raise or touch the others."""
+
+    def unserved_beams(self, problem: Problem, outcome: Outcome) -> Tensor | None:
+        """`(B, N, L)` The beams of a method that sends them at `Problem.tau` whoever they serve."""
+        return None
 
     def differentiable(self, problem: Problem) -> tuple[str, ...]:
         """The fields whose whole gradient `linearise` gives. The rest are refused."""

@@ -187,7 +187,7 @@ class _Local(Method):
 class LocalSdma(_Local):
     """All send at once, to MMSE receivers."""
 
-    name, access = "local-sdma", SDMA
+    name, access, uplink = "local-sdma", SDMA, "power search"
 
 
 class LocalTdma(_Local):

@@ -1,6 +1,10 @@
-"""The error of our own range checks, which a search can tell from its user's errors."""
+"""Errors of our own, which callers tell apart from a `ValueError` in the user's code."""
 
 from torch import Tensor
+
+
+class Unsupported(ValueError):
+    """A method refuses a system, a size or an option that is valid in itself."""
 
 
 class OutOfRange(ValueError):
