@@ -1,15 +1,13 @@
-"""A trained predictor beside `optimal`, the paper's `alternating` and the zero-forcing designs.
+"""A trained predictor beside the optimum, the paper's `alternating` and the zero-forcing designs.
 
-    python eval/against_optimal.py RUN [--samples 1000] [--network my_nets.MyNet] [--out FOLDER]
+    python eval/against_optimal.py RUN [--samples 1000] [--out FOLDER]
 
-It compares their rates, their times, and how well the rate's gradient in the channels agrees with
-the optimum's. The channels are fresh draws of the run's first scenario, under the run's system.
+It compares their rates and times, and how well the rate's gradient in the channels agrees with the
+optimum's. It tests in the run's own setting: its channels, system, fixed τ and observation.
 """
 
 import argparse
-import pkgutil
 import sys
-import time
 from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
@@ -17,108 +15,133 @@ from tempfile import mkdtemp
 import torch
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
+from trained_runs import load_runs
 
 import wpcn_torch as wpcn
 
 ZERO_FORCING = ("zf-joint", "zf-separate", "zf-random")
-COLUMNS = {
-    "networks": ("Networks", ",.0f"),
-    "rate": ("Mean rate (bit/s/Hz)", ".4f"),
-    "share": ("Share of the optimum", ".2%"),
-    "milliseconds": ("A network (ms)", ".3g"),
-    "cosine": ("Cosine to the optimum's gradient", ".4f"),
-    "gradient_error": ("Relative error of the gradient (median)", ".1e"),
-}
+LEAST_SHOWN = 1e-9  # on a logarithmic axis
 
 
 def parse(words):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("run", type=Path, help="a run's folder, a .ckpt or a .safetensors file")
-    parser.add_argument("--network", help="the import path of a neural network of your own")
-    parser.add_argument("--samples", type=int, default=1000, help="how many networks")
-    parser.add_argument("--slow-samples", type=int, default=32, help="of those, for `alternating`")
-    parser.add_argument("--seed", type=int, default=0, help="of the channels")
-    parser.add_argument("--out", type=Path, help="a new folder (default: one under runs/)")
+    add = parser.add_argument
+    add("run", type=Path, help="a run's folder, a folder of runs, a .ckpt or a .safetensors file")
+    add("--network", help="the import path of a neural network of your own")
+    add("--script", type=Path, help="the training script, if it defines the network or observe")
+    add("--source", type=int, default=0, help="which of the run's sources, counting from 0")
+    add("--data", type=Path, help="the folder that the run's paths to channels are relative to")
+    add("--samples", type=int, default=1000, help="how many channel realisations")
+    add("--slow-samples", type=int, default=32, help="of those, for `alternating`")
+    add("--seed", type=int, default=0, help="of the channels")
+    add("--out", type=Path, help="a new folder (default: one under runs/)")
     return parser.parse_args(words)
 
 
-def setting_of(run):
-    """The scenario and the system that it was trained on, as far as its folder tells."""
-    folders = [run, *run.parents[:2]]
-    path = next((f / "recipe.yaml" for f in folders if (f / "recipe.yaml").is_file()), None)
-    recipe = wpcn.Recipe() if path is None else wpcn.Recipe.load(path)
-    source = recipe.sources[0]
-    if recipe.observe or recipe.channel_error or source.channel_error:
-        print("It was trained on estimates, but here it sees exact channels.", file=sys.stderr)
-    if source.dataset is not None and Path(source.dataset).is_dir():
-        dataset = wpcn.LabelledDataset(source.dataset)
-        if dataset.scenario is not None:
-            return dataset.scenario, dataset.system
-    if source.scenario is None or path is None:
-        print("It names no scenario, so this is the default one.", file=sys.stderr)
-    return source.scenario or wpcn.Scenario(), source.system.over(recipe.system.over(wpcn.System()))
+def solvers_of(methods, predictors):
+    """By name, a function of h, g, the system and τ."""
+
+    def by_method(method, h, g, system, tau):
+        return wpcn.solve(h, g, system, method, tau)
+
+    solvers = {method: partial(by_method, method) for method in methods}
+    return solvers | {name: predictor.solve for name, predictor in predictors.items()}
 
 
-def measured(solve, h, g):
-    """Each network's rate, its gradient in the channels, and the milliseconds without that."""
-    links = [link.clone().requires_grad_() for link in (h, g) if link is not None]
-    gradients = torch.autograd.grad(solve(*links).rate.sum(), links)
-    begun = time.perf_counter()  # only now, when the solver is compiled and loaded
-    rate = solve(h, g).rate
-    milliseconds = 1e3 * (time.perf_counter() - begun) / len(h)
-    return (
-        rate,
-        torch.cat([torch.view_as_real(each).flatten(1) for each in gradients], -1),
-        milliseconds,
+def row_of(name, test):
+    """A table's name for a method. Plain `optimal` is always the one that chooses τ."""
+    return f"{name} at fixed τ" if test.tau is not None and name in wpcn.METHODS else name
+
+
+def compare(test, methods, predictors, seed):
+    """The comparison of `methods`, of which the first is the reference, and the `predictors`."""
+    links = test.h, test.g, test.system
+    options = {"channel_error": test.channel_error, "observe": test.observe, "seed": seed}
+    if test.tau is None:
+        return wpcn.compare(*links, methods, predictors, **options)
+    solvers = {row_of(name, test): solve for name, solve in solvers_of(methods, {}).items()}
+    for name, predictor in predictors.items():
+        solvers[name] = partial(predictor.solve, channel_error=test.channel_error)
+    reference = row_of(methods[0], test)
+    return wpcn.compare(
+        *links, [], solvers, extras={"tau": test.tau}, reference=reference, **options
     )
 
 
-def compare(predictor, h, g, system, slow_samples):
-    """By entrant: the figures of `COLUMNS`, and each network's share and cosine."""
-    entrants = {
-        name: partial(wpcn.solve, system=system, method=name)
-        for name in ("optimal", "alternating", *ZERO_FORCING)
-    }
-    entrants["predictor"], found = partial(predictor.solve, system=system), {}
-    for name, solve in entrants.items():
-        count = min(slow_samples, len(h)) if name == "alternating" else len(h)
-        try:
-            rate, gradient, milliseconds = measured(solve, h[:count], g if g is None else g[:count])
-        except ValueError as refusal:
-            if name in ("optimal", "predictor"):
-                raise
-            print(f"Skipped: {refusal}", file=sys.stderr)
-            continue
-        if name == "optimal":
-            best, exact = rate, gradient
-        served = best[:count] > 0
-        ours, theirs = gradient[served], exact[:count][served]
-        shares = rate[served] / best[:count][served]
-        cosines = torch.cosine_similarity(ours, theirs, -1, eps=1e-300)
-        error = ((ours - theirs).norm(dim=-1) / theirs.norm(dim=-1)).median()
-        figures = count, rate.mean(), shares.mean(), milliseconds, cosines.mean(), error
-        found[name] = dict(zip(COLUMNS, map(float, figures), strict=True)), shares, cosines
+def rate_gradients(solve, test):
+    """`(B, n)` The gradient of each sample's rate in its true channels, as real numbers."""
+    h, g = (link if link is None else link.clone().requires_grad_() for link in (test.h, test.g))
+    rate = solve(h, g, test.system, test.tau).rate
+    gradients = torch.autograd.grad(rate.sum(), [h] if g is None else [h, g])
+    return torch.cat([torch.view_as_real(each).flatten(1) for each in gradients], -1)
+
+
+def gradient_check(solvers, reference, test):
+    """By name, each sample's cosine to the reference's gradient, and its relative error."""
+    exact = rate_gradients(solvers[reference], test)
+    found, is_served = {}, exact.any(-1)
+    for name, solve in solvers.items():
+        if name != reference:
+            ours, theirs = rate_gradients(solve, test)[is_served], exact[is_served]
+            cosines = torch.cosine_similarity(ours, theirs, -1, eps=1e-300)
+            found[name] = cosines, (ours - theirs).norm(dim=-1) / theirs.norm(dim=-1)
     return found
 
 
-def table_of(found):
-    rows = [["Method", *(title for title, _ in COLUMNS.values())], ["---", *["--:"] * len(COLUMNS)]]
-    for name, (figures, *_) in found.items():
-        rows.append([name, *(format(figures[key], form) for key, (_, form) in COLUMNS.items())])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+def gradient_table(checks, reference):
+    rows = [
+        f"The rate's gradient in the channels, on exact channels, against that of {reference}.\n",
+        "| Method | Samples | Mean cosine | Median relative error |",
+        "|---|--:|--:|--:|",
+    ]
+    for name, (cosines, errors) in checks.items():
+        rows.append(f"| {name} | {len(errors)} | {cosines.mean():.4f} | {errors.median():.1e} |")
+    return "\n".join(rows) + "\n"
 
 
-def figure_of(found):
-    figure = Figure(figsize=(7, 2.6), layout="constrained")
-    panels = figure.subplots(1, 2, sharey=True)
-    for name, (_, *each) in found.items():
-        style = wpcn.method_style("learned" if name == "predictor" else name) | {"marker": ""}
-        for panel, values in zip(panels, each, strict=True) if name != "optimal" else ():
-            panel.ecdf((1 - values).clamp(min=1e-9), label=name, **style)
-    panels[0].set(xscale="log", xlabel="1 − rate / optimum", ylabel="Share of the networks")
-    panels[1].set(xscale="log", xlabel="1 − cosine to the optimum's gradient")
-    panels[0].legend(frameon=False, fontsize=7)
+def gradient_figure(checks, reference):
+    figure = Figure(figsize=(4.5, 3.2), dpi=100, layout="constrained")
+    panel = figure.subplots()
+    for place, (name, (cosines, _)) in enumerate(checks.items()):
+        style = wpcn.method_style(name if name in wpcn.METHODS else place) | {"marker": ""}
+        panel.ecdf((1 - cosines).clamp(min=LEAST_SHOWN), label=name, **style)
+    panel.set(xscale="log", xlabel=f"1 − cosine to the gradient of {reference}", ylabel="CDF")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
     return figure
+
+
+def evaluate(test, predictors, args):
+    """The comparisons, the gradient checks and their reference, and each method's `Report`."""
+    one = test.first(1)
+    (reference,) = wpcn.compare(one.h, one.g, one.system, [], timed=False).reports
+    # `alternating` is slow, so it gets fewer samples, and an optimum of its own for those.
+    rounds = [
+        (test, [reference, *ZERO_FORCING], predictors),
+        (test.first(args.slow_samples), [reference, "alternating"], {}),
+    ]
+    comparisons, checks, reports = [], {}, {}
+    for samples, methods, learned in rounds:
+        comparisons.append(found := compare(samples, methods, learned, args.seed))
+        named = {name: found.reports[row_of(name, test)] for name in (*methods, *learned)}
+        ran = {name: report for name, report in named.items() if report.skipped is None}
+        solvers = {n: solve for n, solve in solvers_of(methods, learned).items() if n in ran}
+        checks |= gradient_check(solvers, reference, samples)
+        reports = ran | reports
+    return comparisons, checks, reference, reports
+
+
+def summary_of(report, check):
+    """One method's figures, for a program that calls `main`."""
+    cosines, errors = check or (torch.ones(1), torch.zeros(1))  # the reference has no check
+    return {
+        "networks": len(report.rates),
+        "rate": report.rate_mean,
+        "share": report.share_mean,
+        "share_p1": report.share_p1,
+        "milliseconds": 1e3 * report.seconds_batched,
+        "cosine": float(cosines.mean()),
+        "gradient_error": float(errors.median()),
+    }
 
 
 def run(args):
@@ -126,26 +149,23 @@ def run(args):
         raise ValueError(f"{args.out} is not empty; results are never overwritten")
     if min(args.samples, args.slow_samples) < 1:
         raise ValueError("--samples and --slow-samples must be 1 or more")
-    sys.path.append(str(Path.cwd()))  # for --network
-    predictor = wpcn.Predictor.load(args.run, args.network and pkgutil.resolve_name(args.network))
-    scenario, system = setting_of(args.run)
-    h, g = scenario.draw(args.samples, torch.Generator().manual_seed(args.seed))
-    found = compare(predictor, h, g, system, args.slow_samples)
+    predictors, test = load_runs(args)
+    (main, slow), checks, reference, reports = evaluate(test, predictors, args)
+    gradients, figure = gradient_table(checks, reference), gradient_figure(checks, reference)
+    slow_title = "`alternating` is slow, so it is compared on the first samples alone."
+    before, after = [test.description], [f"{slow_title} {slow.to_markdown()}", gradients]
+
     (args.out or Path("runs")).mkdir(parents=True, exist_ok=True)
     out = args.out or Path(mkdtemp(prefix="against_optimal-", dir="runs"))
-    table, figure = table_of(found), figure_of(found)
-    (out / "table.md").write_text(table, "utf-8")
+    main.save(out)
+    (out / "table.md").write_text("\n\n".join([*before, main.to_markdown(), *after]), "utf-8")
     wpcn.save_figure(figure, out / "against_optimal.png")
-    for name, (figures, shares, _) in found.items():
-        with SummaryWriter(str(out / "tensorboard" / name)) as writer:
-            for key, value in figures.items():
-                writer.add_scalar(f"against_optimal/{key}", value, 0)
-            writer.add_histogram("against_optimal/shares", shares, 0)
-            if name == "predictor":
-                writer.add_text("against_optimal/table", table)
-                writer.add_figure("against_optimal/figure", figure, close=False)
-    print(f"{table}\nThe table and the figure are in {out}. Run: tensorboard --logdir {out}")
-    return {name: figures for name, (figures, *_) in found.items()}
+    with SummaryWriter(str(out / "tensorboard")) as writer:
+        writer.add_text("against_optimal/table", "\n\n".join([*before, *after]))
+        writer.add_figure("against_optimal/figure", figure, close=False)
+    print(test.description, main, f"{slow_title} {slow}", gradients, sep="\n\n")
+    print(f"The tables and the figures are in {out}. Run: tensorboard --logdir {out}")
+    return {name: summary_of(report, checks.get(name)) for name, report in reports.items()}
 
 
 def main(words=None):

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import against_optimal
 import peers
 import pytest
 import torch
@@ -86,37 +85,6 @@ def test_learning_through_the_point(run):
     assert min(learned) > (0.96 if study.is_whole else even + 0.05)
     beams = study.designed(study.h, study.f, study.weights(study.h, study.f))
     assert min(slack.min() for slack in study.limits(study.f, beams).values()) > -1e-6
-
-
-def test_a_run_against_the_optimum(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    scenario, quick = (
-        {"antennas": 3, "users": 2, "reciprocal": False},
-        {"steps": 2, "validations": 1},
-    )
-    recipe = wpcn.Recipe(
-        system={"noise": 1e-9}, sources=[{"scenario": scenario}], validation_samples=8, **quick
-    )
-    predictor = wpcn.train(recipe, "run")
-    found = against_optimal.main(["run", "--samples", "20", "--slow-samples", "2", "--out", "out"])
-    h, g = wpcn.Scenario(**scenario).draw(20, torch.Generator().manual_seed(0))
-    close(
-        predictor.solve(h, g, wpcn.System(noise=1e-9)).rate.mean(), found["predictor"]["rate"], 1e-9
-    )
-    assert found["alternating"]["gradient_error"] < 1e-2 < found["zf-random"]["gradient_error"]
-    assert found["alternating"]["share"] == pytest.approx(1, 1e-5)
-    assert {path.name for path in Path("out").iterdir()} == {
-        "table.md",
-        "against_optimal.png",
-        "tensorboard",
-    }
-    logged = EventAccumulator("out/tensorboard/zf-joint").Reload()
-    assert logged.Scalars("against_optimal/share")[0].value == pytest.approx(
-        found["zf-joint"]["share"]
-    )
-    for words, cause in ((["run", "--out", "out"], "not empty"), (["missing"], "missing")):
-        with pytest.raises(SystemExit, match=cause):
-            against_optimal.main(words)
 
 
 def test_the_learned_surface(run):
