@@ -100,13 +100,16 @@ def gradient_table(checks, reference):
 
 
 def gradient_figure(checks, reference):
-    figure = Figure(figsize=(4.5, 3.2), dpi=100, layout="constrained")
+    figure = Figure(figsize=(3.7, 2.1), dpi=100, layout="constrained")
     panel = figure.subplots()
     for place, (name, (cosines, _)) in enumerate(checks.items()):
         style = wpcn.method_style(name if name in wpcn.METHODS else place) | {"marker": ""}
         panel.ecdf((1 - cosines).clamp(min=LEAST_SHOWN), label=name, **style)
-    panel.set(xscale="log", xlabel=f"1 − cosine to the gradient of {reference}", ylabel="CDF")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
+    panel.set_xscale("log")
+    panel.set_xlabel(f"1 − cosine to the gradient of {reference}", fontsize=8)
+    panel.set_ylabel("CDF", fontsize=8)
+    panel.tick_params(labelsize=7)
+    figure.legend(loc="outside right center", frameon=False, fontsize=7)
     return figure
 
 

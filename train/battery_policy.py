@@ -10,6 +10,8 @@ the release as stored energy and the saving as circuit energy. Training backprop
 max-min rate through all the blocks.
 """
 
+import itertools
+import math
 from pathlib import Path
 from tempfile import mkdtemp
 
@@ -17,14 +19,16 @@ import lightning
 import matplotlib.pyplot as plt
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
+from scipy import stats
 from torch import nn
 
 import wpcn_torch as wpcn
 
-STEPS, BATCH, SEEDS, NETWORKS, BLOCKS = 200, 16, (0, 1, 2), 40, 10
+STEPS, BATCH, SEEDS, NETWORKS, BLOCKS = 200, 16, (0, 1, 2), 200, 10
 CAPACITY = 1e-4  # joules
 scenario = wpcn.Scenario(antennas=4, distances=(2, 3, 3, 4), rician_factor=0)
 plain = wpcn.System()
+mean_gains = 1e-3 * scenario.antennas * torch.tensor(scenario.distances) ** -3.0  # by the path loss
 Path("runs").mkdir(exist_ok=True)
 out = Path(mkdtemp(prefix="battery_policy-", dir="runs"))
 
@@ -53,12 +57,11 @@ class Policy(lightning.LightningModule):
         super().__init__()
         users = scenario.users
         self.mlp = nn.Sequential(nn.Linear(2 * users + 1, 48), nn.SiLU(), nn.Linear(48, 2 * users))
-        self.usual = (1e-3 * 4 * torch.tensor([2.0, 3, 3, 4]) ** -3).log()
         for weight in self.parameters():
             nn.init.normal_(weight, std=0.1, generator=generator)
 
     def forward(self, gains, charge, time_left):
-        seen = torch.cat([2 * (gains.log() - self.usual), 3 * charge.add(1e-3).sqrt() - 1], -1)
+        seen = torch.cat([2 * (gains / mean_gains).log(), 3 * charge.add(1e-3).sqrt() - 1], -1)
         said = self.mlp(nn.functional.pad(seen, (0, 1), value=4 * time_left - 2).float())
         release, save = said.double().chunk(2, -1)
         return release.sigmoid(), nn.functional.pad(save - 3, (0, 1)).softmax(-1)[..., :-1]
@@ -74,10 +77,11 @@ class Policy(lightning.LightningModule):
         return [optimiser], [{"scheduler": decay, "interval": "step"}]
 
 
-test, learned = episodes(NETWORKS, torch.Generator().manual_seed(100)), []
+test, untrained, learned = episodes(NETWORKS, torch.Generator().manual_seed(100)), [], []
 for seed in SEEDS:
     generator = torch.Generator().manual_seed(seed)
     policy = Policy(generator)
+    untrained.append(mean_rate(policy, test).detach())
     quiet = {
         "enable_checkpointing": False,
         "enable_progress_bar": False,
@@ -92,17 +96,24 @@ for seed in SEEDS:
 print(f"For the training curves, run: tensorboard --logdir {out}")
 
 # %%
-# A fixed rule releases and saves the same shares in every block but the last. Its two shares are
-# tuned on other episodes.
+# The strongest simple rule that we know has a user save when its fading is good, and release when
+# it is bad. Its four constants are tuned on other episodes.
 
 
-def fixed(release, save):
-    return lambda gains, charge, time_left: (release, save) if time_left else (1.0, 0.0)
+def rule(release, save, steepness=0, favour=0):
+    def policy(gains, charge, time_left):
+        if not time_left:
+            return 1.0, 0.0
+        quality = (gains / mean_gains) ** steepness
+        saved = save * quality * (mean_gains.min() / mean_gains) ** favour
+        return (release / quality).clamp(max=1), saved / (saved.sum(-1, True) / 0.9).clamp(min=1)
+
+    return policy
 
 
-others = episodes(BATCH, torch.Generator().manual_seed(101))
-rules = [fixed(release, save) for release in (0.1, 0.25, 0.5, 1.0) for save in (0, 0.01, 0.03, 0.1)]
-tuned = max(rules, key=lambda rule: mean_rate(rule, others).mean())
+others = episodes(4 * BATCH, torch.Generator().manual_seed(101))
+grid = itertools.product((0.05, 0.2), (0.01, 0.03, 0.06, 0.12), (2, 3, 4), (0, 0.5, 1))
+tuned = max((rule(*constants) for constants in grid), key=lambda r: mean_rate(r, others).mean())
 
 # %%
 # The offline optimum knows all the blocks. The gallery's example on batteries explains this search.
@@ -126,14 +137,14 @@ start |= {"spent": 0.9 * alone.powers * alone.airtime / CAPACITY, "kept": 0 * al
 bounds = {"slots": (1e-7, 1), "spent": (0, None), "kept": (0, 1)}
 offline = wpcn.maximise(plan, start | {"level": alone.rate / 2}, bounds=bounds, method="ipopt")
 
-rates = {
-    "Each block by itself": alone.rate.mean(),
-    "A tuned fixed rule": mean_rate(tuned, test).mean(),
-}
-rates |= {"Learned": torch.stack(learned).mean(), "Offline optimum": offline.value.mean()}
-gains = torch.stack(learned).mean(-1) / alone.rate.mean() - 1
-print({name: f"{rate:.4f}" for name, rate in rates.items()}, offline.status_counts())
-print(f"The policy gains {gains.mean():.1%} ± {gains.std():.1%} over each block by itself")
+rates = {"Each block by itself": alone.rate.mean(-1), "Untrained": torch.stack(untrained)}
+rates |= {"Simple rule": mean_rate(tuned, test), "Learned": torch.stack(learned)}
+rates |= {"Offline optimum": offline.value}
+print({name: f"{rate.mean():.4f}" for name, rate in rates.items()}, offline.status_counts())
+gains = (rates["Learned"] - rates["Simple rule"]) / rates["Simple rule"].mean()
+errors = [stats.sem(m) * stats.t.ppf(0.975, len(m) - 1) for m in (gains.mean(0), gains.mean(1))]
+margin = math.hypot(*errors)  # of a 95% interval that covers the test set and the seeds
+print(f"The policy gains {gains.mean():.1%} ± {margin:.1%} over the simple rule")
 
 # %%
 # **What you may claim.** The policy is causal, and its rate is achieved on episodes that training
@@ -141,6 +152,6 @@ print(f"The policy gains {gains.mean():.1%} ± {gains.std():.1%} over each block
 
 plt.rc("font", size=8)
 figure, panel = plt.subplots(figsize=(3.5, 2), layout="constrained")
-panel.barh([*rates], [*rates.values()], color="grey")
+panel.barh([*rates], [float(rate.mean()) for rate in rates.values()], color="grey")
 panel.set(xlabel="Mean max-min throughput (bit/s/Hz)")
 plt.show()

@@ -11,6 +11,9 @@ itself, in *Learning to Reflect and to Beamform for Intelligent Reflecting Surfa
 Channel Estimation*.
 """
 
+import copy
+import itertools
+from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
 
@@ -109,6 +112,7 @@ class Surface(lightning.LightningModule):
 
 Path("runs").mkdir(exist_ok=True)
 surface, logs = Surface(), mkdtemp(prefix="learned_surface-", dir="runs")
+untrained = copy.deepcopy(surface)
 trainer = lightning.Trainer(
     accelerator="cpu",
     max_steps=STEPS,
@@ -128,9 +132,27 @@ print(f"For the training curve, run: tensorboard --logdir {logs}")
 
 
 @torch.no_grad()
-def learned(h, g, system, into, out):
-    h = wpcn.surface_channel(h, into, out, surface(h, into, out))
+def by_network(network, h, g, system, into, out):
+    h = wpcn.surface_channel(h, into, out, network(h, into, out))
     return wpcn.solve(h, None, system), h
+
+
+def with_constant_rules(*logits):
+    """The same ascent without its MLP: a constant step, momentum and step of the beam."""
+    rule = copy.deepcopy(untrained).requires_grad_(False)
+    rule.mlp[-1].weight.zero_()
+    rule.mlp[-1].bias.copy_(torch.tensor([0.0, *logits]))
+    return rule
+
+
+def merit(rule):
+    return by_network(rule, others[0], None, system, *others[1:])[0].rate.log().sum()
+
+
+others = draw(NETWORKS // 4, ELEMENTS[0])
+grid = itertools.product((0, 1, 2), (-1, 0, 1, 2), (-1, 0, 1, 2))
+tuned = max((with_constant_rules(*logits) for logits in grid), key=merit)
+networks = {"network": surface, "simple rule": tuned, "untrained": untrained}
 
 
 def searched(h, g, system, into, out):
@@ -145,22 +167,28 @@ def searched(h, g, system, into, out):
 reports = {}
 for elements in ELEMENTS:
     direct, into, out = draw(NETWORKS, elements)
-    entrants, extras = {"search": searched, "network": learned}, {"into": into, "out": out}
+    entrants = {name: partial(by_network, network) for name, network in networks.items()}
+    entrants, extras = {"search": searched} | entrants, {"into": into, "out": out}
     found = wpcn.compare(direct, None, system, [], entrants, extras=extras, reference="search")
     reports[elements] = found.reports
     print(f"{elements} elements. {found}")
+    ours, rule, best = (found.reports[name].rates for name in ("network", "simple rule", "search"))
+    gains = 100 * (ours - rule) / best
+    margin = 1.96 * gains.std() / len(gains) ** 0.5
+    print(f"The network gains {gains.mean():+.1f} ± {margin:.1f} points over the simple rule")
 
 # %%
 # **What you may claim.** The network's rate is achieved, and its share is of a local search, not of
-# the optimum. The row ``optimal`` is the network without a surface.
+# the optimum. The row ``optimal`` has no surface. The unrolled ascent does most of the work, and
+# learning adds next to nothing to three tuned constants. The 95% interval covers the test set, for
+# one training run.
 
 plt.rc("font", size=8)
-figure, panel = plt.subplots(figsize=(3.5, 2.6), layout="constrained")
-for place, (elements, report) in enumerate(reports.items()):
-    shares = report["network"].rates / report["search"].rates
-    faster = report["search"].seconds_batched / report["network"].seconds_batched
-    label = f"{elements} elements: {shares.mean():.1%}, {faster:.0f}× faster"
+figure, panel = plt.subplots(figsize=(3.5, 3.2), layout="constrained")
+for place, (elements, name) in enumerate(itertools.product(ELEMENTS, ("network", "simple rule"))):
+    shares = reports[elements][name].rates / reports[elements]["search"].rates
+    label = f"{name}, {elements} elements: {shares.mean():.1%}"
     panel.ecdf(shares, label=label, **wpcn.method_style(place) | {"marker": ""})
-panel.set(xlabel="Rate over that of the best of four searches", ylabel="Share of the draws")
-panel.legend(frameon=False, fontsize=7, loc="upper left")
+panel.set(xlabel="Rate over that of the best of four searches", ylabel="CDF")
+figure.legend(loc="outside lower center", frameon=False, fontsize=7)
 plt.show()

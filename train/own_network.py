@@ -9,18 +9,18 @@ The users are the nodes, and the overlaps of their channels are the edges. The G
 labels, and without labels on minus the logarithm of the rate that it achieves.
 """
 
+import math
 from pathlib import Path
 from tempfile import mkdtemp
 
 import matplotlib.pyplot as plt
 import torch
+from scipy import stats
 from torch import nn
 
 import wpcn_torch as wpcn
 
 STEPS, SEEDS, NETWORKS = 500, (0, 1, 2), 1000
-Path("runs").mkdir(exist_ok=True)
-out = Path(mkdtemp(prefix="own_network-", dir="runs"))
 
 # %%
 # Each round passes messages along the edges, and then turns the beams toward the users that want
@@ -28,7 +28,7 @@ out = Path(mkdtemp(prefix="own_network-", dir="runs"))
 
 
 class Gnn(nn.Module):
-    def __init__(self, generator, width=32, rounds=3, beams=2):
+    def __init__(self, generator=None, width=32, rounds=3, beams=2):
         super().__init__()
         self.beams, self.embed, self.tau = beams, nn.Linear(2, width), nn.Linear(width, 1)
         self.updates = nn.ModuleList(nn.Linear(4 * width + 1, width) for _ in range(rounds))
@@ -60,28 +60,47 @@ class Gnn(nn.Module):
 
 
 # %%
-# The seed changes the first weights and the training draws, but not the channels that are held out.
+# The strongest simple rule that we know takes the least-power beams that give weaker users more.
+# ``UplinkLayer`` scales them up to the power limit, and finds the best τ for them.
 
 h, _ = wpcn.Scenario().draw(NETWORKS, torch.Generator().manual_seed(1))
-best, shares = wpcn.solve(h).rate, {}
+best, demands = wpcn.solve(h).rate, 1e-8 / h.abs().square().sum(-2) ** 0.7
+rule = wpcn.UplinkLayer()(h, beams=wpcn.least_power(h, demands).beams, tau=None).rate / best
+with torch.no_grad():
+    untrained = [wpcn.Predictor(Gnn(torch.Generator().manual_seed(seed))) for seed in SEEDS]
+    shares = {"untrained": torch.stack([each.solve(h).rate / best for each in untrained])}
+print(f"The simple rule: {rule.mean():.2%}. Untrained: {shares['untrained'].mean():.2%}")
+
+# %%
+# The seed changes the first weights and the training draws, but not the channels that are held out.
+
+Path("runs").mkdir(exist_ok=True)
+out = Path(mkdtemp(prefix="own_network-", dir="runs"))
 for loss in ("supervised", "rate"):
     each = []
     for seed in SEEDS:
         recipe = wpcn.Recipe(loss=loss, steps=STEPS, validations=4, seed=seed, held_out_seed=0)
         network = Gnn(torch.Generator().manual_seed(seed))
         predictor = wpcn.train(recipe, out / f"{loss}-{seed}", network=network)
-        each.append((predictor.solve(h).rate / best).mean())
+        each.append(predictor.solve(h).rate / best)
     shares[loss] = torch.stack(each)
-    print(f"{loss}: {shares[loss].mean():.2%} ± {shares[loss].std():.2%} of the optimum")
+    gains = 100 * (shares[loss] - rule)
+    errors = [stats.sem(m) * stats.t.ppf(0.975, len(m) - 1) for m in (gains.mean(0), gains.mean(1))]
+    margin = math.hypot(*errors)  # of a 95% interval that covers the test set and the seeds
+    print(f"{loss}: {shares[loss].mean():.2%}, {gains.mean():+.2f} ± {margin:.2f} over the rule")
 print(f"For the training curves, run: tensorboard --logdir {out}")
 
 # %%
-# **What you may claim.** The shares are of the proved optimum, on one test set. The spread is the
-# standard deviation over the seeds, so a difference within it is no finding.
+# **What you may claim.** The shares are of the proved optimum, on one test set. A gain within its
+# interval is no finding. On known channels the exact solver beats them all, and is faster.
 
 plt.rc("font", size=8)
 figure, panel = plt.subplots(figsize=(3.5, 2), layout="constrained")
 for place, (loss, each) in enumerate(shares.items()):
-    panel.plot(100 * each, [loss] * len(each), **wpcn.method_style(place) | {"linestyle": ""})
-panel.set(xlabel="Mean rate of each seed (% of the optimum)", ylabel="Loss", ylim=(-0.5, 1.5))
+    panel.plot(
+        100 * each.mean(-1), [loss] * len(each), **wpcn.method_style(place) | {"linestyle": ""}
+    )
+panel.axvline(100 * rule.mean(), color="grey", linewidth=0.8, label="The simple rule")
+panel.set(xlabel="Mean rate of each seed (% of the optimum)", ylabel="Loss", ylim=(-0.5, 2.5))
+figure.legend(loc="outside lower center", frameon=False, fontsize=7)
 plt.show()

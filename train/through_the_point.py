@@ -10,6 +10,7 @@ uplink. A network chooses the weights :math:`w`. With ``differentiable="point"``
 gradient in them, so the loss can be minus the logarithm of the max-min throughput.
 """
 
+import math
 from pathlib import Path
 from tempfile import mkdtemp
 
@@ -17,11 +18,12 @@ import lightning
 import matplotlib.pyplot as plt
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
+from scipy import stats
 from torch import nn
 
 import wpcn_torch as wpcn
 
-STEPS, BATCH, SEEDS, NETWORKS, MOST_EXPOSURE = 100, 32, (0, 1, 2), 200, 2e-5  # watts
+STEPS, BATCH, SEEDS, NETWORKS, MOST_EXPOSURE = 100, 32, (0, 1, 2), 400, 2e-5  # watts
 users = wpcn.Scenario(antennas=4, users=3, distance_range=(1, 4))
 bystander = wpcn.Scenario(antennas=4, users=1, distance_range=(1, 2))
 uplink = wpcn.UplinkLayer(full_power=False)
@@ -87,10 +89,23 @@ even = designed(h, f, torch.ones(users.users))
 best = wpcn.maximise(
     lambda v: (uplink(h, beams=v, tau=None).rate, limits(f, v)), even, tol=1e-6
 ).value
-shares = {"Equal weights": uplink(h, beams=even, tau=None).rate / best}
+
+
+@torch.no_grad()
+def share_with(weights):
+    return uplink(h, beams=designed(h, f, weights), tau=None).rate / best
+
+
+# %%
+# The strongest simple rule that we know weighs each user by one over its squared gain.
+
+by_gain = (-2 * h.abs().square().sum(-2).log()).softmax(-1) + 1e-3
+shares = {"Equal weights": share_with(torch.ones(users.users)), "Simple rule": share_with(by_gain)}
+untrained, learned = [], []
 for seed in SEEDS:
     generator = torch.Generator().manual_seed(seed)
     weights = Weights(generator)
+    untrained.append(share_with(weights(h, f)))
     quiet = {
         "enable_checkpointing": False,
         "enable_progress_bar": False,
@@ -101,11 +116,13 @@ for seed in SEEDS:
         accelerator="cpu", max_steps=STEPS, logger=logger, log_every_n_steps=1, **quiet
     )
     trainer.fit(weights, (draw(BATCH, generator) for _ in range(STEPS)))
-    with torch.no_grad():
-        shares[f"Seed {seed}"] = (
-            uplink(h, beams=designed(h, f, weights(h, f)), tau=None).rate / best
-        )
+    learned.append(share_with(weights(h, f)))
+shares |= {"Untrained": torch.stack(untrained), "Learned": torch.stack(learned)}
 print({name: f"{share.mean():.1%}" for name, share in shares.items()})
+gains = 100 * (shares["Learned"] - shares["Simple rule"])
+errors = [stats.sem(m) * stats.t.ppf(0.975, len(m) - 1) for m in (gains.mean(0), gains.mean(1))]
+margin = math.hypot(*errors)  # of a 95% interval that covers the test set and the seeds
+print(f"Learning gives {gains.mean():+.1f} ± {margin:.1f} points over the simple rule")
 print(f"For the training curves, run: tensorboard --logdir {out}")
 
 # %%
@@ -113,11 +130,10 @@ print(f"For the training curves, run: tensorboard --logdir {out}")
 # local search, on draws that training never saw.
 
 plt.rc("font", size=8)
-figure, panel = plt.subplots(figsize=(3.5, 2.6), layout="constrained")
+figure, panel = plt.subplots(figsize=(3.5, 2.9), layout="constrained")
 for place, (name, share) in enumerate(shares.items()):
-    panel.ecdf(
-        share, label=f"{name}: {share.mean():.1%}", **wpcn.method_style(place) | {"marker": ""}
-    )
-panel.set(xlabel="Rate over that of a search for it", ylabel="Share of the draws")
-panel.legend(frameon=False, fontsize=7)
+    style = wpcn.method_style(place) | {"marker": ""}
+    panel.ecdf(share.flatten(), label=f"{name}: {share.mean():.1%}", **style)
+panel.set(xlabel="Rate over that of a search for it", ylabel="CDF")
+figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=7)
 plt.show()

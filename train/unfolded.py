@@ -4,11 +4,12 @@ Unfolding Algorithm 1
 
 *How many rounds does the paper's algorithm need, if a network chooses where it starts?*
 
-A round is the downlink step for given receivers, a ``CvxpyLayer``, and then the uplink step for
-that covariance. A small network gives :math:`\tau` and the first beams. It is trained through one
-round, on minus the logarithm of the rate.
+A round is the downlink step for given receivers, a ``CvxpyLayer``, and then the uplink step and
+the best :math:`\tau` for that covariance. A small network corrects a simple rule for the first
+:math:`\tau` and beams. It is trained through one round, on minus the logarithm of the rate.
 """
 
+import math
 from pathlib import Path
 from tempfile import mkdtemp
 
@@ -16,12 +17,13 @@ import lightning
 import matplotlib.pyplot as plt
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
+from scipy import stats
 from torch import nn
 
 import wpcn_torch as wpcn
 
-STEPS, BATCH, SEEDS, NETWORKS, ROUNDS = 100, 8, (0, 1, 2), 100, 3
-scenario = wpcn.Scenario(antennas=4, users=3)
+STEPS, BATCH, SEEDS, NETWORKS, ROUNDS = 80, 8, (0, 1, 2), 200, 2
+scenario = wpcn.Scenario(antennas=4, users=4)
 downlink, uplink = wpcn.DownlinkLayer(), wpcn.UplinkLayer()
 Path("runs").mkdir(exist_ok=True)
 out = Path(mkdtemp(prefix="unfolded-", dir="runs"))
@@ -31,14 +33,20 @@ def rates_by_round(h, tau, beams, rounds):
     """`(rounds + 1, B)` From that start."""
     steps = [uplink(h, beams=beams, tau=tau)]
     for _ in range(rounds):
-        covariance = downlink(h, receivers=steps[-1].receivers, tau=tau).covariance
-        steps.append(uplink(h, covariance=covariance, tau=tau))
+        covariance = downlink(h, receivers=steps[-1].receivers, tau=steps[-1].tau).covariance
+        steps.append(uplink(h, covariance=covariance, tau=None))
     return torch.stack([step.rate for step in steps])
 
 
 # %%
-# The network reads the users' gains and the overlaps of their channels, weakest user first. It
-# weighs one beam for each user.
+# The rule aims one beam at each user, with an amplitude of one over its gain, and takes the best
+# :math:`\tau` for those beams. The network reads the users' gains and the overlaps of their
+# channels, weakest user first. It corrects each amplitude, and :math:`\tau`.
+
+
+def by_rule(h):
+    beams = h / h.abs().square().sum(-2, keepdim=True) ** 1.5
+    return uplink(h, beams=beams, tau=None).tau, beams
 
 
 class Start(lightning.LightningModule):
@@ -56,7 +64,9 @@ class Start(lightning.LightningModule):
         aimed = h.take_along_dim(order[:, None], -1) / gains.sqrt()[:, None]
         overlaps = (aimed.mH @ aimed).abs().square().flatten(1)
         said = self.mlp(torch.cat([(gains.log() + 9) / 2, overlaps], -1).float()).double()
-        return said[:, 0].sigmoid(), aimed * (said[:, 1:].exp() / gains)[:, None]
+        beams = aimed * (said[:, 1:].exp() / gains)[:, None]
+        tau = uplink(h, beams=beams, tau=None).tau
+        return (tau.logit() + said[:, 0]).sigmoid(), beams
 
     def training_step(self, h):
         rates = rates_by_round(h, *self(h), rounds=1)[-1]
@@ -65,16 +75,18 @@ class Start(lightning.LightningModule):
         return loss
 
     def configure_optimizers(self):
-        optimiser = torch.optim.Adam(self.parameters(), 0.03)
+        optimiser = torch.optim.Adam(self.parameters(), 0.01)
         decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, STEPS)
         return [optimiser], [{"scheduler": decay, "interval": "step"}]
 
 
 h, _ = scenario.draw(NETWORKS, torch.Generator().manual_seed(100))
-best, learned = wpcn.solve(h), []
+best, untrained, learned = wpcn.solve(h).rate, [], []
 for seed in SEEDS:
     generator = torch.Generator().manual_seed(seed)
     start = Start(generator)
+    with torch.no_grad():
+        untrained.append(rates_by_round(h, *start(h), ROUNDS) / best)
     quiet = {
         "enable_checkpointing": False,
         "enable_progress_bar": False,
@@ -86,30 +98,34 @@ for seed in SEEDS:
     )
     trainer.fit(start, (scenario.draw(BATCH, generator)[0] for _ in range(STEPS)))
     with torch.no_grad():
-        learned.append((rates_by_round(h, *start(h), ROUNDS) / best.rate).mean(-1))
-learned = torch.stack(learned)
-print(f"One round: {learned[:, 1].mean():.2%} ± {learned[:, 1].std():.2%} of the optimum")
+        learned.append(rates_by_round(h, *start(h), ROUNDS) / best)
 print(f"For the training curves, run: tensorboard --logdir {out}")
 
 # %%
-# The paper starts from the beam of ``zf-separate``. It has no rule for :math:`\tau`, and runs all
-# its rounds for each value on a grid.
+# The paper starts from the beam of ``zf-separate``, and runs all its rounds for each :math:`\tau`
+# on a grid. Here that beam too gets the best :math:`\tau` for it.
 
 beams = wpcn.solve(h, method="zf-separate").beams
-shares = {"Learned start and τ": learned.mean(0)}
-for name, tau in {"The paper's start, τ = 0.5": 0.5, "The paper's start, best τ": best.tau}.items():
-    shares[name] = (rates_by_round(h, tau, beams, ROUNDS) / best.rate).mean(-1)
-    print(f"{name}: {', '.join(f'{share:.2%}' for share in shares[name])}")
+papers = rates_by_round(h, uplink(h, beams=beams, tau=None).tau, beams, ROUNDS) / best
+learned, rule = torch.stack(learned), rates_by_round(h, *by_rule(h), ROUNDS) / best
+shares = {"Learned": learned.mean((0, 2)), "Untrained": torch.stack(untrained).mean((0, 2))}
+shares |= {"Simple rule": rule.mean(-1), "The paper's beam": papers.mean(-1)}
+for name, by_round in shares.items():
+    print(f"{name}, by round: {', '.join(f'{share:.2%}' for share in by_round)}")
+gains = 100 * (learned[:, 1] - rule[1])
+errors = [stats.sem(m) * stats.t.ppf(0.975, len(m) - 1) for m in (gains.mean(0), gains.mean(1))]
+margin = math.hypot(*errors)  # of a 95% interval that covers the test set and the seeds
+print(f"After one round, learning gives {gains.mean():+.2f} ± {margin:.2f} points over the rule")
 
 # %%
 # **What you may claim.** The shares are of the proved optimum, on draws that training never saw.
-# What the network saves is the search over :math:`\tau`: given the best one, the paper's start also
-# needs few rounds. The network serves this scenario alone.
+# One round from the simple rule is already close to it, so little is left to learn. The network
+# serves this scenario alone.
 
 plt.rc("font", size=8)
-figure, panel = plt.subplots(figsize=(3.5, 2.6), layout="constrained")
+figure, panel = plt.subplots(figsize=(3.5, 2.9), layout="constrained")
 for place, (name, share) in enumerate(shares.items()):
     panel.semilogy(range(ROUNDS + 1), 1 - share, label=name, **wpcn.method_style(place))
 panel.set(xlabel="Rounds", ylabel="Mean gap to the optimum", xticks=range(ROUNDS + 1))
-panel.legend(frameon=False, fontsize=7)
+figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=7)
 plt.show()

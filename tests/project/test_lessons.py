@@ -1,7 +1,9 @@
 """Each script of train/: small, and under `slow` whole, where it must reach its figure."""
 
+import contextlib
 from pathlib import Path
 
+import against_optimal
 import peers
 import pytest
 import torch
@@ -26,6 +28,18 @@ def run(request, tmp_path, monkeypatch, capsys):
     return at_its_size
 
 
+def against_the_optimum(study):
+    """The folder that the script printed, from another working folder."""
+    printed = study.out.resolve()
+    with contextlib.chdir(printed):
+        return against_optimal.main([str(printed), "--samples", "30", "--slow-samples", "1"])
+
+
+def interval(gains):
+    """Half of the 95% interval from the test set alone, which no printed one may be under."""
+    return 1.96 * gains.mean(0).std() / gains.shape[1] ** 0.5
+
+
 def test_every_script_has_a_test_and_a_row_in_the_readme():
     tests, readme = (path.read_text("utf-8") for path in (Path(__file__), ROOT / "train/README.md"))
     assert [n for n in LESSONS if f'"{n}"' not in tests or f"({n}.py)" not in readme] == []
@@ -35,13 +49,22 @@ def test_labels_by_algorithm_1(run):
     study = run("supervised", LABELS=24, STEPS=10, NETWORKS=50)
     labels = wpcn.LabelledDataset(study.out / "data").shard(0)
     close(labels["rate"], wpcn.solve(labels["h"]).rate, 1e-4)
-    assert study.found.reports["supervised"].share_mean > (0.99 if study.is_whole else 0.8)
+    shares = {name: share.mean() for name, share in study.shares.items()}
+    assert shares["supervised"] > (0.99 if study.is_whole else 0.8)
+    assert shares["simple rule"] > max(shares["untrained"], shares["zf-joint"], 0.95)
+    assert study.gains.mean() > study.margin or not study.is_whole
+    found = against_the_optimum(study)
+    assert found["predictor"]["share"] > (0.99 if study.is_whole else 0.8)
 
 
 def test_a_gnn_of_ones_own(run):
     study = run("own_network", STEPS=12, SEEDS=(0, 1), NETWORKS=50)
-    assert study.shares["rate"].min() > (0.98 if study.is_whole else 0.5)
-    assert study.shares["rate"].std() > 0
+    by_seed = study.shares["rate"].mean(-1)
+    assert by_seed.min() > (0.98 if study.is_whole else 0.5)
+    assert by_seed.std() > 0
+    assert study.rule.mean() > 0.95 > study.shares["untrained"].mean()
+    assert study.margin > interval(study.gains)
+    assert {"run rate-0", "run supervised-1"} < against_the_optimum(study).keys()
     order = torch.tensor([2, 0, 3, 1])
     close(
         study.predictor.solve(study.h[..., order]).rate, study.predictor.solve(study.h).rate, 1e-3
@@ -50,14 +73,18 @@ def test_a_gnn_of_ones_own(run):
 
 def test_deciding_from_pilots(run):
     study = run("from_pilots", STEPS=30, SEEDS=(0, 1), NETWORKS=400, PILOTS_MW=(0.3, 3.0))
-    assert study.gains.mean() > (0.15 if study.is_whole else 0)
     rates = {name: report.rate_mean for name, report in study.reports.items()}
+    assert rates["learned, seed 0"] > (1.15 if study.is_whole else 1) * rates["optimal"]
+    assert rates["pretrained on MMSE"] > 1.05 * max(rates["optimal"], rates["not fine-tuned"])
+    assert study.gains.mean() > study.margin or not study.is_whole
+    assert against_the_optimum(study)["optimal"]["share"] < 0.7  # it too sees only the pilots
     assert max(rates, key=rates.get) == "optimal-on-truth"
 
 
 def test_one_unfolded_round(run):
     study = run("unfolded", STEPS=12, BATCH=4, SEEDS=(0, 1), NETWORKS=8, ROUNDS=1)
-    assert study.learned[:, 1].min() > (0.99 if study.is_whole else 0.88)
+    assert study.learned[:, 1].mean(-1).min() > (0.99 if study.is_whole else 0.88)
+    assert study.shares["Simple rule"][1] > 0.995 > study.shares["The paper's beam"][1]
     h, (tau, beams) = study.h[:2], (each.detach() for each in study.start(study.h[:2]))
     turn = torch.zeros(2, dtype=torch.float64, requires_grad=True)
 
@@ -72,17 +99,22 @@ def test_one_unfolded_round(run):
 
 def test_a_causal_battery_policy(run):
     study = run("battery_policy", STEPS=15, BATCH=8, SEEDS=(0, 1), NETWORKS=3, BLOCKS=5)
-    assert study.gains.min() > (0.15 if study.is_whole else 0)
+    over_myopic = study.rates["Learned"].mean(-1) / study.alone.rate.mean() - 1
+    assert over_myopic.min() > (0.15 if study.is_whole else 0)
+    assert study.margin > interval(study.gains)
+    assert study.gains.mean() > study.margin or not study.is_whole
     best = [peers.tdma_with_batteries(h, 0.5, 1e-8, study.CAPACITY) for h in study.test.numpy()]
     close(study.offline.value, best, 1e-4)
     assert (torch.stack(study.learned) < torch.tensor(best) * (1 + 1e-6)).all()
-    close(study.mean_rate(study.fixed(0.0, 0.0), study.test), study.alone.rate.mean(-1), 1e-3)
+    close(study.mean_rate(study.rule(0.0, 0.0), study.test), study.alone.rate.mean(-1), 1e-3)
 
 
 def test_learning_through_the_point(run):
-    study = run("through_the_point", STEPS=12, BATCH=16, SEEDS=(0,), NETWORKS=30)
-    even, *learned = (share.mean() for share in study.shares.values())
-    assert min(learned) > (0.96 if study.is_whole else even + 0.05)
+    study = run("through_the_point", STEPS=12, BATCH=16, SEEDS=(0, 1), NETWORKS=30)
+    even, learned = study.shares["Equal weights"].mean(), study.shares["Learned"].mean(-1)
+    assert learned.min() > (0.96 if study.is_whole else even + 0.05)
+    assert study.shares["Simple rule"].mean() > even + 0.1
+    assert study.gains.mean() > study.margin or not study.is_whole
     beams = study.designed(study.h, study.f, study.weights(study.h, study.f))
     assert min(slack.min() for slack in study.limits(study.f, beams).values()) > -1e-6
 
@@ -92,17 +124,23 @@ def test_the_learned_surface(run):
     for reports in study.reports.values():
         share = (reports["network"].rates / reports["search"].rates).mean()
         assert (0.96 if study.is_whole else 0.8) < share < 1
-    found, h = study.learned(study.direct, None, study.system, study.into, study.out)
+        assert reports["simple rule"].share_mean > 0.9
+    links = study.direct, None, study.system, study.into, study.out
+    found, h = study.by_network(study.surface, *links)
     close(wpcn.verify(found, h).rate, reports["network"].rates, 1e-4)
     logged = EventAccumulator(study.trainer.logger.log_dir).Reload()
     assert len(logged.Scalars("train/loss")) == study.STEPS // 10
 
 
 def test_training_for_the_sum_rate_raises_it(run):
-    reports = run("sum_rate", STEPS=21, NETWORKS=40).found.reports
+    study = run("sum_rate", STEPS=21, NETWORKS=40)
+    reports = study.found.reports
+    assert reports["simple rule"].share_mean > 0.98
+    assert against_the_optimum(study)["noma"]["share"] == 1
     assert reports["after"].rates.mean() > 1.05 * reports["before"].rates.mean()
 
 
 def test_the_tau_network_learns_through_the_layer(run):
-    before, after = run("tau_through_layer", STEPS=12).shares.values()
+    before, after, rule = run("tau_through_layer", STEPS=12).shares.values()
+    assert rule > 0.995
     assert after > before + 0.05

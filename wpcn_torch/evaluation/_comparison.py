@@ -175,7 +175,7 @@ class Comparison:
         """Write JSON, Markdown, LaTeX, plots and TensorBoard logs into a new or empty `folder`."""
         from torch.utils.tensorboard import SummaryWriter
 
-        from ..plots._figures import CARD_DPI
+        from ..plots._figures import as_card
         from . import _plots
 
         folder = as_path(folder)
@@ -191,5 +191,4 @@ class Comparison:
                 _plots.save_both(figure, folder / name)
                 # TensorBoard sorts its sections by name, and every method is in this figure.
                 section = "1_comparison" if name == "rates" else "eval"
-                figure.set_dpi(CARD_DPI)
-                writer.add_figure(f"{section}/{name}", figure, close=False)
+                writer.add_figure(f"{section}/{name}", as_card(figure), close=False)

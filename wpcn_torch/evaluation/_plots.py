@@ -62,9 +62,7 @@ def _rate_distribution(reports: dict[str, Report], curves: dict[str, Curve]) -> 
     )
     if len(served) and served.max() > _WIDE * served.min():
         panel.set(xscale="log", xlim=(float(served.min()) / 1.2, float(served.max()) * 1.2))
-    panel.set(
-        xlabel="Rate (bit/s/Hz)", ylabel="Outage: share of the networks\nat or under that rate"
-    )
+    panel.set(xlabel="Rate (bit/s/Hz)", ylabel="Outage probability (CDF)")
     return finish(figure)
 
 

@@ -15,7 +15,8 @@ _COLUMN = 3.5  # inches, as in IEEE's journals
 _PANEL_HEIGHT, _LEGEND_ROW = 2.2, 0.15
 _TEXT, SMALL_TEXT = 8, 7  # points
 _DPI, _SCREEN_DPI = 220, 140
-CARD_DPI = 100  # TensorBoard shrinks a larger image by dropping pixels, and strokes with them
+# TensorBoard shrinks a larger image by dropping pixels, and strokes with them.
+_CARD_INCHES, _CARD_DPI = (3.7, 2.1), 100
 THIN: dict[str, Any] = {"linewidth": 1.1, "markersize": 3.5}
 
 
@@ -61,6 +62,17 @@ def finish(figure: Figure, columns: int = 2) -> Figure:
             frameon=False,
         )
         figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * -(-len(labels) // columns))
+    return figure
+
+
+def as_card(figure: Figure) -> Figure:
+    """Refit a finished figure to a card of TensorBoard, which has its own title."""
+    figure.set_dpi(_CARD_DPI)
+    figure.set_size_inches(_CARD_INCHES)
+    figure.suptitle("", visible=False, in_layout=False)
+    if figure.legends:
+        figure.legends.pop()
+        figure.legend(loc="outside right center", fontsize=SMALL_TEXT, frameon=False)
     return figure
 
 

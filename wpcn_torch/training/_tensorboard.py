@@ -13,7 +13,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from ..files._settings import as_stored
 from ..model._system import DEFAULT_SYSTEM
-from ..plots._figures import CARD_DPI, THIN, column_figure, finish
+from ..plots._figures import THIN, as_card, column_figure, finish
 from ..plots._patterns import beam_pattern_figure
 from ..plots._style import ON_TRUTH, method_style
 from ..sources._recipe import Recipe
@@ -54,23 +54,22 @@ def _label(name: str, shares: dict[str, Tensor]) -> str:
 def _overview_figure(
     curve: dict[int, float], shares: dict[str, Tensor], csi: str, local: str | None
 ) -> Figure:
-    figure, (panel,) = column_figure(f"Validation, on {csi.replace('_', ' ')}")
+    figure, (panel,) = column_figure("")
     reference = local or "optimal"
     levels = {reference + ON_TRUTH * (csi == UNCERTAIN): 1.0}
     levels |= {name: float(each.mean()) for name, each in shares.items() if name != "predictor"}
     steps = sorted(curve)
-    label = f"predictor: {curve[steps[-1]]:.1%}"
+    label = f"predictor:\n{curve[steps[-1]]:.1%}"
     style: dict[str, Any] = method_style("learned") | THIN
     style |= {"linestyle": "-", "zorder": 3}
     panel.plot(steps, [100 * curve[step] for step in steps], label=label, **style)
     for name, level in levels.items():
         style = method_style(reference if name == ON_ESTIMATE else name) | THIN | {"marker": ""}
-        label = f"{_label(name, shares)}: {level:.1%}" if name in shares else local or "optimum"
+        label = f"{_label(name, shares)}:\n{level:.1%}" if name in shares else local or "optimum"
         panel.axhline(100 * level, label=label, **style)
     panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     panel.set(xlabel="Step", ylabel=f"Mean % of {local or 'the optimum'}")
-    figure.set_dpi(CARD_DPI)
-    return finish(figure)
+    return as_card(finish(figure))
 
 
 class Overview:
@@ -135,8 +134,7 @@ def log_validation(
             "predicted": (results["predicted_beams"][0], method_style("learned")),
         }
         figure = beam_pattern_figure(curves, results["angles"][0] if "angles" in results else None)
-        figure.set_dpi(CARD_DPI)
-        writer.add_figure("val/beam_patterns", figure, step, close=False)
+        writer.add_figure("val/beam_patterns", as_card(figure), step, close=False)
 
 
 def log_test(
