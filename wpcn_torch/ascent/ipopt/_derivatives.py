@@ -10,7 +10,7 @@ from ...kernels.sqp._state import Goal
 from ...support._errors import OutOfRange
 from .._checks import uneven
 from .._function import Call, UsersFunction
-from .._second_derivatives import missing_second_derivatives
+from .._second_derivatives import has_second_derivatives
 from ._solver import Solver
 from ._sparsity import Pattern, SparseMatrices, find_pattern
 
@@ -38,7 +38,7 @@ class Derivatives:
         self.jacobians, self.hessians = SparseMatrices(pattern, goal.rounding), None
         self._row_scales = 1 / self._row_sizes(call)
         weights = uneven(function.rows.count) * torch.from_numpy(self._row_scales)
-        if missing_second_derivatives(function, goal, call, weights, function.scales) is None:
+        if has_second_derivatives(function, goal, call, weights, function.scales):
             products = function.products(call, function.gradient(call, weights, True))
             keys, diagonal = find_pattern(products, (size, size), count).keys, np.arange(size)
             pattern = Pattern(np.append(keys, diagonal * (size + 1)), (size, size), True)

@@ -14,8 +14,8 @@ from ._path import PathSearch
 from ._program import Values, form_beams
 from ._region import Detail, has_sets, most_to_spend, state
 
-_NEGLIGIBLE = 1e-4  # of `tol`: what leaving out τ or a slot may cost
-_GHOST_LOSS, _MOST_TOL = 0.03, 1e-6  # of `tol`, in what each user has to spare
+_NEGLIGIBLE = 1e-4  # of `tol`: what leaving out a slot may cost
+_GHOST_LOSS, _MOST_TOL = 0.03, 1e-6  # of `tol`: what leaving out τ or a beam may cost
 _UNPRICED = 1e-8  # of the rate: what a user's whole battery is worth
 _BARRIERS = 1e3  # a slot that gains less than so many is the barrier's own
 _BALANCING_STEPS, _BALANCED = 40, 1e-13
@@ -56,7 +56,8 @@ def best_tau(tidy: Tidy, search: PathSearch) -> float:
         worst_subsets(search.subsets, region.link, region.group.snr, region.weight)
         for size in range(users):
             resting_rate = min(resting_rate, y[at.slot] * search.subsets.level[size])
-    return y[at.total_power] if resting_rate < rate * (1 - _NEGLIGIBLE * search.tol) else 0.0
+    loss = _GHOST_LOSS * min(search.tol, _MOST_TOL)
+    return y[at.total_power] if resting_rate < rate * (1 - loss) else 0.0
 
 
 @kernel

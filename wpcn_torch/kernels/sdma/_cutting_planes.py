@@ -71,7 +71,11 @@ def _move_and_cut(climb: Climb) -> Stop:
     if climb.is_free and is_smooth and cuts.count <= _NEWTON_CUTS and _newton_finishes(climb):
         return Stop.HANDED_OVER
     is_moving = cuts.last_move > (_NEAR if supply.curve.kind == LINEAR else SETTLED)
-    return Stop.NONE if is_deeper or is_moving else Stop.CONVERGED
+    if is_deeper or is_moving:
+        return Stop.NONE
+    # A sharp peak only looks like a corner. From so close, Newton's method finds its last digits.
+    is_untried = climb.is_free and is_smooth and cuts.count > _NEWTON_CUTS
+    return Stop.HANDED_OVER if is_untried and _newton_finishes(climb) else Stop.CONVERGED
 
 
 @kernel

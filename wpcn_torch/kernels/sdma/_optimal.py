@@ -61,6 +61,7 @@ class Regime(NamedTuple):
     """Which optimality conditions hold, for the gradients of outputs other than the rate."""
 
     price: Array  # (B, K) λ of the beams
+    rate_price: Array  # (B, K) the λ under which the rate is stationary in the level
     used: Array  # (B,) the share of the power that is needed
     active_flat: Array  # (B,) the user whose flat part leaves power over, or NOBODY
     active_corner: Array  # (B,) the user whose corner holds the level, or NOBODY
@@ -146,7 +147,7 @@ def _write_multipliers(work: OptimalWork, found: Found, regime: Regime, b: int) 
         work.gradient.peak_multiplier[network.cap.user] = known.of_peak
     regime.active_flat[b], regime.active_corner[b] = known.active_flat, known.active_corner
     for k in range(network.users):
-        regime.price[b, k] = work.best.beam_price[k]
+        regime.price[b, k], regime.rate_price[b, k] = work.best.beam_price[k], work.best.price[k]
         found.slopes.by_received[b, k] = known.of_received[k] / network.supply.curve.unit[k]
 
 

@@ -21,6 +21,7 @@ from ._slots import follow_slots
 from ._surplus import cheapest_beams
 
 _MOST_TOL_FOR_MUTING = 1e-6
+_LEFT_BY_BARRIER = 1e-5  # of a user's energy; at the optimum that user has nothing left
 _UNSPENT = 1e-3  # of the power, at the last interior point
 
 
@@ -130,6 +131,8 @@ class _Concave(Compiled):
             fields = self.access.score(problem, Allocation(tau, beams, None, None))
         else:
             fields = follow_slots(problem, tau, beams, slots)
+        spent = fields["powers"] * fields["airtime"]
+        fields["leftover"] = fields["leftover"] * (fields["leftover"] > _LEFT_BY_BARRIER * spent)
         if "beams" in wanted:
             fields["beams"] = standard_beams(orthogonal_beams(beams), self.beam_columns(problem))
         return fields

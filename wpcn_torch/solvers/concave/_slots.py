@@ -11,12 +11,13 @@ from ...model._physics import abs2, objective, received_power, spare_energy, thr
 from ...model._problem import Problem
 from ...support._ties import clamp, minimum
 from ..core._matrices import dot
-from ..core._numerics import change, find_root, log_excess
+from ..core._numerics import change, find_root, log_excess, untrusted
 
 _MOST_NATS = 600.0  # keeps exp finite
 _LEAST_PRICE = 1e-200
 _AT_THE_PEAK = 1e-6  # a budget within this share of the peak power is held by both limits
 _BARRIER_SLOT, _FURTHEST_TIE = 1e-9, 0.1  # the barrier leaves a short slot further from that
+_MOST_BARRIER = 1e-2  # of the price of time
 _INELASTIC = 1e-14  # time is worth the same however long a user with a surplus sends
 
 
@@ -55,7 +56,15 @@ class _Slots:
             is_tied = sends & (load > 1 - near) & ~has_surplus
             # Of those with a surplus only the best sends. Any other's slot is the barrier's.
             sends = sends & ~(has_surplus & (slots < (slots * has_surplus).amax(-1, keepdim=True)))
-        return _Slots(sends, nats, has_surplus, is_tied, nats.where(has_surplus, _time_value(nats)))
+        now = _Slots(sends, nats, has_surplus, is_tied, nats.where(has_surplus, _time_value(nats)))
+        if problem.objective == "sum":
+            # So is the best one's, if it is shorter than that user's shortfall in value.
+            now.sends = sends & ~(has_surplus & (slots < now.barrier_share(problem, slots)))
+        return now
+
+    def barrier_share(self, problem: Problem, slots: Tensor) -> Tensor:
+        """`(B, K)` Under the sum: the part of the price of time that a slot does not earn."""
+        return (1 - self.time_value / self.price_of_time(problem, slots)).detach()
 
     def price_of_time(self, problem: Problem, slots: Tensor) -> Tensor:
         """`(B, K)` Under the sum, in units of each user's weight."""
@@ -139,4 +148,8 @@ def follow_slots(problem: Problem, tau: Tensor, beams: Tensor, slots: Tensor) ->
     fields["user_rates"] = fields["user_rates"] + throughput(snr, first_slots)
     if problem.objective == "sum":
         fields["rate"] = objective(problem, fields["user_rates"])
+        # The power in a slot of picoseconds is set by the barrier, whose own change is not known.
+        is_unknown = now.sends & ~now.has_surplus & ~now.is_tied
+        is_unknown = is_unknown & (now.barrier_share(problem, slots) > _MOST_BARRIER)
+        fields |= {name: untrusted(fields[name], is_unknown) for name in ("powers", "budgets")}
     return fields | {"leftover": fields["leftover"] * ~joins}

@@ -25,6 +25,18 @@ def change(value: Tensor) -> Tensor:
     return value - value.detach()
 
 
+def untrusted(value: Tensor, marks: Tensor) -> Tensor:
+    """`value`, with a gradient of NaN for a loss that depends on the marked entries.
+
+    The engine turns that into zero for the sample, with a warning.
+    """
+    if not (value.requires_grad and marks.any()):
+        return value
+    marked = value.clone()
+    marked.register_hook(lambda seed: seed.masked_fill(marks & (seed != 0), torch.nan))
+    return marked
+
+
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues (no gradient) and eigenvectors of Hermitian matrices, largest first.
 

@@ -20,6 +20,7 @@ from ..core._implicit import Conditions, follow_optimum, used_beams
 from ..core._matrices import apply, dot
 from ..core._numerics import change, orthogonal_beams, standard_beams
 from ..core._uplink import extra_elasticity, follow_curve, mmse_receivers, receive, sinr_response
+from ._active_set import active_set
 
 
 @dataclass
@@ -68,7 +69,12 @@ def _demand(
 
 
 def _conditions(
-    scaled: Normalised, point: _Point, received: Tensor, regime: Regime, excess: Tensor | None
+    scaled: Normalised,
+    point: _Point,
+    received: Tensor,
+    regime: Regime,
+    tight: Tensor,
+    excess: Tensor | None,
 ) -> Conditions:
     """`excess` `(B, K)` is the logarithm of each power over its peak, if there is one."""
     price, users = regime.price, torch.arange(received.shape[-1], device=received.device)
@@ -96,11 +102,6 @@ def _conditions(
     # The beams are the cheapest for the demand, raised to full power.
     raised = received / demand.detach().clamp(min=1e-300)
     with torch.no_grad():
-        tight = (
-            price * point.energy.abs()
-            > scaled.energy(received * regime.used[:, None]) - point.energy
-        )
-        tight = tight & (price > 0)
         rises = torch.stack(
             [point.odds * point.load * point.slope, point.load + scaled.circuit], -1
         )
@@ -123,7 +124,11 @@ def linearise_optimum(
     scaled, g, watts = normalise(problem)
     point, beams = _Point.at(scaled, best.powers / watts.detach(), best.tau), used_beams(best.beams)
     excess = None if problem.peak_power is None else (point.snr * watts / problem.peak_power).log()
-    conditions = _conditions(scaled, point, received_power(g.detach(), beams), regime, excess)
+    received = received_power(g.detach(), beams)
+    regime, tight, is_known = active_set(scaled, point.load, point.odds, received, regime)
+    conditions = _conditions(scaled, point, received, regime, tight, excess)
+    # The engine turns NaN into a gradient of zero, with a warning.
+    conditions.drift = conditions.drift * torch.where(is_known, 1.0, torch.nan)[:, None]
     beams, unknowns = follow_optimum(g, regime.price, beams, conditions)
     snr = point.snr * (point.slope * unknowns[:, -2:-1]).exp()
     tau = 1 / (1 + point.odds[:, 0] + unknowns[:, -1]) if problem.tau is None else problem.tau
@@ -131,6 +136,8 @@ def linearise_optimum(
     if "receivers" in wanted:
         receivers = mmse_receivers(scaled.uplink, receive(scaled.uplink, snr))
     fields = SDMA.score(problem, Allocation(tau, beams, snr * watts, receivers))
+    spends_all = tight & (regime.used[:, None] == 1)
+    fields["leftover"] = fields["leftover"] * ~spends_all
     if "beams" in wanted:
         fields["beams"] = standard_beams(orthogonal_beams(beams), min(g.shape[1:]))
     return fields

@@ -20,7 +20,8 @@ _FAINT = 1e-10  # of a user's battery: what a whole beam gives it over the least
 
 
 def _room_for_regimes(count: int, users: int) -> Regime:
-    return Regime(np.zeros((count, users)), np.ones(count), *np.zeros((3, count), np.int64))
+    prices, active_users = np.zeros((2, count, users)), np.zeros((3, count), np.int64)
+    return Regime._make([*prices, np.ones(count), *active_users])
 
 
 _NO_REGIME = _room_for_regimes(0, 0)

@@ -1,0 +1,60 @@
+"""Which users' energy constraints are active at the optimum, with a check of that choice."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels.sdma._line import NOBODY
+from ...kernels.sdma._optimal import Regime
+from ...model._curves import Logistic
+from ..core._demand import Normalised
+from ..core._matrices import dot
+
+_BINDING = 1e-7  # of a user's energy: the search leaves up to this much unspent
+_UNPRICED = 1e-7  # of the transmit power
+
+
+class ActiveSet(NamedTuple):
+    """The constraints that the linearised optimum keeps."""
+
+    regime: Regime  # with the multipliers that go with them
+    is_tight: Tensor  # (B, K) the users who must receive just what they need
+    is_complete: Tensor  # (B,) false if a constraint binds, but the linearisation would break it
+
+
+def _without_false_corners(scaled: Normalised, received: Tensor, regime: Regime) -> Regime:
+    """A logistic curve has no corner. A nearly saturated user whom the beams serve is not held."""
+    if scaled.rectifier is None or not isinstance(scaled.rectifier.curve, Logistic):
+        return regime
+    cost = (regime.price * received).gather(-1, regime.active_corner.clamp(min=0)[:, None])[:, 0]
+    return regime._replace(active_corner=regime.active_corner.masked_fill(cost > _UNPRICED, NOBODY))
+
+
+@torch.no_grad()
+def active_set(
+    scaled: Normalised, load: Tensor, odds: Tensor, received: Tensor, regime: Regime
+) -> ActiveSet:
+    """Find the active constraints, for users with this `load` who get the `received` power.
+
+    The multipliers of the beams usually tell them. But the best τ may lie on a corner, where one
+    more user runs out of energy than the beams can balance. Only the multipliers under which the
+    rate is stationary then include that user.
+    """
+    regime = _without_false_corners(scaled, received, regime)
+    users = torch.arange(load.shape[-1], device=load.device)
+    is_pinned = (users == regime.active_flat[:, None]) | (users == regime.active_corner[:, None])
+    size = odds * load + (1 + odds) * scaled.circuit.abs()
+    needed = odds * load + (1 + odds) * scaled.circuit
+    slack = (scaled.energy(received * regime.used[:, None]) - needed) / size
+
+    def under(price: Tensor) -> tuple[Tensor, Tensor]:
+        """A constraint is active if its part of the total cost exceeds its relative slack."""
+        is_tight = (price > 0) & (price * size > slack * dot(price, size))
+        return is_tight, (is_tight | is_pinned | (slack >= _BINDING)).all(-1)
+
+    price = regime.price.where(under(regime.price)[1][:, None], regime.rate_price)
+    is_tight, is_complete = under(price)
+    # The search leaves a trace of a multiplier on idle users, and lowers all of them a little.
+    price = price * (is_tight | is_pinned)
+    return ActiveSet(regime._replace(price=price / dot(price, received)), is_tight, is_complete)
