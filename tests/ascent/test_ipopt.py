@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 
+import cutest
 import false_peaks
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from helpers import close, draw, python, seeded
 from hock_schittkowski import PROBLEMS
 
 import wpcn_torch as wpcn
-from wpcn_torch.ascent.ipopt import _search
+from wpcn_torch.ascent.ipopt import _search, _solver
 from wpcn_torch.ascent.ipopt._solver import Solver
 from wpcn_torch.ascent.ipopt._sparsity import Pattern, find_pattern
 
@@ -261,3 +262,58 @@ def test_a_level_point_is_no_peak_once_the_run_has_risen_from_it(monkeypatch):
     found = ipopt(lambda x: 2 + x**3, torch.tensor(-1.0).double())
     assert not found.converged
     close(found.value, 3, 1e-12)
+
+
+SHARES = {
+    "softmax": (0, lambda x: x.softmax(-1)),
+    "sigmoid": (-2, torch.sigmoid),
+    "dBm": (20, lambda x: 10 ** (x / 10 - 3)),
+}
+
+
+@pytest.mark.parametrize("kind", SHARES)
+def test_it_does_not_end_where_a_share_has_gone_flat(kind):
+    (start, shares), gains = SHARES[kind], 10 ** (8 * torch.rand(64, 4, generator=seeded()) - 4)
+    gains = torch.cat([torch.tensor([[0.3, 3000, 0.01, 4]]), gains]).double()
+
+    def function(x):
+        return gains * shares(x), (1 - shares(x).sum(-1, True))[:, : int(kind != "softmax")]
+
+    found = ipopt(function, 0 * gains + start, least=True)
+    assert found.converged.all()
+    close(found.value, 1 / (1 / gains).sum(-1), 1e-6)
+
+
+def test_it_never_converges_below_a_feasible_point_that_it_saw(monkeypatch):
+    def leap_to_the_flat(self, serve, x0, **_):
+        serve("iterate", x0 + 200, *[np.zeros(0)] * 5)
+        return "Solve_Succeeded"
+
+    monkeypatch.setattr(Solver, "solve", leap_to_the_flat)
+    found = ipopt(lambda x: (-x).exp(), torch.zeros((), dtype=torch.float64))
+    assert (found.status_names(), found.value) == (["stalled"], 1)
+
+
+@pytest.mark.parametrize("name", cutest.PROBLEMS)
+def test_large_sparse_problems(name):
+    problem = cutest.PROBLEMS[name]()
+    found, least = problem.solve(), problem.least_cost()
+    assert found.converged
+    assert -found.value <= least + cutest.MOST_ERROR * abs(least)
+    if name == "OPTCDEG2":
+        close(-found.value, 237.2764, 1e-6)
+
+
+def test_its_own_errors_are_errors(monkeypatch):
+    def no_thread(self):
+        raise RuntimeError("can't start new thread")
+
+    with monkeypatch.context() as patch:
+        patch.setitem(_solver._IPOPT, "linear_solver", "ma57")
+        with pytest.raises(RuntimeError, match="Invalid_Option"):
+            ipopt(valley, normal(2))
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", no_thread)
+        with pytest.raises(RuntimeError, match="needs a thread for each problem"):
+            ipopt(valley, normal(2))
+    assert not own_threads()

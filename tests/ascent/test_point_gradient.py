@@ -1,6 +1,7 @@
 """`differentiable="point"`, against differences and cvxpylayers."""
 
 import cvxpy as cp
+import point_gradient_sweep
 import pytest
 import torch
 from cvxpylayers.torch import CvxpyLayer
@@ -189,3 +190,106 @@ def test_a_function_without_second_derivatives_is_refused_by_name(layer, functio
 def test_too_large_a_problem_is_refused_before_the_search(layer):
     with pytest.raises(ValueError, match="at most 4,000"):
         layer(lambda x: -x @ x, normal(5000))
+
+
+def doubles(*entries):
+    return torch.tensor(entries, dtype=torch.float64)
+
+
+def first_row(search, given):
+    """The gradient of the point's first entry."""
+    return torch.autograd.grad(search(given.requires_grad_()).point[0], given)[0]
+
+
+def test_signs_as_slacks(layer):
+    def search(g):
+        def function(x):
+            return (g * x).log1p().sum(), torch.cat([1 - x.sum()[None], x])
+
+        return layer(function, doubles(0.3, 0.3, 0.3))
+
+    close(first_row(search, doubles(4, 2, 0.5)), [0.03125, -0.125, 0], 1e-7, 1e-9)
+
+
+def test_an_idle_slack_at_a_maximum_of_zero(layer):
+    def search(p):
+        return layer(lambda x: (-(x - p).square().sum(), 1 - x.sum()[None]), doubles(0, 0))
+
+    close(first_row(search, doubles(0.2, 0.3)), [1, 0], 1e-7, 1e-9)
+
+
+def test_an_unknown_between_two_equal_bounds(layer):
+    def search(c):
+        bounds = [torch.cat([doubles(side), c]) for side in (-torch.inf, torch.inf)]
+        return layer(lambda x: 1 - (x[0] - 2 * x[1]) ** 2, doubles(0.5, 1), bounds=bounds)
+
+    close(first_row(search, doubles(1)), 2, 1e-7)
+
+
+def test_an_entry_far_smaller_than_the_rest(layer):
+    def search(c):
+        def function(x):
+            return (x * (c - x.log())).sum(), {"sum": 1 - x.sum()}
+
+        return layer(function, doubles(0.3, 0.3, 0.4), bounds=(0, None), equalities=["sum"])
+
+    c = doubles(0, -1, -12)
+    close(first_row(search, c), torch.func.grad(lambda c: c.softmax(0)[0])(c), 1e-6, 1e-12)
+
+
+def test_a_start_that_is_the_maximum(layer):
+    def search(p):
+        return layer(lambda x: 1 - (x - 2 * p).square().sum(), 2 * p.detach())
+
+    close(first_row(search, doubles(0.2, 0.3)), [2, 0], 1e-7, 1e-9)
+
+
+def test_ju_and_zhangs_slots():
+    way = "bounds", "plain", "sqp"
+    assert point_gradient_sweep.sweep(400, families=["TDMA's sum"], ways=[way]) == {"right": 400}
+
+
+@pytest.mark.parametrize("family", point_gradient_sweep.FAMILIES)
+def test_a_family_written_in_several_ways(family):
+    signs, forms = point_gradient_sweep.SIGNS * 2, point_gradient_sweep.FORMS
+    ways = [(*way, m) for way in zip(signs, forms, strict=False) for m in ("sqp", "ipopt")]
+    assert point_gradient_sweep.sweep(3, families=[family], ways=ways) == {"right": 30}
+
+
+@pytest.mark.slow
+def test_every_family_in_every_way():
+    assert point_gradient_sweep.main([]) == 0
+
+
+def test_explicit_constraints_on_the_kinks_of_score(layer):
+    """`score` scales beams and slots down to their limits, so it has a kink on each constraint."""
+    h = draw(6, 4, 3, distance_range=(1, 2))[0].requires_grad_()
+
+    def function(x):
+        power = torch.view_as_real(x["beams"]).square().sum((-3, -2, -1))
+        slacks = {"power": 1 - power, "time": 1 - x["tau"] - x["slots"].sum(-1)}
+        return wpcn.score(h, **x, access="tdma").user_rates, slacks
+
+    slots = torch.full((6, 3), 0.2, dtype=torch.float64)
+    start = {"tau": 1.5 * slots[:, 0], "slots": slots, "beams": h.detach()[..., :2].sgn() / 3}
+    found = layer(function, start, bounds={"tau": (0.01, 0.99), "slots": (1e-3, 1)}, least=True)
+    exact = wpcn.solve(h, method="tdma", tol=1e-9)
+    for ours, theirs in ((found.point["tau"], exact.tau), (found.point["slots"], exact.airtime)):
+        gradients = (
+            torch.autograd.grad(each.square().sum(), h, retain_graph=True)[0]
+            for each in (ours, theirs)
+        )
+        close(*gradients, 1e-3, 1e-3)
+
+
+@pytest.mark.parametrize("as_bound", [False, True])
+def test_a_constraint_that_binds_without_a_multiplier(layer, as_bound):
+    p = doubles(0, 0.5).requires_grad_()
+
+    def function(x):
+        return 1 - (x - p).square().sum(), x[: 0 if as_bound else 2]
+
+    point = layer(function, doubles(1, 1), bounds=(0, None) if as_bound else None).point
+    close(torch.autograd.grad(point[1], p, retain_graph=True)[0], [0, 1], 1e-7, 1e-9)
+    with pytest.warns(RuntimeWarning, match="lie on a kink"):
+        assert not torch.autograd.grad(point[0], p)[0].any()

@@ -7,23 +7,79 @@ import torch
 from helpers import FIELDS, assert_matches_differences, close, draw
 
 import wpcn_torch as wpcn
+from wpcn_torch.solvers.optimal._active_set import active_set
 
 H = wpcn.paper_channel()
 CONCAVE = [("tdma", "min"), ("tdma", "sum"), ("noma", "min"), ("noma", "sum"), ("zf-joint", "sum")]
 
 
 def test_the_sweep_covers_every_method_and_output():
-    assert {method for method, _ in gradient_sweep.PROBLEMS} == set(wpcn.METHODS)
+    layers = {"downlink", *gradient_sweep.UPLINKS}
+    assert {method for method, _ in gradient_sweep.PROBLEMS} == {*wpcn.METHODS, *layers}
     assert set(gradient_sweep.OUTPUTS) == set(FIELDS)
 
 
 @pytest.mark.parametrize("problem", gradient_sweep.PROBLEMS, ids="-".join)
 def test_a_quick_sweep(problem):
     cases = 5 if problem[0] in gradient_sweep.ITERATIVE else 1
-    networks = 2 if problem[0] in gradient_sweep.LOCAL else 8
-    counts = gradient_sweep.sweep(cases, networks, seed=1, problems=[problem])
+    counts = gradient_sweep.sweep(cases, 8, seed=1, problems=[problem])
     assert counts["wrong"] == 0
     assert counts["right"] > 4 * counts["unclear"]
+
+
+@pytest.mark.parametrize("method", ["optimal", "zf-random", "uplink-sdma"])
+def test_rare_active_sets(method):
+    counts = gradient_sweep.sweep(12, 500, seed=1, problems=[(method, "min")])
+    assert (counts["wrong"], counts["withheld"]) == (0, 0)
+    assert counts["right"] > 40_000
+
+
+CORNERS = {
+    "zf-random": (104, 0.0475, lambda h, system: wpcn.solve(h, None, system, "zf-random").rate),
+    "uplink": (1760, -0.352, lambda h, system: wpcn.UplinkLayer(system)(h, beams=h, tau=None).tau),
+    "beacon": (285, -0.419, lambda h, system: wpcn.solve(h, h[:, :1], system).tau),
+}
+
+
+@pytest.mark.parametrize("name", CORNERS)
+def test_a_corner_in_tau_where_two_budgets_bind(name):
+    (sample, derivative, output), h = CORNERS[name], draw(2000)[0]
+
+    def at(power):
+        return output(h, wpcn.System(power, circuit_energy=1e-5, rate_weights=[1, 2, 4, 8]))
+
+    power = torch.ones(2000, dtype=torch.float64, requires_grad=True)
+    (ours,) = torch.autograd.grad(at(power).sum(), power)
+    above, below = (at(1 + step) for step in (1e-5, -1e-5))
+    close(ours[sample], derivative, 2e-3)
+    close(ours, (above - below) / 2e-5, 1e-3, 1e-5)
+
+
+def test_a_binding_user_without_a_multiplier_gives_zero_and_a_warning(monkeypatch):
+    def without_the_second(scaled, load, odds, received, regime):
+        return active_set(scaled, load, odds, received, regime._replace(rate_price=regime.price))
+
+    monkeypatch.setattr("wpcn_torch.solvers.optimal._gradient.active_set", without_the_second)
+    h, power = draw(2000)[0][285], torch.ones((), dtype=torch.float64, requires_grad=True)
+    system = wpcn.System(power, circuit_energy=1e-5, rate_weights=[1, 2, 4, 8])
+    with pytest.warns(RuntimeWarning, match="no trustworthy gradient for 1 sample"):
+        assert torch.autograd.grad(wpcn.solve(h, h[:1], system).tau, power)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("problem", "fields"),
+    [
+        (("tdma", "sum"), ("beacon", "peak")),  # a slot that is only the barrier's
+        (("tdma", "sum"), ("circuit", "stored", "peak")),
+        (("noma", "sum"), ("stored",)),  # a τ that is only the barrier's
+        (("zf-joint", "min"), ("curve", "beacon", "stored")),  # an idle user who is saturated
+        (("optimal", "min"), ("curve", "stored")),  # a tight one who nearly is
+        (("uplink-sdma", "min"), ("curve", "stored", "transmitter")),  # one on its battery alone
+    ],
+)
+def test_batches_with_a_misleading_active_set(problem, fields):
+    case = next(each for each in gradient_sweep.cases_of([problem], 0) if each[2] == fields)
+    assert gradient_sweep.check_case(*case, 500, print)["wrong"] == 0
 
 
 @pytest.mark.slow

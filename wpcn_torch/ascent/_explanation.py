@@ -16,16 +16,25 @@ _NEARLY_STATIONARY = 1e-2  # a residual; the value is then short by about its sq
 _MOST_LISTED = 3  # entries of a tensor
 _HUGE = 1e25
 
+FIND_A_GRADIENT = (
+    "Start where the function has a gradient. Look for detach(), round(), a root of 0, or a solve "
+    "inside that did not converge. Under circuit energy the rate is 0 wherever a user is short of "
+    "energy, so first maximise the rate without it, or minimise the power of least_power, and "
+    "start from there."
+)
 _ADVICE = {
     Ending.INFEASIBLE: "Try another start, or relax that constraint. No local search can prove "
     "that it cannot be met.",
     Ending.OUT_OF_CALLS: "Raise max_iterations, or start each unknown at its likely size.",
     Ending.STALLED: "Write each kink (abs, amin, a penalty) as a constraint or with least=True, "
     "and give bounds where the function stops being finite.",
-    Ending.NO_SLOPE: "Start where the function has a gradient. Look for detach(), round(), a root "
-    "of 0, a network that is not served, or a solve inside that did not converge.",
+    Ending.NO_SLOPE: FIND_A_GRADIENT,
     Ending.STOPPED: "The callback ended it, or it is still under way.",
 }
+_EQUALITIES = (
+    "Its equalities may imply or contradict each other. State each once, or build them into the "
+    "unknowns: a unitary matrix is matrix_exp(A - A.mH), and U @ U.mT is symmetric as well."
+)
 _TRY_IPOPT = 'For so many unknowns, try method="ipopt" if the function has second derivatives.'
 _TRY_SQP = 'For a function with kinks or without second derivatives, try method="sqp".'
 
@@ -47,16 +56,15 @@ def _listed(name: str, marks: Tensor) -> str:
 
 
 def _worst_constraint(slacks: Any, shares: Any) -> list[str]:
-    worst = {
-        key: part.nan_to_num(torch.inf) for key, part in _parts(shares).items() if part.numel()
-    }
+    parts = _parts(shares).items()
+    worst = {key: part.abs().nan_to_num(torch.inf) for key, part in parts if part.numel()}
     if not worst or not (most := max(part.max() for part in worst.values())) > 0:
         return []
     key = next(key for key, part in worst.items() if part.max() == most)
     place = (worst[key] == most).nonzero()[0].tolist()
     return [
         f"The worst constraint is {_entry(slack_name(key), place)} = "
-        f"{float(_parts(slacks)[key][tuple(place)]):.3g}, off by {float(most):.1e} of its size."
+        f"{_parts(slacks)[key][tuple(place)].item():.3g}, off by {float(most):.1e} of its size."
     ]
 
 
@@ -77,6 +85,8 @@ def _advice(found: Any, own: Callable[[Any], Any]) -> list[str]:
         return ["It may rise for ever. Give bounds, or a constraint that holds it."]
     is_cut_short = ending in (Ending.STALLED, Ending.OUT_OF_CALLS)
     lines = [_ADVICE[ending]]
+    if found._has_equalities and (is_cut_short or ending == Ending.INFEASIBLE):
+        lines.insert(0, _EQUALITIES)
     if is_cut_short and own(found.feasible) and own(found.residual) < _NEARLY_STATIONARY:
         lines.insert(0, "It is nearly stationary, so a larger tol may be all that it needs.")
     if is_cut_short and found._method == "ipopt":

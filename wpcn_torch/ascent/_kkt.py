@@ -18,7 +18,7 @@ from ..kernels.sqp._state import Goal
 _EQUILIBRATIONS = 5
 
 
-class ActiveSet(NamedTuple):
+class ActiveConstraints(NamedTuple):
     """The bounds and the rows that are held as equalities."""
 
     side: Tensor  # (B, n) −1 for an unknown on its lower bound, 1 on its upper, and else 0
@@ -52,7 +52,7 @@ def piece_mask(goal: Goal, rows: int) -> Tensor:
 
 
 def kkt_conditions(
-    goal: Goal, active: ActiveSet, slacks: Tensor, gradient: Tensor, multipliers: Tensor
+    goal: Goal, active: ActiveConstraints, slacks: Tensor, gradient: Tensor, multipliers: Tensor
 ) -> Tensor:
     """R `(B, n + rows + 1)`, from the rows less the level, and the Lagrangian's `gradient`."""
     unused = 1 - (multipliers * piece_mask(goal, slacks.shape[-1])).sum(-1, True)
@@ -84,7 +84,7 @@ class KktInverse(NamedTuple):
         return ((net.abs() <= allowed) | (self.inverses != 0)).all(-1)
 
 
-def _first_units(model: QuadraticModel, active: ActiveSet, multipliers: Tensor) -> Tensor:
+def _first_units(model: QuadraticModel, active: ActiveConstraints, multipliers: Tensor) -> Tensor:
     """A first D, under which the gradient's terms and a typical curvature are about 1."""
     sizes, scale = model.sizes * active.is_free, model.value_scale(multipliers, active.is_free)
     steepest = (model.jacobian * sizes[:, None]).abs().amax(-1)
@@ -93,7 +93,7 @@ def _first_units(model: QuadraticModel, active: ActiveSet, multipliers: Tensor) 
     return torch.cat([sizes / scale, of_rows, torch.ones_like(scale)], -1) * scale.sqrt()
 
 
-def factorise(model: QuadraticModel, active: ActiveSet, multipliers: Tensor) -> KktInverse:
+def factorise(model: QuadraticModel, active: ActiveConstraints, multipliers: Tensor) -> KktInverse:
     """Factorise the KKT matrix at the model's point."""
     count, rows, size = model.jacobian.shape
     lower = model.hessian.new_zeros(count, size + rows + 1, size + rows + 1)

@@ -82,7 +82,8 @@ def maximise(
             start is moved inside.
         least: The value has one more axis, and its least entry is maximised. For a max-min problem
             this converges far sooner than an `amin` in the function.
-        equalities: The names of the slacks that must be 0.
+        equalities: The names of the slacks that must be 0. These may be complex, and may repeat
+            each other, as the entries of `X - X.mT` do.
         method: "sqp" is sequential quadratic programming with BFGS. "ipopt" is the interior-point
             solver IPOPT with sparse exact Hessians, for smooth problems of hundreds of unknowns or
             more. It needs the extra `ipopt`.
@@ -136,4 +137,5 @@ def maximise(
                     break
         found = run.findings()
         result = run.result(found, unfinished)
+    run.warn_if_unmoved(result)
     return run.with_gradient(result, found) if wants_gradient else result

@@ -30,8 +30,8 @@ class Maximum:
         history: `(calls,)` The value of the best point after each call of the function.
         violation: `()` The worst violation of a constraint at `point`, in its own unit; 0 if none.
         multipliers: `(C,)` The Lagrange multipliers: the value's gain for each unit that is added
-            to a slack. For named slacks, a dict of their shapes. They are NaN where the search has
-            not converged.
+            to a slack. For named slacks, a dict of their shapes; those of a complex equality's two
+            parts make one complex number. They are NaN where the search has not converged.
         feasible: `()` Whether `point` meets the constraints, whatever their units: moving the
             unknowns by 1e-6 of themselves would mend each one.
         feasible_history: `(calls,)` `history`, with NaN until the first feasible point.
@@ -39,6 +39,8 @@ class Maximum:
             about the share of the value that the gradient promises, if the unknowns moved by their
             own size. It is infinite where the gradient is not finite. Where the SQP has not
             converged, it is the least of the points that it tested at nearly the same value.
+        calls: `()` The call of the function, counting from 1, at which this problem's search ended.
+            The batch goes on until its last problem has, so this is the cost of one problem.
     """
 
     point: Named = field(repr=False)
@@ -57,6 +59,8 @@ class Maximum:
     _relative_violations: Named = field(default=_UNSET, repr=False)
     _gradients: Named = field(default=_UNSET, repr=False)  # of `Gradient`, shaped like `point`
     _method: str = field(default="sqp", repr=False)
+    _has_equalities: bool = field(default=False, repr=False)
+    calls: Tensor = field(default=_UNSET, repr=False)
 
     def __post_init__(self) -> None:
         if self._ending is None:  # an earlier release kept no reason, and no multipliers
@@ -71,6 +75,8 @@ class Maximum:
             history[..., -1] = self.history[..., -1].where(feasible, torch.nan)
             residual = torch.full_like(self.value, torch.nan)
             vars(self).update(feasible=feasible, feasible_history=history, residual=residual)
+        if self.calls is None:  # nor when each ended, so all get the length of the history
+            vars(self)["calls"] = torch.full_like(self._ending, self.history.shape[-1])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -17,9 +17,18 @@ from ..kernels.sqp._state import Goal
 from ..support._errors import OutOfRange
 from ._findings import Findings
 from ._function import Call, UsersFunction
-from ._kkt import ActiveSet, KktInverse, QuadraticModel, factorise, kkt_conditions, piece_mask
+from ._kkt import (
+    ActiveConstraints,
+    KktInverse,
+    QuadraticModel,
+    factorise,
+    kkt_conditions,
+    piece_mask,
+)
 
 _MOST_STEPS = 20
+# A scaled slack beyond this is idle, whatever its multiplier: on a kink, the search's are a mix.
+_NEARBY = 1e-2
 # These are of the square root of the rounding, under which an eigenvalue of K counts as null. One
 # that should be null is as large as the residual, so that must be smaller.
 _RESIDUAL = 0.1
@@ -28,7 +37,7 @@ _RESIDUAL = 0.1
 _MARGIN = 0.01
 
 
-class Iterate(NamedTuple):
+class KktIterate(NamedTuple):
     """The unknowns of the KKT conditions."""
 
     points: Tensor  # (B, n)
@@ -41,13 +50,13 @@ class KktPoint:
     """An iterate, with the function's derivatives there."""
 
     function: UsersFunction
-    at: Iterate
+    at: KktIterate
     call: Call
     gradient_graph: Tensor  # (B, n) the Lagrangian's gradient, which autograd can differentiate
     model: QuadraticModel
 
     @staticmethod
-    def of(function: UsersFunction, goal: Goal, sizes: Tensor, at: Iterate) -> "KktPoint":
+    def of(function: UsersFunction, goal: Goal, sizes: Tensor, at: KktIterate) -> "KktPoint":
         """Call the function at that iterate."""
         call = function(at.points)
         gradient = function.gradient(call, at.multipliers, True)
@@ -99,23 +108,27 @@ class KktPoint:
         has_rows = (self.call.rows > -torch.inf).all(-1)
         return has_rows & (self.gradient_graph.isfinite() | ~self.is_movable).all(-1)
 
-    def active_set(self, least_multiplier: float) -> ActiveSet:
+    def active_set(self, least_multiplier: float) -> ActiveConstraints:
         """The constraints whose scaled multiplier exceeds their scaled slack by this much.
 
         A small negative `least_multiplier` takes all that bind. A positive one leaves out those
         that are only weakly active.
         """
+
+        def holds(force: Tensor, slack: Tensor) -> Tensor:
+            return (force - slack > least_multiplier) & (slack < _NEARBY)
+
         points, function = self.at.points, self.function
         pull = self.gradient_graph.detach() * self.lengths / self.scale
-        is_high = pull - (function.high - points) / self.lengths > least_multiplier
-        is_low = -pull - (points - function.low) / self.lengths > least_multiplier
-        side = (is_high & ~(is_low & (pull < 0))).long()
-        side = (side - (is_low & (side == 0)).long()) * self.is_movable
+        is_high = holds(pull, (function.high - points) / self.lengths)
+        is_low = holds(-pull, (points - function.low) / self.lengths) & ~is_high
+        side = (is_high.long() - is_low.long()) * self.is_movable
         force = self.at.multipliers * self.row_lengths / self.scale
-        is_active = (force - self.slacks / self.row_lengths > least_multiplier) | self.is_equality
-        return ActiveSet(side, self.is_movable & (side == 0), is_active & (self.row_lengths > 0))
+        is_active = holds(force, self.slacks / self.row_lengths) | self.is_equality
+        is_free = self.is_movable & (side == 0)
+        return ActiveConstraints(side, is_free, is_active & (self.row_lengths > 0))
 
-    def newton_step(self) -> tuple[Iterate, Tensor, ActiveSet, KktInverse]:
+    def newton_step(self) -> tuple[KktIterate, Tensor, ActiveConstraints, KktInverse]:
         """The next iterate, whether this one is a KKT point `(B,)`, and what the step took."""
         active, model = self.active_set(-self.tolerance), self.model
         points, given, level = self.at
@@ -138,7 +151,7 @@ class KktPoint:
         is_met = torch.cat(residuals, -1).abs().amax(-1) < _RESIDUAL * self.tolerance
         step = inverse.solve(-errors)
         moved = (points + to_bound + step[:, :size]).clamp(self.function.low, self.function.high)
-        ahead = Iterate(moved, multipliers + step[:, size:-1], level + step[:, -1:])
+        ahead = KktIterate(moved, multipliers + step[:, size:-1], level + step[:, -1:])
         return ahead, is_met, active, inverse
 
 
@@ -146,12 +159,12 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def _choose(is_first: Tensor, first: Iterate, second: Iterate) -> Iterate:
-    return Iterate(*(a.where(is_first[:, None], b) for a, b in zip(first, second, strict=True)))
+def _choose(is_first: Tensor, first: KktIterate, second: KktIterate) -> KktIterate:
+    return KktIterate(*(a.where(is_first[:, None], b) for a, b in zip(first, second, strict=True)))
 
 
-def _halfway(first: Iterate, second: Iterate) -> Iterate:
-    return Iterate(*((a + b) / 2 for a, b in zip(first, second, strict=True)))
+def _halfway(first: KktIterate, second: KktIterate) -> KktIterate:
+    return KktIterate(*((a + b) / 2 for a, b in zip(first, second, strict=True)))
 
 
 class Refined(NamedTuple):
@@ -159,15 +172,15 @@ class Refined(NamedTuple):
 
     point: KktPoint
     is_met: Tensor  # (B,) whether it is one
-    binding: ActiveSet  # also has those that bind with a multiplier of 0
-    active: ActiveSet
+    binding: ActiveConstraints  # also has those that bind with a multiplier of 0
+    active: ActiveConstraints
     inverse: KktInverse  # on the `active` set
 
 
 def refine(function: UsersFunction, goal: Goal, found: Findings, is_wanted: Tensor) -> Refined:
     """Take Newton's steps from the search's answer, in the problems that are wanted `(B,)`."""
     level = found.rows[:, : goal.pieces].amin(-1, True)
-    last_finite = trial = Iterate(found.points, found.multipliers(), level)
+    last_finite = trial = KktIterate(found.points, found.multipliers(), level)
     for steps_left in reversed(range(_MOST_STEPS)):
         try:
             point = KktPoint.of(function, goal, found.sizes, trial)

@@ -1,6 +1,6 @@
 """What the user's function returns, as one row of numbers for each problem, and back."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -11,17 +11,24 @@ from ..support._devices import CPU, in_double
 Named = Tensor | dict[str, Tensor]
 
 
-def value_and_slacks(returned: Any) -> tuple[Tensor, dict[Any, Tensor]]:
-    """Once they are checked. A slack without a name has the key `None`."""
+def value_and_slacks(
+    returned: Any, equalities: Collection[str]
+) -> tuple[Tensor, dict[Any, Tensor]]:
+    """Check what the function returned. A slack without a name has the key `None`."""
     is_pair = isinstance(returned, tuple) and len(returned) == 2
     value, slack = returned if is_pair else (returned, None)
     slacks = dict(slack) if isinstance(slack, Mapping) else {} if slack is None else {None: slack}
     for name, part in (("value", value), *((slack_name(k), v) for k, v in slacks.items())):
+        is_complex = isinstance(part, Tensor) and part.is_complex()
+        if is_complex and name in map(slack_name, equalities):
+            continue
         if not (isinstance(part, Tensor) and part.is_floating_point()):
             kind = part.dtype if isinstance(part, Tensor) else type(part).__name__
             raise ValueError(
                 "the function must return a real tensor, a pair (value, slack) of them, or "
                 f"(value, {{name: slack}}), but its {name} is a {kind}"
+                + ". Only a slack that is named in equalities may be complex"
+                * is_complex
             )
     return value, slacks
 
@@ -35,7 +42,8 @@ class Rows:
     """The pieces of the value, then the inequalities, then the equalities."""
 
     def __init__(self, returned: Any, least: bool, equalities: tuple[str, ...]) -> None:
-        value, slacks = value_and_slacks(returned)
+        value, slacks = value_and_slacks(returned, equalities)
+        self.complex_keys = {key for key, part in slacks.items() if part.is_complex()}
         if least and not (value.ndim and value.shape[-1]):
             raise ValueError(
                 "with least=True the value needs a last axis, over which the least is taken; got "
@@ -47,7 +55,7 @@ class Rows:
         self.is_named = isinstance(returned, tuple) and isinstance(returned[1], Mapping)
         self._check(equalities)
         self.widths = {
-            key: self.shapes[key][len(self.batch) :].numel()
+            key: self.shapes[key][len(self.batch) :].numel() * (1 + (key in self.complex_keys))
             for key in sorted(slacks, key=equalities.__contains__)
         }
         self.equalities = sum(self.widths[key] for key in set(equalities))
@@ -70,10 +78,12 @@ class Rows:
 
     def flatten(self, returned: Any) -> Tensor:
         """`(B, rows)` in double precision, on the CPU."""
-        value, slacks = value_and_slacks(returned)
+        value, slacks = value_and_slacks(returned, self.complex_keys)
         shapes = {key: part.shape for key, part in slacks.items()}
         if (value.shape, shapes) != (self.value_shape, self.shapes):
             raise ValueError("the function must return the same shapes and names at every call")
+        for key in self.complex_keys:  # each entry is two equalities
+            slacks[key] = torch.stack([slacks[key].real, slacks[key].imag], -1)
         parts = [part for part in (value, *map(slacks.__getitem__, self.widths)) if part.numel()]
         return torch.cat([in_double(p, CPU).reshape(self.batch.numel(), -1) for p in parts], -1)
 
@@ -83,4 +93,6 @@ class Rows:
         if not self.is_named:
             return rest.reshape(*self.batch, rest.shape[-1])
         parts = dict(zip(self.widths, rest.split([*self.widths.values()] or [0], -1), strict=False))
+        for key in self.complex_keys:
+            parts[key] = torch.complex(parts[key][:, ::2], parts[key][:, 1::2])
         return {key: parts[key].reshape(shape) for key, shape in self.shapes.items()}

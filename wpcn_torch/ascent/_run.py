@@ -12,9 +12,11 @@ from torch import Tensor
 
 from ..kernels.sqp._state import Ending, Goal
 from ..support._devices import moved
+from ..support._warn import warn_user
 from ..support._withheld import current_watch
 from ._checks import Checks
 from ._envelope import FirstDerivative, sound_points, value_change, withhold
+from ._explanation import FIND_A_GRADIENT
 from ._findings import BatchSearch, Findings, Gradient
 from ._function import UsersFunction
 from ._maximum import Maximum
@@ -44,6 +46,7 @@ class Run:
         self.checks, self.search = Checks(function, goal), _search_by(method, function, goal)
         self.values: list[np.ndarray] = []
         self.were_feasible: list[np.ndarray] = []
+        self.running_calls = np.zeros(len(function.low), np.int64)  # after which it had not ended
 
     def calls(self) -> Generator[None, None, None]:
         """Yield after each call of the function. Closing it ends the search."""
@@ -60,6 +63,7 @@ class Run:
         now = self.search.standings()
         self.values.append(now.value)
         self.were_feasible.append(now.is_feasible)
+        self.running_calls += now.ending == Ending.RUNNING
         if _LOGGER.isEnabledFor(logging.DEBUG):
             shown = int((is_running := now.ending == Ending.RUNNING).argmax())
             _LOGGER.debug(
@@ -86,7 +90,8 @@ class Run:
         ending, is_feasible = torch.from_numpy(now.ending), torch.from_numpy(now.is_feasible)
         ending[ending == Ending.RUNNING] = unfinished
         is_misled = self.checks.is_misled | found.residual.isinf()
-        ending[(ending == Ending.CONVERGED) & is_misled] = Ending.NO_SLOPE
+        has_settled = (ending == Ending.CONVERGED) | (ending == Ending.STALLED)
+        ending[has_settled & is_misled & is_feasible] = Ending.NO_SLOPE
         history, were_feasible = (
             torch.from_numpy(np.stack(each, -1)) for each in (self.values, self.were_feasible)
         )
@@ -99,6 +104,7 @@ class Run:
             "feasible": is_feasible,
             "feasible_history": history.where(were_feasible, torch.nan),
             "residual": found.residual,
+            "calls": torch.from_numpy(np.minimum(self.running_calls + 1, len(self.values))),
             "_violation": violation.masked_fill(is_feasible, 0),
             "_ending": ending,
         }
@@ -111,8 +117,21 @@ class Run:
             function.shaped(function.layout.restore(found.points)),
             _gradients=function.shaped(function.layout.marks(found.gradients)),
             _method=self.method,
+            _has_equalities=self.goal.equalities > 0,
             **shaped,
         )
+
+    def warn_if_unmoved(self, result: Maximum) -> None:
+        """Warn of problems that ended where they began, for want of a gradient."""
+        if self.checks.is_misled.any() or self.function.watch.has_withheld:
+            return  # these have their own warnings
+        is_flat = result._ending.flatten().cpu() == Ending.NO_SLOPE
+        history = torch.from_numpy(np.stack(self.values, -1))
+        if count := int((is_flat & ~(history[:, -1] > history[:, 0])).sum()):
+            warn_user(
+                f"{count} of {len(is_flat)} problem(s) ended no_slope without gaining anything: "
+                f"the gradient at the start is zero or not finite. {FIND_A_GRADIENT}"
+            )
 
     def so_far(self) -> Maximum:
         """For the callback."""

@@ -26,7 +26,7 @@ _SAME_RATE = 1e-6  # relative
 _BETTER_RATE = 1e-3  # relative; single precision and a search's tolerance lose less
 
 
-class Downlink(NamedTuple):
+class DecidedDownlink(NamedTuple):
     """The part of a decision that must be fixed before the users send."""
 
     tau: Tensor  # (B,)
@@ -48,23 +48,25 @@ def looked_unserved(decision: Solution) -> Tensor:
     return is_short & decision.beams.flatten(1).any(-1)
 
 
-def downlink_of(decision: Solution, system: System) -> Downlink:
+def downlink_of(decision: Solution, system: System) -> DecidedDownlink:
     """Take τ and the beams from `decision`, so that a broken sample cannot fail its batch."""
     is_allowed = allows_tau(system, decision.tau)
     beams = decision.beams.nan_to_num(0, 0, 0)
     if system.transmitter == "analog":  # `verify` has already failed a decision with more
         beams = beams[..., :1]
     was_decided = (decision.status <= Status.NOT_CONVERGED) | looked_unserved(decision)
-    return Downlink(decision.tau.where(is_allowed, 0.5), beams, was_decided & is_allowed)
+    return DecidedDownlink(decision.tau.where(is_allowed, 0.5), beams, was_decided & is_allowed)
 
 
-def achieved_by(downlink: Downlink, uplink: Solution) -> Achieved:
+def achieved_by(downlink: DecidedDownlink, uplink: Solution) -> Achieved:
     """Read the result off the `uplink` that follows `downlink` on the true channels."""
     ok = downlink.was_decided & (uplink.ok | (uplink.rate > 0))
     return Achieved(uplink.rate.where(ok, 0), ok)
 
 
-def _with_downlink(links: Links, system: System, downlink: Downlink) -> tuple[Problem, torch.Size]:
+def _with_downlink(
+    links: Links, system: System, downlink: DecidedDownlink
+) -> tuple[Problem, torch.Size]:
     problem, batch = make_problem(*links, system, downlink.tau)
     return with_beams(problem.in_double(), downlink.beams, full_power=False), batch
 

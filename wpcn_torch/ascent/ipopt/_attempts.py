@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...kernels.sqp._best import is_better
+from ...kernels.sqp._last_resorts import cancellation_noise
 from ...kernels.sqp._probes import nudged
 from ...kernels.sqp._residual import LENIENCE, most_residual
 from ...kernels.sqp._scales import FEASIBLE, shrunk_scale
@@ -17,6 +18,12 @@ from ._solver import Solver
 from ._turns import Turn
 
 _ATTEMPTS = 4  # each in the units of the place where the one before ended
+
+
+def _has_gradient(here: Iterate) -> bool:
+    """Whether the least piece has one."""
+    least = here.pattern.rows == here.rows[: here.frame.goal.pieces].argmin()
+    return bool(here.entries[least].any())
 
 
 class Attempts:
@@ -37,6 +44,7 @@ class Attempts:
         scale = shrunk_scale(scale, frame.first_scale, extent)
         scale, width = np.maximum(scale, abs(here.point)), frame.high - frame.low
         frame.scale = np.where(width > 0, np.minimum(scale, width), scale)
+        self.best.judge_again()
 
     def _take_start(self, start: Iterate) -> None:
         self.start = self.best = start
@@ -73,6 +81,24 @@ class Attempts:
         gain = after.value - before.value
         return before.is_feasible and gain <= self.frame.goal.tol * abs(before.value)
 
+    def _higher_than(self, peak: Iterate) -> Iterate | None:
+        """A feasible point that was seen on the way, if that is clearly higher."""
+        for other in (self.oracle.highest, self.best):
+            if other is not None and peak.is_beaten_by(other):
+                is_sound = self.oracle.differentiate(other) and other.is_sound
+                if is_sound and other.is_feasible:
+                    other.weigh(np.zeros_like(other.rows))
+                    self.best = other if other.value > self.best.value else self.best
+                    return self.best if self.best.is_feasible else other
+        return None
+
+    def _is_zero_by_cancellation(self, here: Iterate) -> bool:
+        """As in the SQP: a last test, of a value that is 0 but for the rounding of its terms."""
+        frame = self.frame
+        noise = cancellation_noise(self.oracle.least_change, frame.sensitivity)
+        frame.cancellation = noise if abs(here.value) <= noise else 0.0
+        return frame.cancellation > 0 and self._has_converged(here)
+
     def _climb(self, here: Iterate) -> Iterate | None:
         """A converged point, if it reaches one."""
         attempt = 0
@@ -82,22 +108,31 @@ class Attempts:
             before, here = here, program.run()
             if program.is_outgrown:
                 continue
+            if here.is_feasible and (higher := self._higher_than(here)) is not None:
+                here, attempt = higher, attempt + 1
+                continue
             if self._has_converged(here):
                 return here
             if program.is_infeasible or (attempt > 0 and self._came_no_further(before, here)):
                 break
             # On the way to a maximum of 0, each attempt can gain only so many digits.
             attempt += attempt == 0 or abs(here.value) >= FEASIBLE * abs(before.value)
-        return None
+        return here if self._is_zero_by_cancellation(here) else None
 
-    def _leave_saddle(self, peak: Iterate) -> Iterate:
-        """Climb again, if a nudge gives a gradient to unknowns that have none."""
+    def _leave_saddle(self, peak: Iterate) -> tuple[Iterate, bool]:
+        """Climb again, if a nudge gives a gradient to unknowns that have none.
+
+        Returns the higher of the two maxima, and whether the nudge found any gradient.
+        """
         is_level = peak.gradient_kinds() == Gradient.ZERO
+        if not (_has_gradient(peak) or peak.value > self.start.value):
+            is_level[:] = True  # a start on a maximum, or on a plateau
         moved = self._moved(peak, is_level)
         if moved is None or not (moved.gradient_kinds() != Gradient.ZERO)[is_level].any():
-            return peak
+            return peak, False
         other, lead = self._climb(moved), LENIENCE * self.frame.goal.tol * abs(peak.value)
-        return other if other is not None and other.value > peak.value + lead else peak
+        is_higher = other is not None and other.value > peak.value + lead
+        return other if other is not None and is_higher else peak, _has_gradient(moved)
 
     def _end(self) -> Ending:
         if not self.start.is_sound:  # a gradient may be infinite on a bound alone
@@ -108,12 +143,13 @@ class Attempts:
             self._take_start(inside)
         if (peak := self._climb(self.start)) is None:
             return Ending.STALLED if self.best.is_feasible else Ending.INFEASIBLE
-        peak = self._leave_saddle(peak)
+        peak, slopes_nearby = self._leave_saddle(peak)
         if self.oracle.turn.is_cancelled:
             return Ending.RUNNING
-        least = peak.pattern.rows == peak.rows[: self.frame.goal.pieces].argmin()
+        if self._higher_than(peak) is not None:
+            return Ending.STALLED
         has_gained = not self.start.is_feasible or peak.value > self.start.value
-        if not (has_gained or peak.entries[least].any()):
+        if not (has_gained or slopes_nearby or _has_gradient(peak)):
             return Ending.NO_SLOPE
         self.best = peak
         return Ending.CONVERGED

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels.sqp._residual import is_held, squared_share, value_noise, value_unit
-from ...kernels.sqp._scales import last_digits, tolerated_move
+from ...kernels.sqp._optimising import LARGE_GAIN
+from ...kernels.sqp._residual import LENIENCE, is_held, squared_share, value_noise, value_unit
+from ...kernels.sqp._scales import FEASIBLE, last_digits, tolerated_move
 from ...kernels.sqp._state import Goal
 from .._findings import Gradient
 from ._sparsity import Pattern
@@ -22,6 +23,7 @@ class Frame:
     scale: np.ndarray  # of each unknown
     first_scale: np.ndarray = field(init=False)
     sensitivity: float = 0.0
+    cancellation: float = 0.0  # the value's rounding, once a search has stalled within it of 0
     stiffness: np.ndarray | float = 0.0  # the last Hessian's size in each unknown
 
 
@@ -66,14 +68,32 @@ class Iterate:
         return self.violations.max()
 
     @cached_property
-    def is_feasible(self) -> bool:
-        """By the same rule as in the SQP."""
+    def allowed_violations(self) -> np.ndarray:
+        """Of each row at a feasible point, by the same rule as in the SQP."""
         goal = self.frame.goal
         moves = tolerated_move(self.point, self.frame.scale)
         allowed = self.pattern.right_product(abs(self.entries), moves)
         first = len(self.rows) - goal.equalities
         allowed[:first] = np.minimum(allowed[:first], goal.most_violation)
-        return bool(((self.violations == 0) | (self.violations <= allowed)).all())
+        return allowed
+
+    @cached_property
+    def is_feasible(self) -> bool:
+        """Whether each violation is within what is allowed."""
+        return bool(((self.violations == 0) | (self.violations <= self.allowed_violations)).all())
+
+    def judge_again(self) -> None:
+        """Forget whether it is feasible, since the scales that decide it have changed."""
+        for name in ("allowed_violations", "is_feasible"):
+            vars(self).pop(name, None)
+
+    def is_beaten_by(self, other: "Iterate") -> bool:
+        """Whether `other` is higher by more than rounding and a tolerated violation explain."""
+        goal, (_, noise) = self.frame.goal, self._gross_and_noise()
+        noise = min(noise, goal.tol * self.frame.sensitivity)  # far out, it may be of any size
+        by_violation = abs(self.multipliers * self.allowed_violations)[goal.pieces :].sum()
+        lead = LARGE_GAIN * (goal.tol * abs(self.value) + noise) + LENIENCE * by_violation
+        return bool(other.value > self.value + lead)
 
     def row_sizes(self) -> np.ndarray:
         """|row| + Σ |gradient · x|."""
@@ -97,12 +117,19 @@ class Iterate:
         self.multipliers = own / own[: goal.pieces].sum()
         self.gradient = self.pattern.left_product(self.multipliers, self.entries)
 
-    def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """The arguments of `squared_share`."""
+    def _gross_and_noise(self) -> tuple[np.ndarray, float]:
+        """The sum of the sizes of the gradient's terms, and how much of the value is rounding."""
         frame, goal = self.frame, self.frame.goal
         gross = self.pattern.left_product(abs(self.multipliers), abs(self.entries))
+        # Repeated equalities can get huge multipliers that cancel, which must hide no gradient.
+        gross = np.minimum(gross, (abs(self.value) + frame.sensitivity) / (FEASIBLE * self.sizes()))
         noise = value_noise(gross, self.point, frame.first_scale, goal).sum()
         noise += (frame.stiffness * (last_digits(goal) * self.point) ** 2).sum()  # at a flat peak
+        return gross, noise + frame.cancellation
+
+    def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The arguments of `squared_share`."""
+        frame, goal, (gross, noise) = self.frame, self.frame.goal, self._gross_and_noise()
         gradient = self.gradient * (abs(self.gradient) > last_digits(goal) * gross)
         room = np.where(gradient > 0, frame.high - self.point, self.point - frame.low)
         return gradient, self.sizes(), room, value_unit(self.value, noise, frame.sensitivity)

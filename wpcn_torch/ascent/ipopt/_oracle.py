@@ -1,5 +1,6 @@
 """How one problem's thread reaches the function."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +18,29 @@ class Question(NamedTuple):
     weights: np.ndarray | None = None
 
 
-class Oracle(NamedTuple):
+@dataclass
+class Oracle:
     """Each answer is `None`, or false, once the search has been cancelled."""
 
     turn: Turn
     frame: Frame
+    highest: Iterate | None = None  # of the points so far that break no constraint at all
+    last_value: float = np.nan
+    least_change: float = np.inf  # of the value between two calls, other than none
 
     def evaluate(self, point: np.ndarray) -> Iterate | None:
         """Without the Jacobian, which a trial that fails does not need."""
         answer = self.turn.ask(Question("rows", point))
-        return None if answer is None else Iterate(self.frame, *answer)
+        if answer is None:
+            return None
+        here = Iterate(self.frame, *answer)
+        if 0 < abs(here.value - self.last_value) < self.least_change:
+            self.least_change = abs(here.value - self.last_value)
+        self.last_value = here.value
+        is_higher = self.highest is None or here.value > self.highest.value
+        if is_higher and here.has_values and here.violation == 0:
+            self.highest = here
+        return here
 
     def differentiate(self, here: Iterate) -> bool:
         """Give it its Jacobian."""

@@ -5,7 +5,9 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
+from ...kernels.sqp._redundancy import least_sine
 from ...kernels.sqp._residual import most_residual
 from ...kernels.sqp._scales import FEASIBLE
 from ._iterate import Iterate
@@ -13,21 +15,41 @@ from ._oracle import Oracle
 from ._solver import Solver
 from ._sparsity import Pattern
 
+_FIRST_BARRIER, _LATER_BARRIER = 0.1, 1e-4  # IPOPT's own; and one that keeps a start that is close
 _NEVER_BINDS = 1e6  # stands for a row at +∞
 # Noise can keep IPOPT from ending. After so many iterations without a gain, our test may end it,
 # and after so many it has stalled. One with a long line search counts as several.
 _SETTLED, _STALLED = 4, 10
 
 
-def _row_units(start: Iterate, least_share: float) -> np.ndarray:
-    """What each row is divided by. The value's may be that share of its steepest term."""
+def _units(start: Iterate, least_share: float) -> tuple[float, np.ndarray]:
+    """What the value and each row are divided by. The value's may be that share of its terms."""
     own, pieces = start.pattern, start.frame.goal.pieces
     steepest = np.zeros_like(start.rows)
     np.maximum.at(steepest, own.rows, abs(start.entries) * start.sizes()[own.columns])
     units = np.maximum(steepest, np.nan_to_num(abs(start.rows), posinf=0))
-    of_value = steepest[start.rows[:pieces].argmin()]
-    units[:pieces] = np.clip(abs(start.value), least_share * of_value, of_value or np.inf)
-    return np.where(units > 0, units, 1.0)
+    least = start.rows[:pieces].argmin()
+    of_value = np.clip(abs(start.value), least_share * steepest[least], steepest[least] or np.inf)
+    # A piece far above the least is a constraint like any other, whose curvature must not swamp it.
+    units[:pieces] *= of_value / (units[least] or 1.0)
+    units[:pieces] = np.maximum(units[:pieces], of_value)
+    return float(of_value or 1.0), np.where(units > 0, units, 1.0)
+
+
+def _redundant_equalities(here: Iterate) -> np.ndarray:
+    """The numbers of the equalities that the others imply near this point, by a pivoted QR."""
+    own, frame = here.pattern, here.frame
+    first = len(here.rows) - frame.goal.equalities
+    normals, is_own = np.zeros((frame.goal.equalities, len(here.point))), own.rows >= first
+    normals[own.rows[is_own] - first, own.columns[is_own]] = here.entries[is_own]
+    normals *= here.sizes() * (frame.low < frame.high)
+    lengths = np.linalg.norm(normals, axis=1)
+    lengths[lengths == 0] = np.inf
+    triangle, order = scipy.linalg.qr((normals / lengths[:, None]).T, mode="r", pivoting=True)
+    distances = np.maximum.accumulate(abs(here.rows[first:] / lengths)[order])
+    sines = abs(triangle.diagonal())
+    is_kept = np.minimum.accumulate(sines > least_sine(np.append(0, distances)[: len(sines)]))
+    return first + order[is_kept.sum() :]
 
 
 class ScaledProgram:
@@ -47,8 +69,10 @@ class ScaledProgram:
         """
         self.solver, self.oracle, self.frame = solver, oracle, start.frame
         self.last, self.note, self.most_residual = start, note, 0.0
-        self.scale, self.units = start.sizes(), _row_units(start, FEASIBLE**attempt)
-        self.margin = solver.tol * (attempt > 0)
+        self.scale, (self.value_unit, self.units) = start.sizes(), _units(start, FEASIBLE**attempt)
+        self.by_level = -self.value_unit / self.units[: self.frame.goal.pieces]
+        self.margin = solver.tol * (attempt > 0 and not start.is_feasible)
+        self.attempt = attempt
         self.is_over = self.is_outgrown = False  # the latter, if a pattern has proved too small
         self.stalled = self.trials = 0  # iterations; and points since the last of them
         self.error: Exception | None = None
@@ -59,13 +83,20 @@ class ScaledProgram:
         """The `peak`, or else the last iterate. IPOPT may drift off a flat top before it ends."""
         frame, start, rows, level = self.frame, self.last, len(self.units), self.solver.has_level
         is_slack = np.arange(self.solver.first_row, rows) < rows - frame.goal.equalities
+        low, high = self.margin * is_slack, np.where(is_slack, np.inf, 0)
+        # IPOPT bears a few repeated equalities, but refuses more of them than it has unknowns.
+        most = 0 if self.attempt else np.count_nonzero(frame.low < frame.high) - 1
+        if frame.goal.equalities > max(most, 1):
+            left_out = _redundant_equalities(start) - self.solver.first_row
+            low[left_out], high[left_out] = -np.inf, np.inf
         status = self.solver.solve(
             self.serve,
-            x0=np.append(start.point / self.scale, [start.value / self.units[0]] * level),
+            barrier=_LATER_BARRIER if self.attempt else _FIRST_BARRIER,
+            x0=np.append(start.point / self.scale, [start.value / self.value_unit] * level),
             lbx=np.append(frame.low / self.scale, [-np.inf] * level),
             ubx=np.append(frame.high / self.scale, [np.inf] * level),
-            lbg=self.margin * is_slack,
-            ubg=np.where(is_slack, np.inf, 0),
+            lbg=low,
+            ubg=high,
         )
         self.is_infeasible = status == "Infeasible_Problem_Detected"
         if self.error is not None:
@@ -118,7 +149,7 @@ class ScaledProgram:
         rows = np.where(here.rows == np.inf, _NEVER_BINDS, here.rows / self.units)
         if not self.solver.has_level:
             return -rows[0], rows[1:]
-        rows[: self.frame.goal.pieces] -= z[-1]
+        rows[: self.frame.goal.pieces] += self.by_level * z[-1]
         return -z[-1], rows
 
     def _entries(self, z: np.ndarray) -> np.ndarray:
@@ -133,7 +164,7 @@ class ScaledProgram:
         return self._values(z, _)[0], gradient
 
     def _jacobian(self, z: np.ndarray, _: Any) -> tuple[Any, Any]:
-        of_level = [-1.0] * (self.frame.goal.pieces * self.solver.has_level)
+        of_level = self.by_level if self.solver.has_level else []
         entries = np.append(self._entries(z)[self.solver.in_constraints], of_level)
         return self._values(z, _)[1], entries
 
@@ -142,7 +173,7 @@ class ScaledProgram:
         return np.append([] if self.solver.has_level else -of_cost, of_constraints) / self.units
 
     def _hessian(self, z: np.ndarray, _: Any, of_cost: Any, of_constraints: Any) -> list[Any]:
-        here, own = self._at(z), self.solver.hessian
+        here, own = self._sound_at(z), self.solver.hessian
         assert own is not None
         weights = self._weights(of_cost, of_constraints)
         if here is None or (found := self.oracle.hessian(here, weights)) is None:
@@ -150,7 +181,13 @@ class ScaledProgram:
         entries = self._within(own, *found) * self.scale[own.rows] * self.scale[own.columns]
         entries = np.nan_to_num(entries, posinf=0, neginf=0)
         stiffness = own.right_product(abs(entries), np.ones_like(self.scale))
-        self.frame.stiffness = stiffness * self.units[0] / self.scale**2
+        self.frame.stiffness = stiffness * self.value_unit / self.scale**2
+        # Along a direction that changes nothing, such as a softmax's shift, the gradient and the
+        # curvature are both rounding. Their ratio would be a step of any length. With this term, a
+        # gradient that cancels to `tol` of its terms moves an unknown by about its size.
+        gross = here.pattern.left_product(abs(weights), abs(here.entries))
+        damping = self.solver.tol * gross * self.scale**2 / here.sizes()
+        entries = entries + damping[own.rows] * (own.rows == own.columns)
         return [entries[self.solver.in_upper]]
 
     def _has_another_value(self, here: Iterate, before: Iterate) -> bool:

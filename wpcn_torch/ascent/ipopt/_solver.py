@@ -15,6 +15,7 @@ _CASADI = {
     "calc_lam_p": False,
     "print_time": False,
     "show_eval_warnings": False,
+    "error_on_fail": False,  # `solve` reads the status
 }
 _IPOPT = {
     "print_level": 0,
@@ -22,13 +23,20 @@ _IPOPT = {
     "option_file_name": "",
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",  # the program has no units
-    "mu_strategy": "adaptive",
-    "mu_min": 1e-16,
+    "mu_strategy": "monotone",  # "adaptive" can leap to where a softmax or a sigmoid is flat
+    "linear_solver": "mumps",  # some of CasADi's wheels default to another
     "mumps_pivot_order": 0,  # minimum degree, which suits a band
     "min_refinement_steps": 0,
     "max_iter": 2**30,  # the caller counts calls
 }
 _WITHOUT_HESSIAN = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
+# The ways in which a run may end. Our own test then judges its point. Any other is IPOPT's error.
+_ENDINGS = (
+    *("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found"),
+    *("Infeasible_Problem_Detected", "Restoration_Failed", "Diverging_Iterates"),
+    *("Search_Direction_Becomes_Too_Small", "Error_In_Step_Computation"),
+    *("Invalid_Number_Detected", "User_Requested_Stop", "Maximum_Iterations_Exceeded"),
+)
 
 
 class _Callback(casadi.Callback):
@@ -96,10 +104,11 @@ class Solver:
                 [upper.sparsity()],
             )
 
-    def solve(self, serve: Callable[..., Any], **vectors: np.ndarray) -> str:
+    def solve(self, serve: Callable[..., Any], barrier: float, **vectors: np.ndarray) -> str:
         """IPOPT's status once it ends, or `serve("iterate", ...)` asks for that.
 
-        Each run has CasADi objects of its own, since threads that share them crash.
+        The `barrier` is the first μ. Each run has CasADi objects of its own, since threads that
+        share them crash.
         """
         callbacks = {
             option: _Callback(inputs, outputs, partial(serve, name))
@@ -107,7 +116,12 @@ class Solver:
         }
         values, point = callbacks.pop("values"), casadi.MX.sym("x", len(vectors["x0"]))
         cost, constraints = values(point, casadi.MX(0, 1))
-        options = _CASADI | callbacks | {"ipopt": self._options}
+        options = _CASADI | callbacks | {"ipopt": self._options | {"mu_init": barrier}}
         ipopt = casadi.nlpsol("ipopt", "ipopt", {"x": point, "f": cost, "g": constraints}, options)
         ipopt(**vectors)
-        return ipopt.stats()["return_status"]
+        if (status := ipopt.stats()["return_status"]) not in _ENDINGS:
+            raise RuntimeError(
+                f"IPOPT, from CasADi {casadi.__version__}, failed with the status {status}; "
+                'try method="sqp"'
+            )
+        return status

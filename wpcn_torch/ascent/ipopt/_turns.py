@@ -33,11 +33,20 @@ class Turn:
         self._questions.put(question)
         return self._answers.get()
 
+    def _start(self) -> None:
+        try:
+            self._thread.start()
+        except RuntimeError as error:
+            raise RuntimeError(
+                f'method="ipopt" needs a thread for each problem, but got none ({error}); split '
+                'the batch, or use method="sqp"'
+            ) from error
+
     def resume(self, answer: Any = None) -> None:
         """Start it, or give it the `answer`; then wait for its next question."""
         self.is_running = True
         if self._thread.ident is None:
-            self._thread.start()
+            self._start()
         else:
             self._answers.put(answer)
         self.question, self.is_running = self._questions.get(), False

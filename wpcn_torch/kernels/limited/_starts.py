@@ -23,6 +23,7 @@ _PAYING = 2.0  # times the t that just pays the circuits: the least that a start
 _FLOOR = 0.3  # of the SNR that the whole beam would give, up to an SNR of 1
 _LEAST_FLOOR = 1e-100
 _INSIDE = 1 - 1e-9  # of the budgets, so that a start is feasible
+_WORTH_A_SEARCH = 100.0  # times the search's `tol`, which makes it the method's own
 _LONGEST = 1e15  # t, at which τ is the last number under 1
 
 
@@ -208,7 +209,9 @@ def climb_each(
             if out.has_converged[b] and out.rate[b] >= starts.enough[b]:
                 break
             if _begin(work, given, starts, b, start):
-                _climb(work, goal, given.max_steps, out.rate[b])
+                # Most starts lead to the same peak, whose last digits need be found only once.
+                lead = _WORTH_A_SEARCH * goal.tol * out.has_converged[b]
+                _climb(work, goal, given.max_steps, out.rate[b] * (1 + lead))
                 _keep_if_higher(work, given, out, b)
 
 

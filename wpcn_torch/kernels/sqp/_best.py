@@ -32,7 +32,9 @@ def is_better(value: float, violation: float, is_feasible: bool, best: Any) -> b
 def keep_if_best(search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: np.ndarray) -> bool:
     """True if this trial is feasible."""
     best, value = search.progress.best, values[least_piece(values, goal.pieces)]
-    worst, is_feasible = 0.0, True
+    worst, is_feasible, stopping = 0.0, True, search.progress.stopping
+    if 0 < abs(value - best.value) < stopping.least_change:
+        stopping.least_change = abs(value - best.value)
     for j in range(goal.pieces, len(values)):
         violation = np.inf if np.isnan(values[j]) else violation_of(search.rows[j], values[j])
         if violation > 0:

@@ -9,8 +9,10 @@ import numpy as np
 from ..linalg._vectors import add_multiple, fill
 from ..runtime._compile import kernel
 from ._residual import most_residual, room_of, solve_for_least_residual, squared_share
-from ._scales import last_digits, size_at_a_kink
+from ._scales import size_at_a_kink
 from ._state import Goal, LocalSearch, Subproblem
+
+_LAST_DIGIT = 1e-3  # of the digits that are taken to be uncertain
 
 
 @kernel
@@ -74,7 +76,7 @@ def residual_of_mix(search: LocalSearch, work: Subproblem, goal: Goal, value: fl
     """After `keep_point`. It leaves the weights in `multiplier`, and the gradient in `normal`."""
     bundle, size, unit = search.bundle, len(search.unknowns), search.progress.stopping.unit
     # Steep sides blur the value widely, so here it counts as 0 only to its very last digit.
-    if abs(value) * last_digits(goal) > 4 * goal.rounding * search.progress.stopping.negligible:
+    if abs(value) > _LAST_DIGIT * search.progress.stopping.negligible:
         unit = abs(value)
     count = min(1 + bundle.total[0], len(bundle.values))
     for place in range(count):

@@ -90,6 +90,7 @@ def _correct(search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarr
     for j, row in enumerate(search.rows):
         error = values[j] - long_dot(search.jacobian[j], work.move, size) - row.value
         work.offset[j] = row.value - row.margin + (error / length**2 if row.value < np.inf else 0.0)
+        work.offset[j] = np.inf if row.is_redundant else work.offset[j]
     if not solve_subproblem(
         work, search.unknowns, search.jacobian, search.curvature, pieces, goal.equalities
     ):

@@ -62,8 +62,11 @@ def lagrangian_of(search: LocalSearch, values: np.ndarray) -> float:
 @kernel
 def update_penalties(search: LocalSearch) -> None:
     """Powell's rule: each rises with its multiplier at once, and falls slowly."""
+    value = np.inf
+    for k in range(search.progress.pieces):
+        value = min(value, search.rows[k].value)
     for row in search.rows:
-        wanted = _SURCHARGE * abs(row.multiplier)
+        wanted = max(_SURCHARGE * abs(row.multiplier), row.least_penalty * abs(value))
         row.penalty = max(wanted, (row.penalty + wanted) / 2)
 
 

@@ -8,6 +8,7 @@ from ..linalg._vectors import clamp, long_dot
 from ..runtime._compile import kernel
 from ._merit import least_piece, merit_of, update_penalties, violation_of
 from ._probes import forget_curvatures
+from ._redundancy import mark_redundant_equalities
 from ._residual import take_multipliers
 from ._scales import first_curvature, fit_scales, size_of_row
 from ._state import Goal, LocalSearch, Subproblem
@@ -45,11 +46,20 @@ def aim_inside(search: LocalSearch, goal: Goal) -> None:
 def find_step(search: LocalSearch, work: Subproblem, goal: Goal) -> bool:
     """The subproblem's direction and multipliers at the point. False if it has none."""
     (rows, size), pieces = search.jacobian.shape, search.progress.pieces
-    for j, row in enumerate(search.rows):
-        work.offset[j] = row.value - row.margin
-    is_consistent = solve_subproblem(
-        work, search.unknowns, search.jacobian, search.curvature, pieces, goal.equalities
-    )
+    progress, is_consistent = search.progress, False
+    for _ in range(2):  # again, if this is where the equalities first prove dependent
+        is_pruned = progress.has_dependent_equalities and not progress.restoring.is_active
+        if is_pruned:
+            mark_redundant_equalities(search, work, goal)
+        for j, row in enumerate(search.rows):
+            row.is_redundant = row.is_redundant and is_pruned
+            work.offset[j] = np.inf if row.is_redundant else row.value - row.margin
+        is_consistent = solve_subproblem(
+            work, search.unknowns, search.jacobian, search.curvature, pieces, goal.equalities
+        )
+        if progress.has_dependent_equalities or not work.has_dependent_equalities[0]:
+            break
+        progress.has_dependent_equalities = True
     if not (is_consistent and long_dot(work.step, work.step, size) < np.inf):
         return False
     take_multipliers(search, work)

@@ -81,7 +81,7 @@ def take_multipliers(search: LocalSearch, work: Subproblem) -> None:
 @kernel
 def size_up_value(search: LocalSearch, goal: Goal, value: float) -> None:
     """Find its `unit`, and the gain that is `negligible`."""
-    stopping, noise = search.progress.stopping, 0.0
+    stopping, noise = search.progress.stopping, search.progress.stopping.cancellation
     for unknown in search.unknowns:
         if unknown.low < unknown.point < unknown.high:  # a bound is met exactly
             noise += value_noise(unknown.gross_gradient, unknown.point, unknown.first_scale, goal)

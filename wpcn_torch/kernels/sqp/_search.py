@@ -5,6 +5,7 @@ import numpy as np
 from ..runtime._compile import EntryPoint, kernel
 from ._best import keep_if_best
 from ._bundle import keep_point
+from ._last_resorts import allow_for_cancellation, forget_a_far_start
 from ._line_search import judge_trial, open_line, skip_trial
 from ._merit import lagrangian_of, least_piece, merit_of, move_to_trial
 from ._optimising import (
@@ -22,11 +23,12 @@ from ._probes import read_nudge, read_probe
 from ._residual import size_up_value
 from ._restoring import (
     MOST_RESTARTS,
-    as_pieces,
+    as_one_piece,
     begin_restoring,
     end_restoring,
     is_restored,
     is_stuck_outside,
+    loosen_the_pull,
 )
 from ._scales import relative_violation
 from ._state import Bundle, Curvature, Ending, Goal, LocalSearch, Purpose, Subproblem
@@ -39,17 +41,19 @@ def open_search(search: LocalSearch, goal: Goal) -> None:
     """For a problem whose unknowns have their bounds, `scale` and `trial`."""
     progress, stopping, best = search.progress, search.progress.stopping, search.progress.best
     progress.ending, progress.purpose = Ending.RUNNING.value, Purpose.START.value
-    progress.starts, progress.has_moved = 0, False
+    progress.starts, progress.has_moved, progress.has_dependent_equalities = 0, False, False
     progress.restoring.count, progress.optimising.has_reset = 0, False
     end_restoring(search, goal)
     stopping.residual, stopping.sensitivity, stopping.nudged_at = np.nan, 0.0, np.nan
-    stopping.least_residual, stopping.least_at = np.inf, np.nan
+    stopping.least_residual, stopping.least_at, stopping.smooth_at = np.inf, np.nan, np.nan
+    stopping.least_change, stopping.cancellation = np.inf, 0.0
     best.value, best.violation, best.is_feasible = np.nan, np.inf, False
     for unknown in search.unknowns:
         unknown.point = unknown.best = unknown.trial
         unknown.has_steep_bound = False
     for j, row in enumerate(search.rows):
         row.is_equality = j >= len(search.rows) - goal.equalities
+        row.is_redundant, row.least_penalty = False, 0.0
 
 
 @kernel
@@ -76,7 +80,8 @@ def _step_or_stop(search: LocalSearch, work: Subproblem, goal: Goal, is_feasible
     # A last step that gains next to nothing still gives the point more digits.
     is_settled = gain <= progress.stopping.negligible / LARGE_GAIN
     is_due = is_settled or progress.optimising.stalled_iterations > has_one_row
-    if is_feasible and (is_due or progress.purpose == Purpose.PROBE.value):
+    is_pulled = progress.restoring.is_active and progress.restoring.pull > 0
+    if is_feasible and not is_pulled and (is_due or progress.purpose == Purpose.PROBE.value):
         if is_stationary(search, work, goal, value):
             return conclude(search, goal, value)
         if progress.purpose == Purpose.PROBE.value:
@@ -90,7 +95,9 @@ def _step_or_stop(search: LocalSearch, work: Subproblem, goal: Goal, is_feasible
 def _iterate(search: LocalSearch, work: Subproblem, goal: Goal) -> Ending:
     """Without a step or progress, restore feasibility if it is wanting, or else forget H once."""
     optimising, restoring = search.progress.optimising, search.progress.restoring
-    for _ in range(MOST_RESTARTS + 2):  # each turn counts a restoration, or uses up the reset
+    if restoring.is_active and restoring.pull > 0:
+        loosen_the_pull(search, goal)
+    for _ in range(MOST_RESTARTS + 4):  # each turn counts a restoration, or uses up a last resort
         violation = relative_violation(search, goal)
         if 0 < violation < goal.tol and optimising.stalled_iterations > 0:
             aim_inside(search, goal)
@@ -103,6 +110,8 @@ def _iterate(search: LocalSearch, work: Subproblem, goal: Goal) -> Ending:
         elif not optimising.has_reset:
             optimising.has_reset = True
             begin_afresh(search)
+        elif allow_for_cancellation(search) or forget_a_far_start(search):
+            begin_afresh(search)
         else:
             break
     is_infeasible = restoring.is_active and not search.progress.best.is_feasible
@@ -114,6 +123,8 @@ def _start_at_trial(search: LocalSearch, values: np.ndarray, jacobian: np.ndarra
     move_to_trial(search, values, jacobian)
     begin_afresh(search)
     search.progress.starts += 1
+    for unknown in search.unknowns:
+        unknown.anchor = unknown.point
 
 
 @kernel
@@ -125,7 +136,7 @@ def _take_in(search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: np.n
             end_restoring(search, goal)
             progress.purpose = Purpose.START.value
         else:
-            as_pieces(search, goal, values, jacobian)
+            as_one_piece(search, goal, values, jacobian)
     return is_feasible
 
 

@@ -55,6 +55,7 @@ class Unknown:
     best: float  # what it would return now
     scale: float  # about how far it moves in a long step
     first_scale: float
+    anchor: float  # where the optimisation last began
     longest_move: float  # of a line's first trial
     origin: float  # a line's trials are origin + t · direction + t² · correction
     direction: float
@@ -71,10 +72,12 @@ class Row:
     value: float  # at the point
     best_value: float
     is_equality: bool
+    is_redundant: bool  # an equality that the others imply, and that the subproblem leaves out
     multiplier: float  # those of the pieces sum to 1
     penalty: float  # what the merit charges for a unit of violation
     margin: float  # a slack aims this far over 0, where rounding would break it
     unit: float  # what a constraint is divided by, while feasibility is restored
+    least_penalty: float  # per unit of the value, once the merit has led away from feasibility
 
 
 class Bracket:
@@ -103,11 +106,12 @@ class Optimising:
 class Restoring:
     """The way to feasibility."""
 
-    is_active: bool  # whether the constraints are the pieces for now, until they hold
+    is_active: bool  # whether the violation is the one piece for now, until the constraints hold
     count: int  # of the times that it has been
     violation: float  # relative: when it last became active, or else last halved
     iterations: int  # since then, or since the merit rose
     merit: float  # in the first of those
+    pull: float  # ζ, toward the anchor
 
 
 class Stopping:
@@ -116,10 +120,13 @@ class Stopping:
     residual: float
     least_residual: float  # of the points tested at nearly one value
     least_at: float  # that value
+    smooth_at: float  # the last value at which it was small enough without a mix of gradients
     unit: float  # of the value
     sensitivity: float  # Σ |gradient| · size, where that was first more than 0
     negligible: float  # a gain that does not count
     probes: int  # since the last large gain
+    least_change: float  # of the value from the best trial's, other than none
+    cancellation: float  # the value's rounding, once the search has stalled within it of 0
     nudged_at: float  # the value at the last nudge
 
 
@@ -139,6 +146,7 @@ class Progress:
     pieces: int
     starts: int  # points that it was put on, and did not climb to
     has_moved: bool
+    has_dependent_equalities: bool  # whether their gradients have ever been
     first_extent: float
     merit: float  # at the point
     line: Bracket
@@ -190,6 +198,7 @@ class Subproblem(NamedTuple):
     multiplier: np.ndarray  # of each row, then of each lower and each upper bound
     side: np.ndarray  # of each row: −1 if it is an equality that was entered from above, else 1
     is_too_large: np.ndarray  # (1,) whether a step has met more than `MOST_ACTIVE_BOUNDS`
+    has_dependent_equalities: np.ndarray  # (1,) whether the last one met any
     is_taken: np.ndarray  # of those: whether it is active, or has been given up
     active: np.ndarray  # their numbers, in the order of `factor`
     images: np.ndarray  # H times each active normal
@@ -253,6 +262,7 @@ def new_subproblem(unknowns: int, rows: int) -> Subproblem:
         multiplier=zeros((rows + 2 * unknowns,)),
         side=zeros((rows,)),
         is_too_large=zeros((1,), bool),
+        has_dependent_equalities=zeros((1,), bool),
         is_taken=zeros((rows + 2 * unknowns,), bool),
         active=zeros((most_active,), np.int64),
         images=zeros((most_active, width)),

@@ -6,7 +6,7 @@ from ..linalg._vectors import long_dot
 from ..runtime._compile import kernel
 from ._best import keep_point_as_best
 from ._bundle import keep_mix, keep_point, residual_of_mix
-from ._merit import lagrangian_of
+from ._merit import lagrangian_of, violation_of
 from ._optimising import LARGE_GAIN, PATIENCE, value_at_point
 from ._probes import aim_nudge, aim_probe, distrust_if_collapsed
 from ._residual import (
@@ -19,7 +19,7 @@ from ._residual import (
     take_multipliers,
 )
 from ._restoring import MOST_RESTARTS, end_restoring
-from ._scales import allowed_violation, fit_scales, size_of
+from ._scales import allowed_violation, fit_scales, size_of, tolerated_move
 from ._state import Ending, Goal, LocalSearch, Purpose, Subproblem
 
 
@@ -43,6 +43,7 @@ def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: floa
     """The test, at a feasible point. If only a move can tell, it places a probe."""
     progress, stopping, most = search.progress, search.progress.stopping, most_residual(goal.tol)
     stopping.residual = residual_at_point(search, goal, value)
+    stopping.smooth_at = value if stopping.residual <= most else stopping.smooth_at
     needs_mix = stopping.residual > most and progress.optimising.stalled_iterations > 0
     if needs_mix:
         stopping.residual = min(stopping.residual, residual_of_mix(search, work, goal, value))
@@ -79,15 +80,25 @@ def _is_level(search: LocalSearch, value: float) -> bool:
 
 
 @kernel
+def _is_best_still_feasible(search: LocalSearch, goal: Goal) -> bool:
+    """After a start that was far too large, the scales shrink, and so does what they tolerate."""
+    for j in range(goal.pieces, len(search.rows)):
+        row, allowed = search.rows[j], 0.0
+        for i, unknown in enumerate(search.unknowns):
+            allowed += abs(search.best_jacobian[j, i]) * tolerated_move(unknown.best, unknown.scale)
+        if violation_of(row, row.best_value) > allowed:
+            return False
+    return True
+
+
+@kernel
 def _was_higher_elsewhere(search: LocalSearch, goal: Goal, value: float) -> bool:
-    """Before a nudge, or by more than rounding and a tolerated violation explain."""
-    if value < search.progress.best.value == search.progress.stopping.nudged_at:
-        return True
+    """Whether a feasible trial led by more than rounding and a tolerated violation explain."""
     lead = LARGE_GAIN * search.progress.stopping.negligible
     for j in range(goal.pieces, len(search.rows)):
         row, allowed = search.rows[j], allowed_violation(search, goal, j, search.jacobian[j], False)
         lead += LENIENCE * abs(row.multiplier) * (allowed + row.margin)
-    return search.progress.best.value > value + lead
+    return search.progress.best.value > value + lead and _is_best_still_feasible(search, goal)
 
 
 @kernel
@@ -101,7 +112,11 @@ def conclude(search: LocalSearch, goal: Goal, value: float) -> Ending:
         return Ending.NO_SLOPE
     if progress.restoring.is_active:
         return Ending.STALLED if progress.best.is_feasible else Ending.INFEASIBLE
-    if _was_higher_elsewhere(search, goal, value) and progress.starts <= MOST_RESTARTS:
+    is_beaten = _was_higher_elsewhere(search, goal, value)
+    if is_beaten and progress.starts > MOST_RESTARTS:
+        return Ending.STALLED
+    lost_by_nudge = value < progress.best.value == progress.stopping.nudged_at
+    if is_beaten or (lost_by_nudge and progress.starts <= MOST_RESTARTS):
         progress.purpose = Purpose.START.value
         for unknown in search.unknowns:
             unknown.trial = unknown.best

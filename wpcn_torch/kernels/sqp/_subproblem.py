@@ -101,7 +101,8 @@ def _most_violated(work: Subproblem, model: Model) -> int:
     rows, size = model.jacobian.shape
     worst, most = NOBODY, _ROUNDING
     for constraint in range(rows + 2 * size):
-        if not work.is_taken[constraint]:
+        is_left_out = constraint < rows and work.offset[constraint] == np.inf
+        if not (work.is_taken[constraint] or is_left_out):
             if _is_equality(model, constraint) and _violation(work, model, constraint) < 0:
                 model.side[constraint] *= -1
             violation = _relative_violation(work, model, constraint)
@@ -201,6 +202,7 @@ def _enter(
         if rest > _DEPENDENT * length and count < len(work.active) - 1:
             needed = _violation(work, model, entering) / rest
         elif work.multiplier[entering] == 0:
+            work.has_dependent_equalities[0] |= _is_equality(model, entering)
             _refine(work, model, count)
             # Its terms may all be 0, as an equality's are. The free step's rounding remains.
             noise = _ROUNDING * np.sqrt(length * softness)
@@ -256,6 +258,7 @@ def solve_subproblem(
     (rows, size), leader = jacobian.shape, least_piece(work.offset, pieces)
     model = Model(unknowns, jacobian, pieces, max(pieces, rows - equalities), leader, work.side)
     fill(work.side, 1.0, rows)
+    work.has_dependent_equalities[0] = False
     for constraint in range(rows + 2 * size):
         work.multiplier[constraint], work.is_taken[constraint] = 0.0, False
     softness = _free_step(work, model, curvature)

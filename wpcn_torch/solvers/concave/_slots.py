@@ -17,7 +17,6 @@ _MOST_NATS = 600.0  # keeps exp finite
 _LEAST_PRICE = 1e-200
 _AT_THE_PEAK = 1e-6  # a budget within this share of the peak power is held by both limits
 _BARRIER_SLOT, _FURTHEST_TIE = 1e-9, 0.1  # the barrier leaves a short slot further from that
-_MOST_BARRIER = 1e-2  # of the price of time
 _INELASTIC = 1e-14  # time is worth the same however long a user with a surplus sends
 
 
@@ -148,8 +147,8 @@ def follow_slots(problem: Problem, tau: Tensor, beams: Tensor, slots: Tensor) ->
     fields["user_rates"] = fields["user_rates"] + throughput(snr, first_slots)
     if problem.objective == "sum":
         fields["rate"] = objective(problem, fields["user_rates"])
-        # The power in a slot of picoseconds is set by the barrier, whose own change is not known.
+        # The power in so short a slot is partly set by the barrier, whose own change is not known.
         is_unknown = now.sends & ~now.has_surplus & ~now.is_tied
-        is_unknown = is_unknown & (now.barrier_share(problem, slots) > _MOST_BARRIER)
+        is_unknown = is_unknown & (slots < _BARRIER_SLOT)
         fields |= {name: untrusted(fields[name], is_unknown) for name in ("powers", "budgets")}
     return fields | {"leftover": fields["leftover"] * ~joins}

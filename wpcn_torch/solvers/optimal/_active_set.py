@@ -15,7 +15,7 @@ _BINDING = 1e-7  # of a user's energy: the search leaves up to this much unspent
 _UNPRICED = 1e-7  # of the transmit power
 
 
-class ActiveSet(NamedTuple):
+class ActiveUsers(NamedTuple):
     """The constraints that the linearised optimum keeps."""
 
     regime: Regime  # with the multipliers that go with them
@@ -34,7 +34,7 @@ def _without_false_corners(scaled: Normalised, received: Tensor, regime: Regime)
 @torch.no_grad()
 def active_set(
     scaled: Normalised, load: Tensor, odds: Tensor, received: Tensor, regime: Regime
-) -> ActiveSet:
+) -> ActiveUsers:
     """Find the active constraints, for users with this `load` who get the `received` power.
 
     The multipliers of the beams usually tell them. But the best τ may lie on a corner, where one
@@ -57,4 +57,4 @@ def active_set(
     is_tight, is_complete = under(price)
     # The search leaves a trace of a multiplier on idle users, and lowers all of them a little.
     price = price * (is_tight | is_pinned)
-    return ActiveSet(regime._replace(price=price / dot(price, received)), is_tight, is_complete)
+    return ActiveUsers(regime._replace(price=price / dot(price, received)), is_tight, is_complete)
