@@ -231,3 +231,12 @@ def test_the_command_keeps_the_uplink(cli):
 def test_a_comparison_of_the_last_release_has_no_marks():
     old = pickle.loads((ROOT / "tests/data/pickles_6/comparison.pickle").read_bytes())
     assert (old.keep_uplink, old.to_dict()["version"]) == (False, 6)
+
+
+def test_a_stored_recipe_of_version_7_gives_its_stored_results(cli):
+    folder = ROOT / "tests/data/version_7"
+    stored = json.loads((folder / "results.json").read_text())
+    again = json.loads(cli("eval", folder / "recipe.yaml", "--set", "timed=false", "--json")[1])
+    assert again["keep_uplink"] is stored["keep_uplink"] is True
+    rates = [[report["rate_mean"] for report in each["reports"]] for each in (again, stored)]
+    assert rates[0] == pytest.approx(rates[1], rel=1e-4)

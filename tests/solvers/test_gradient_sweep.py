@@ -82,6 +82,19 @@ def test_batches_with_a_misleading_active_set(problem, fields):
     assert gradient_sweep.check_case(*case, 500, print)["wrong"] == 0
 
 
+@pytest.mark.parametrize(
+    "fields",
+    [
+        ("weights", "curve", "stored"),  # two saturated users, who hold τ between them
+        ("weights", "curve", "tau"),  # one, whose beams the search leaves unfinished
+    ],
+)
+def test_rare_samples_with_saturated_users(fields):
+    cases = gradient_sweep.cases_of([("zf-joint", "min")], 0)
+    case = next(each for each in cases if each[2] == fields)
+    assert gradient_sweep.check_case(*case, 2000, print)["wrong"] == 0
+
+
 @pytest.mark.slow
 def test_the_long_sweep():
     assert stress.main(["--gradients", "--samples", "6000", "--batch", "25"]) == 0

@@ -63,9 +63,10 @@ class ScaledProgram:
         attempt: int,
         note: Callable[[Iterate], None],
     ) -> None:
-        """A later `attempt` weighs the value more, and aims just inside the constraints.
+        """A later `attempt` weighs the value more.
 
-        Each iterate is passed to `note`.
+        If its start is infeasible, it also aims just inside the constraints. Each iterate is
+        passed to `note`.
         """
         self.solver, self.oracle, self.frame = solver, oracle, start.frame
         self.last, self.note, self.most_residual = start, note, 0.0

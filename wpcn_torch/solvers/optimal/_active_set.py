@@ -12,6 +12,7 @@ from ..core._demand import Normalised
 from ..core._matrices import dot
 
 _BINDING = 1e-7  # of a user's energy: the search leaves up to this much unspent
+_UNMET = 1e-3  # of a user's energy, at the share of the power that the search says is needed
 _UNPRICED = 1e-7  # of the transmit power
 
 
@@ -28,7 +29,9 @@ def _without_false_corners(scaled: Normalised, received: Tensor, regime: Regime)
     if scaled.rectifier is None or not isinstance(scaled.rectifier.curve, Logistic):
         return regime
     cost = (regime.price * received).gather(-1, regime.active_corner.clamp(min=0)[:, None])[:, 0]
-    return regime._replace(active_corner=regime.active_corner.masked_fill(cost > _UNPRICED, NOBODY))
+    # If a saturated user leaves power over, a second one's saturation does act as a corner.
+    is_served = (cost > _UNPRICED) & (regime.active_flat == NOBODY)
+    return regime._replace(active_corner=regime.active_corner.masked_fill(is_served, NOBODY))
 
 
 @torch.no_grad()
@@ -55,6 +58,8 @@ def active_set(
 
     price = regime.price.where(under(regime.price)[1][:, None], regime.rate_price)
     is_tight, is_complete = under(price)
+    # Once a user saturates, the rate is proved, and the search may stop short of the cheapest beams.
+    is_complete &= (slack > -_UNMET).all(-1)
     # The search leaves a trace of a multiplier on idle users, and lowers all of them a little.
     price = price * (is_tight | is_pinned)
     return ActiveUsers(regime._replace(price=price / dot(price, received)), is_tight, is_complete)
