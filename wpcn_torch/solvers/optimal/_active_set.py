@@ -58,7 +58,7 @@ def active_set(
 
     price = regime.price.where(under(regime.price)[1][:, None], regime.rate_price)
     is_tight, is_complete = under(price)
-    # Once a user saturates, the rate is proved, and the search may stop short of the cheapest beams.
+    # Once a user saturates the rate is proved, and the search may stop before the cheapest beams.
     is_complete &= (slack > -_UNMET).all(-1)
     # The search leaves a trace of a multiplier on idle users, and lowers all of them a little.
     price = price * (is_tight | is_pinned)
