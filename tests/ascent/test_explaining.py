@@ -97,6 +97,7 @@ def test_feasible_holds_in_joules(method):
     assert found.feasible_history[0].isnan()
 
 
+@pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_explain_names_the_unknowns_and_says_what_to_try():
     def function(x):
         return -(x["a"] - 1).square().sum(-1) + x["root"].sqrt().sum(-1) + 0 * x["spare"].real
@@ -128,6 +129,7 @@ def test_the_log_has_a_line_for_each_call(caplog, method):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_best_prefers_a_converged_restart_unless_another_truly_leads():
     lead = torch.tensor([[0, 0], [1e-12, 1e-4]], dtype=torch.float64)
 

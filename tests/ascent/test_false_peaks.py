@@ -37,6 +37,7 @@ def test_converged_means_the_known_maximum(family, size, weight, seed):
     assert found.converged.all() or family.__name__ not in SOLVED
 
 
+@pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_the_residual_is_the_gradients_promise_under_every_status():
     found = wpcn.maximise(lambda x: 10 - (x - 3).square(), point(2, 2.9), max_iterations=1)
     close(found.residual, [2 * 2 / 9, 0.2 * 2.9 / 9.99], 1e-9)

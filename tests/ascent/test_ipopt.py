@@ -88,6 +88,7 @@ def test_complex_unknowns_least_bounds_and_restarts_agree_with_the_sqp(dtype):
     close(ours.multipliers["power"], ours.value, 2e-3)  # the value is linear in the power
 
 
+@pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_each_way_to_end_has_its_name():
     def function(x):
         values = [

@@ -137,6 +137,7 @@ def test_a_value_that_is_not_finite_shortens_the_step(beyond):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_what_is_not_a_maximum_is_not_converged(dtype):
     def function(x):
         assert x.isfinite().all()
@@ -152,6 +153,7 @@ def test_what_is_not_a_maximum_is_not_converged(dtype):
     assert found.best().value == found.value[0] > 1e20
 
 
+@pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_a_network_that_cannot_be_served_is_a_flat_start():
     h, system = draw(1)[0], wpcn.System(circuit_energy=torch.tensor([[0.0], [1.0]]))
     found = wpcn.maximise(

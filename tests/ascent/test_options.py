@@ -206,6 +206,7 @@ def test_a_tensor_from_inference_mode_is_explained():
 
 
 @pytest.mark.parametrize("method", ["sqp", "ipopt"])
+@pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_a_restart_that_ends_on_nan_leaves_a_shared_gradient_alone(method):
     a, start = torch.tensor(1.0, dtype=torch.float64, requires_grad=True), torch.tensor([0.5, 2])
     options = {"differentiable": True, "method": method}

@@ -124,6 +124,7 @@ def test_a_loss_that_sees_the_phase_has_no_gradient(layer):
     assert not gradient.any()
 
 
+@pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_what_did_not_converge_has_none_and_spoils_no_other(layer):
     a, start = (
         torch.tensor(1.0, dtype=torch.float64, requires_grad=True),

@@ -123,6 +123,7 @@ def test_an_unknown_that_starts_at_zero_in_a_huge_unit_is_not_overlooked():
     close(found.point, units, 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_each_way_to_end_has_its_name():
     def function(x):
         values = [-((x[0] - 3) ** 2), x[1], x[2].where(x[2] < 2, torch.nan), 0 * x[3]]

@@ -67,6 +67,7 @@ def test_sample_average_serves_whom_its_start_serves():
 
 
 @pytest.mark.parametrize("access", ["sdma", "tdma", "noma"])
+@pytest.mark.filterwarnings("ignore:the uplink of .own. was redone")
 def test_an_entrant_is_scored_on_the_beams_that_it_gave(access):
     def thrifty(h, g, system):
         best = wpcn.solve(h, method="optimal" if access == "sdma" else access)

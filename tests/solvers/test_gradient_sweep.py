@@ -55,6 +55,18 @@ def test_a_corner_in_tau_where_two_budgets_bind(name):
     close(ours, (above - below) / 2e-5, 1e-3, 1e-5)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_identical_users_have_a_derivative_in_the_power():
+    h = draw(20, 4, 3)[0]
+    h[..., 1] = h[..., 0]
+
+    def solve(power):
+        return wpcn.solve(h, None, wpcn.System(power))
+
+    power = torch.ones(20, dtype=torch.float64)
+    assert_matches_differences(solve, {"power": power}, ["tau", "powers"], 1e-3, 1e-5)
+
+
 def test_a_binding_user_without_a_multiplier_gives_zero_and_a_warning(monkeypatch):
     def without_the_second(scaled, load, odds, received, regime):
         return active_set(scaled, load, odds, received, regime._replace(rate_price=regime.price))

@@ -204,7 +204,8 @@ def test_degenerate_optima_have_finite_gradients(method):
         output = getattr(found, field)
         (gradient,) = torch.autograd.grad(output, h, torch.ones_like(output), retain_graph=True)
         assert gradient.isfinite().all()
-        assert gradient[3].any() or not output[3].any()  # ZF leaves nothing over
+        # Users who spend all that they harvest leave only rounding over, whose derivative is 0.
+        assert gradient[3].any() == (output[3].abs().max() > 1e-15)
         if field == "rate":
             assert (gradient * h).abs().max() < 100 * found.rate.max()
 

@@ -12,6 +12,7 @@ from ..core._demand import Normalised
 from ..core._matrices import dot
 
 _BINDING = 1e-7  # of a user's energy: the search leaves up to this much unspent
+_ROUNDING = 1e-11
 _UNMET = 1e-3  # of a user's energy, at the share of the power that the search says is needed
 _UNPRICED = 1e-7  # of the transmit power
 
@@ -34,6 +35,11 @@ def _without_false_corners(scaled: Normalised, received: Tensor, regime: Regime)
     return regime._replace(active_corner=regime.active_corner.masked_fill(is_served, NOBODY))
 
 
+def _are_equal(values: Tensor) -> Tensor:
+    """`(B, K, K)` Which pairs of users have the same of these `(B, K)` values, up to rounding."""
+    return values[:, :, None].isclose(values[:, None], rtol=_ROUNDING, atol=0)
+
+
 @torch.no_grad()
 def active_set(
     scaled: Normalised, load: Tensor, odds: Tensor, received: Tensor, regime: Regime
@@ -50,11 +56,14 @@ def active_set(
     size = odds * load + (1 + odds) * scaled.circuit.abs()
     needed = odds * load + (1 + odds) * scaled.circuit
     slack = (scaled.energy(received * regime.used[:, None]) - needed) / size
+    # Identical users repeat one constraint, so a multiplier on either of them is enough.
+    are_identical = _are_equal(received) & _are_equal(load)
 
     def under(price: Tensor) -> tuple[Tensor, Tensor]:
         """A constraint is active if its part of the total cost exceeds its relative slack."""
         is_tight = (price > 0) & (price * size > slack * dot(price, size))
-        return is_tight, (is_tight | is_pinned | (slack >= _BINDING)).all(-1)
+        is_implied = (are_identical & is_tight[:, None]).any(-1)
+        return is_tight, (is_tight | is_implied | is_pinned | (slack >= _BINDING)).all(-1)
 
     price = regime.price.where(under(regime.price)[1][:, None], regime.rate_price)
     is_tight, is_complete = under(price)
