@@ -222,6 +222,14 @@ def test_a_uav(run):
     assert steps.norm(dim=-1).max() < study.MOST_STEP * (1 + 1e-6)
 
 
+@pytest.mark.slow
+def test_twenty_uavs_converge():
+    """Under IPOPT's monotone barrier alone, four of them stall."""
+    study = run_example("uav", until="wpcn.maximise(", NETWORKS=20)
+    options = {"bounds": study.bounds, "least": True, "method": "ipopt"}
+    assert wpcn.maximise(study.mission, study.start, **options).converged.all()
+
+
 def test_a_star_surface(run):
     """With r = e^(iθ) cos β and t = i e^(iθ) sin β, both equalities hold by themselves."""
     study = run("star_surface", NETWORKS=2, RESTARTS=12, ELEMENTS=(2,))

@@ -15,11 +15,25 @@ from ._oracle import Oracle
 from ._solver import Solver
 from ._sparsity import Pattern
 
-_FIRST_BARRIER, _LATER_BARRIER = 0.1, 1e-4  # IPOPT's own; and one that keeps a start that is close
+# IPOPT's options for the barrier parameter μ.
+_MONOTONE = {"mu_strategy": "monotone"}
+_WARM_START = _MONOTONE | {"mu_init": 1e-4}  # keeps a start that is close
+_ADAPTIVE = {"mu_strategy": "adaptive", "mu_min": 1e-16}
 _NEVER_BINDS = 1e6  # stands for a row at +∞
 # Noise can keep IPOPT from ending. After so many iterations without a gain, our test may end it,
 # and after so many it has stalled. One with a long line search counts as several.
 _SETTLED, _STALLED = 4, 10
+
+
+def _barrier_options(attempt: int, start: Iterate) -> dict[str, Any]:
+    """The monotone rule comes first, since the adaptive one can leap to where a softmax is flat.
+
+    But the monotone rule can crawl near the maximum of a problem that is not convex, so the second
+    attempt takes the other one if it starts from a feasible point.
+    """
+    if attempt == 0:
+        return _MONOTONE
+    return _ADAPTIVE if attempt == 1 and start.is_feasible else _WARM_START
 
 
 def _units(start: Iterate, least_share: float) -> tuple[float, np.ndarray]:
@@ -74,6 +88,7 @@ class ScaledProgram:
         self.by_level = -self.value_unit / self.units[: self.frame.goal.pieces]
         self.margin = solver.tol * (attempt > 0 and not start.is_feasible)
         self.attempt = attempt
+        self.barrier = _barrier_options(attempt, start)
         self.is_over = self.is_outgrown = False  # the latter, if a pattern has proved too small
         self.stalled = self.trials = 0  # iterations; and points since the last of them
         self.error: Exception | None = None
@@ -92,7 +107,7 @@ class ScaledProgram:
             low[left_out], high[left_out] = -np.inf, np.inf
         status = self.solver.solve(
             self.serve,
-            barrier=_LATER_BARRIER if self.attempt else _FIRST_BARRIER,
+            barrier=self.barrier,
             x0=np.append(start.point / self.scale, [start.value / self.value_unit] * level),
             lbx=np.append(frame.low / self.scale, [-np.inf] * level),
             ubx=np.append(frame.high / self.scale, [np.inf] * level),

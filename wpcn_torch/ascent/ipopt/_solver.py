@@ -23,7 +23,6 @@ _IPOPT = {
     "option_file_name": "",
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",  # the program has no units
-    "mu_strategy": "monotone",  # "adaptive" can leap to where a softmax or a sigmoid is flat
     "linear_solver": "mumps",  # some of CasADi's wheels default to another
     "mumps_pivot_order": 0,  # minimum degree, which suits a band
     "min_refinement_steps": 0,
@@ -104,11 +103,13 @@ class Solver:
                 [upper.sparsity()],
             )
 
-    def solve(self, serve: Callable[..., Any], barrier: float, **vectors: np.ndarray) -> str:
+    def solve(
+        self, serve: Callable[..., Any], barrier: dict[str, Any], **vectors: np.ndarray
+    ) -> str:
         """IPOPT's status once it ends, or `serve("iterate", ...)` asks for that.
 
-        The `barrier` is the first μ. Each run has CasADi objects of its own, since threads that
-        share them crash.
+        The `barrier` holds IPOPT's options for its μ. Each run has CasADi objects of its own, since
+        threads that share them crash.
         """
         callbacks = {
             option: _Callback(inputs, outputs, partial(serve, name))
@@ -116,7 +117,7 @@ class Solver:
         }
         values, point = callbacks.pop("values"), casadi.MX.sym("x", len(vectors["x0"]))
         cost, constraints = values(point, casadi.MX(0, 1))
-        options = _CASADI | callbacks | {"ipopt": self._options | {"mu_init": barrier}}
+        options = _CASADI | callbacks | {"ipopt": self._options | barrier}
         ipopt = casadi.nlpsol("ipopt", "ipopt", {"x": point, "f": cost, "g": constraints}, options)
         ipopt(**vectors)
         if (status := ipopt.stats()["return_status"]) not in _ENDINGS:
