@@ -95,14 +95,15 @@ def test_batches_with_a_misleading_active_set(problem, fields):
 
 
 @pytest.mark.parametrize(
-    "fields",
+    ("method", "fields"),
     [
-        ("weights", "curve", "stored"),  # two saturated users, who hold τ between them
-        ("weights", "curve", "tau"),  # one, whose beams the search leaves unfinished
+        ("zf-joint", ("weights", "curve", "stored")),  # two, who hold τ between them
+        ("zf-joint", ("weights", "curve", "tau")),  # one, whose beams the search leaves unfinished
+        ("learned", ("weights", "curve", "beacon")),  # one past the end of the curve's inverse
     ],
 )
-def test_rare_samples_with_saturated_users(fields):
-    cases = gradient_sweep.cases_of([("zf-joint", "min")], 0)
+def test_rare_samples_with_saturated_users(method, fields):
+    cases = gradient_sweep.cases_of([(method, "min")], 0)
     case = next(each for each in cases if each[2] == fields)
     assert gradient_sweep.check_case(*case, 2000, print)["wrong"] == 0
 

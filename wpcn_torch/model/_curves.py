@@ -59,7 +59,8 @@ class Logistic(Batch):
     def inverse(self, output: Tensor) -> Tensor:
         """The least input that gives `output`."""
         share = output / self.saturation
-        share = share.detach().clamp(1e-300, MOST_SATURATED) + (share - share.detach())
+        share = share.where(share <= MOST_SATURATED, MOST_SATURATED)
+        share = share.detach().clamp(min=1e-300) + (share - share.detach())  # a slope at 0 too
         lift = torch.nn.functional.softplus(self.steepness * self.midpoint + share.log(), 1, 40)
         return (lift - (-share).log1p()) / self.steepness
 
