@@ -23,6 +23,8 @@ class ActiveUsers(NamedTuple):
     regime: Regime  # with the multipliers that go with them
     is_tight: Tensor  # (B, K) the users who must receive just what they need
     is_complete: Tensor  # (B,) false if a constraint binds, but the linearisation would break it
+    # (B,) Once a user saturates the rate is proved, and the search may stop short of these beams.
+    has_cheapest_beams: Tensor
 
 
 def _without_false_corners(scaled: Normalised, received: Tensor, regime: Regime) -> Regime:
@@ -67,8 +69,7 @@ def active_set(
 
     price = regime.price.where(under(regime.price)[1][:, None], regime.rate_price)
     is_tight, is_complete = under(price)
-    # Once a user saturates the rate is proved, and the search may stop before the cheapest beams.
-    is_complete &= (slack > -_UNMET).all(-1)
     # The search leaves a trace of a multiplier on idle users, and lowers all of them a little.
     price = price * (is_tight | is_pinned)
-    return ActiveUsers(regime._replace(price=price / dot(price, received)), is_tight, is_complete)
+    regime = regime._replace(price=price / dot(price, received))
+    return ActiveUsers(regime, is_tight, is_complete, (slack > -_UNMET).all(-1))

@@ -22,6 +22,8 @@ from ..core._numerics import change, orthogonal_beams, standard_beams
 from ..core._uplink import extra_elasticity, follow_curve, mmse_receivers, receive, sinr_response
 from ._active_set import active_set
 
+_FOLLOW_THE_BEAMS = {"beams", "covariance", "budgets", "leftover"}
+
 
 @dataclass
 class _Point:
@@ -125,7 +127,11 @@ def linearise_optimum(
     point, beams = _Point.at(scaled, best.powers / watts.detach(), best.tau), used_beams(best.beams)
     excess = None if problem.peak_power is None else (point.snr * watts / problem.peak_power).log()
     received = received_power(g.detach(), beams)
-    regime, tight, is_known = active_set(scaled, point.load, point.odds, received, regime)
+    regime, tight, is_known, is_cheapest = active_set(
+        scaled, point.load, point.odds, received, regime
+    )
+    if wanted & _FOLLOW_THE_BEAMS:
+        is_known = is_known & is_cheapest
     conditions = _conditions(scaled, point, received, regime, tight, excess)
     # The engine turns NaN into a gradient of zero, with a warning.
     conditions.drift = conditions.drift * torch.where(is_known, 1.0, torch.nan)[:, None]
