@@ -9,8 +9,6 @@ from .api._schedule import Schedule as Schedule
 from .api._schedule import decoding_schedule as decoding_schedule
 from .api._score import score as score
 from .api._solve import solve as solve
-from .ascent._maximise import maximise as maximise
-from .ascent._maximum import Maximum as Maximum
 from .channels._estimation import draw_true_channels as draw_true_channels
 from .channels._estimation import estimate_channels as estimate_channels
 from .channels._geometry import antenna_array as antenna_array
@@ -22,9 +20,6 @@ from .evaluation._compare import compare as compare
 from .evaluation._comparison import Comparison as Comparison
 from .evaluation._report import Report as Report
 from .evaluation._sweep import Sweep as Sweep
-from .files._dataset import LabelledDataset as LabelledDataset
-from .files._storage import load_solution as load_solution
-from .files._storage import save_solution as save_solution
 from .model._harvesters import LinearHarvester as LinearHarvester
 from .model._harvesters import LogisticHarvester as LogisticHarvester
 from .model._harvesters import PiecewiseHarvester as PiecewiseHarvester
@@ -39,12 +34,17 @@ from .networks._mlp import MLPNetwork as MLPNetwork
 from .networks._predictor import Predictor as Predictor
 from .networks._projecting_network import ProjectingNetwork as ProjectingNetwork
 from .networks._steering_network import SteeringNetwork as SteeringNetwork
+from .nonlinear._maximise import maximise as maximise
+from .nonlinear._maximum import Maximum as Maximum
 from .plots._figures import save_figure as save_figure
 from .plots._patterns import plot_solution as plot_solution
 from .plots._power_map import plot_power_map as plot_power_map
 from .plots._style import method_style as method_style
 from .readers.channels._load import load_channels as load_channels
-from .sources._recipe import Recipe as Recipe
+from .recipes._recipe import Recipe as Recipe
+from .storage._dataset import LabelledDataset as LabelledDataset
+from .storage._storage import load_solution as load_solution
+from .storage._storage import save_solution as save_solution
 from .training._data_module import ChannelDataModule as ChannelDataModule
 from .training._generate import generate_dataset as generate_dataset
 from .training._module import PredictorModule as PredictorModule

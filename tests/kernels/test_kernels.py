@@ -8,12 +8,13 @@ from helpers import draw
 from numpy.testing import assert_allclose
 
 import wpcn_torch as wpcn
-from wpcn_torch.kernels.interior import _capacity, _least_power
+from wpcn_torch.kernels.inputs import _batch, _harvest, _links
+from wpcn_torch.kernels.inputs._search_log import Journal, Stop
+from wpcn_torch.kernels.interior import _least_power
 from wpcn_torch.kernels.linalg import _factorisations, _matrices, _orthogonal
-from wpcn_torch.kernels.network import _batch, _harvest, _links
-from wpcn_torch.kernels.network._journal import Journal, Stop
+from wpcn_torch.kernels.optimal import _balanced_curve, _mmse
 from wpcn_torch.kernels.runtime._records import allocate
-from wpcn_torch.kernels.sdma import _balanced_curve, _mmse
+from wpcn_torch.kernels.tdma_noma import _capacity
 
 sizes = pytest.mark.parametrize("size", [(1, 1), (6, 4), (3, 5)])
 

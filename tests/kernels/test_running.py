@@ -49,7 +49,7 @@ print(square())
 UNTRIED = """
 import sys, numba
 numba.__version__ = "0.99.0"
-sys.modules["wpcn_torch.kernels.runtime._numba_insides"] = None
+sys.modules["wpcn_torch.kernels.runtime._numba_internals"] = None
 """
 # Root may write anywhere, so the refusal of a read-only file system is staged.
 READ_ONLY = """

@@ -8,12 +8,12 @@ import stress
 import torch
 
 import wpcn_torch as wpcn
-from wpcn_torch.kernels.interior._concave import TDMA_AND_NOMA
 from wpcn_torch.kernels.interior._least_power import LEAST_POWER
+from wpcn_torch.kernels.optimal._balance import UPLINK
+from wpcn_torch.kernels.optimal._optimal import OPTIMAL
 from wpcn_torch.kernels.runtime import _threads
 from wpcn_torch.kernels.runtime._records import allocate, layout
-from wpcn_torch.kernels.sdma._balance import UPLINK
-from wpcn_torch.kernels.sdma._optimal import OPTIMAL
+from wpcn_torch.kernels.tdma_noma._tdma_noma import TDMA_AND_NOMA
 
 ENTRIES = OPTIMAL, TDMA_AND_NOMA, UPLINK, LEAST_POWER
 

@@ -24,18 +24,19 @@ LAYERS = [
     ["kernels", "readers"],
     ["kernels.runtime", "readers.curves"],
     ["kernels.linalg"],
-    ["kernels.network", "kernels.sqp"],
-    ["ascent"],
+    ["kernels.inputs", "kernels.sqp"],
+    ["nonlinear"],
     ["kernels.beams"],
     ["kernels.interior"],
-    ["kernels.sdma"],
-    ["kernels.limited"],
+    ["kernels.optimal", "kernels.tdma_noma"],
+    ["kernels.local"],
     ["model"],
-    ["channels", "readers.channels", "solvers.core", "solvers.engine"],
-    ["files", "solvers.balancing", "solvers.alternating"],
-    ["sources", "solvers.concave", "solvers.optimal"],
+    ["channels", "readers.channels", "solvers.common", "solvers.engine"],
+    ["storage", "solvers.least_power", "solvers.alternating", "solvers.optimal"],
+    ["recipes", "solvers.tdma_noma"],
     ["solvers.local"],
     ["solvers"],
+    ["solvers.uplink"],
     ["networks"],
     ["api"],
     ["plots"],
@@ -148,7 +149,7 @@ def imports_by_module():
 
 
 def layer_of(module):
-    folder = ".".join(module.split(".")[1:-1]).removesuffix(".ipopt")  # it is a part of ascent
+    folder = ".".join(module.split(".")[1:-1]).removesuffix(".ipopt")  # it is a part of nonlinear
     return folder, next(rank for rank, row in enumerate(LAYERS) if folder in row)
 
 
@@ -171,7 +172,7 @@ def test_the_scripts_use_only_the_public_names():
 def test_no_two_classes_of_the_solvers_share_a_name():
     names = Counter(
         node.name
-        for folder in ("kernels", "model", "solvers", "ascent")
+        for folder in ("kernels", "model", "solvers", "nonlinear")
         for path in (ROOT / "wpcn_torch" / folder).rglob("*.py")
         for node in ast.parse(path.read_text("utf-8")).body
         if isinstance(node, ast.ClassDef) and not node.name.startswith("_")

@@ -13,13 +13,13 @@ from ..model._problem import Array, Problem, as_matrix, attach, make_problem
 from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System, flat_fields, system_from
 from ..model._values import Given
-from ..solvers._given_beams import GivenBeams, uplink_under
-from ..solvers._given_downlink import uplink_for
 from ..solvers.alternating._downlink import Downlink
 from ..solvers.engine._driver import run
+from ..solvers.uplink._given_beams import GivenBeams, uplink_under
+from ..solvers.uplink._given_downlink import uplink_for
 from ..support._devices import in_double, unrounded_on
-from ..support._eager import eager
 from ..support._errors import Unsupported
+from ..support._transforms import eager
 from ._solve import checked_options, solve
 
 

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from ..model._problem import Array, checked_links, flatten_to, joint_shape, warn_of_strange_channels
 from ..model._values import Frozen, Given, checked
-from ..solvers.balancing._energy_beams import LeastPower
+from ..solvers.least_power._least_power import LeastPower
 from ..support._devices import in_double
-from ..support._eager import eager
-from ..support._transforms import refuse_vmap
+from ..support._transforms import eager, refuse_vmap
 from ._solve import checked_options
 
 

@@ -19,7 +19,7 @@ _ITERATIVE = ("tol", "max_iterations")
 _SEARCH = (*_ITERATIVE, "generator", "restarts")
 _LOCAL = "solvers.local._local"
 _ZF = "solvers._zero_forcing"
-_CONCAVE = "solvers.concave._concave"
+_CONCAVE = "solvers.tdma_noma._tdma_noma"
 LISTINGS = {
     "optimal": Listing("solvers.optimal._optimal:Optimal", _ITERATIVE, ("#000000", "-", "o")),
     "alternating": Listing(

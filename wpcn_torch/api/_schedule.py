@@ -12,10 +12,10 @@ from ..model._problem import Array, as_channels, make_problem
 from ..model._solution import Solution
 from ..model._system import System
 from ..model._values import Frozen
-from ..solvers.concave._time_sharing import RateDemand, share_time
+from ..solvers.tdma_noma._time_sharing import RateDemand, share_time
 from ..support._arrays import take_columns
 from ..support._devices import in_double
-from ..support._eager import eager
+from ..support._transforms import eager
 
 # A schedule that misses a user's rate by more is refused. Single precision has rounded the rates.
 _MOST_SHORTFALL = {torch.float64: 1e-7, torch.float32: 1e-4}

@@ -14,9 +14,8 @@ from ..model._solution import Solution, Status
 from ..model._system import DEFAULT_SYSTEM, System, refuse_unsupported
 from ..solvers.engine._chunks import has_channels
 from ..support._arrays import not_negative
-from ..support._eager import eager
 from ..support._errors import OutOfRange
-from ..support._transforms import is_mapped
+from ..support._transforms import eager, is_mapped
 
 # What `score` takes into account. It refuses any other field or objective.
 _FIELDS = (

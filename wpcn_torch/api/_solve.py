@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..kernels.runtime._compile import no_fork
 from ..model._access import SDMA
 from ..model._problem import Array, make_problem
 from ..model._solution import Solution
@@ -15,9 +16,8 @@ from ..model._values import Given
 from ..solvers.engine._driver import run
 from ..solvers.engine._method import Method, UplinkKind
 from ..solvers.local._exact import exact_method, is_exact
-from ..support._eager import eager
-from ..support._forks import no_fork
-from ..support._scalars import as_scalar
+from ..support._conversions import as_scalar
+from ..support._transforms import eager
 from ._methods import LISTINGS
 
 _COUNTS = ("max_iterations", "restarts")

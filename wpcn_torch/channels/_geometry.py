@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..model._problem import Array, as_tensor, joint_shape
 from ..model._values import Given, as_real, extremes
+from ..support._conversions import as_scalar
 from ..support._devices import in_double, moved, refuse_mps
 from ..support._errors import OutOfRange
-from ..support._scalars import as_scalar
 from ..support._ties import steep_root
 from ..support._transforms import is_mapped
 from ..support._units import to_si

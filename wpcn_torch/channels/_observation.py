@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support._names import imported_function, name_of
+from ..support._user_code import imported_function, name_of
 
 Links = tuple[Tensor, Tensor | None]
 Observe = Callable[[Tensor, Tensor | None, torch.Generator], Links]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..model._problem import check_size
-from ..support._overrides import overrides
+from ..support._user_code import overrides
 
 _STREAMS = ("data set", "train", "validation", "test", "evaluation", "shuffle", "weights", "beams")
 _INDEX_BITS = 29  # with three bits for the stream, the 32 that torch keeps of a seed

@@ -5,11 +5,11 @@ from argparse import Namespace
 from ..api._layers import UplinkLayer
 from ..api._least_power import least_power
 from ..api._solve import solve
-from ..ascent._maximise import maximise
 from ..channels._paper import paper_channel
 from ..kernels.runtime._compile import compiled_only
 from ..kernels.runtime._notice import unstored
 from ..model._system import System
+from ..nonlinear._maximise import maximise
 
 
 @compiled_only()

@@ -10,7 +10,7 @@ import torch
 from ..api._solve import solve
 from ..channels._scenario import Scenario
 from ..evaluation._plan import Plan
-from ..sources._recipe import Recipe
+from ..recipes._recipe import Recipe
 from ..support._io import refuse_used_folder
 from ..training._generate import generate_dataset
 from ._shared import fresh_folder, report_a_full_disk_once, say, tensorboard_command

@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 
 from ..evaluation._plan import Plan
-from ..files._settings import load_settings
+from ..recipes._settings import load_settings
 from ..support._io import as_path
 from ._shared import fresh_folder, recipe_changes, say, source_of
 

@@ -11,7 +11,6 @@ import torch
 
 from ..api._methods import LISTINGS
 from ..api._solve import checked_options, solve
-from ..files._storage import check_destination, save_solution, solution_version
 from ..model._fields import SETTINGS
 from ..model._solution import Solution
 from ..model._system import System, fields_in_use
@@ -20,8 +19,9 @@ from ..networks._predictor import Predictor
 from ..networks._weights import network_class
 from ..readers.channels._keys import FILE_KEYS
 from ..readers.channels._load import load_links
+from ..storage._storage import check_destination, save_solution, solution_version
 from ..support._io import format_tag, refuse_existing
-from ..support._text_table import aligned
+from ..support._printing import aligned
 from ._shared import find_own_code, given, system_fields
 
 

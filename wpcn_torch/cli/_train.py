@@ -4,8 +4,8 @@ import json
 import os
 from argparse import Namespace
 
-from ..files._settings import load_settings
-from ..sources._recipe import Recipe
+from ..recipes._recipe import Recipe
+from ..recipes._settings import load_settings
 from ._shared import (
     fresh_folder,
     recipe_changes,

@@ -19,12 +19,11 @@ from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System, index_system
 from ..networks._predictor import Predictor
 from ..plots._style import ON_TRUTH, method_style
-from ..sources._source import as_error
-from ..support._errors import Unsupported
-from ..support._names import name_of
-from ..support._progress import progress_bar
-from ..support._shares import share_statistics
-from ..support._warn import users_line, warn_user
+from ..recipes._source import as_error
+from ..support._errors import Unsupported, users_line, warn_user
+from ..support._printing import progress_bar
+from ..support._statistics import share_statistics
+from ..support._user_code import name_of
 from ._comparison import Comparison
 from ._measure import (
     Contest,

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..api._methods import is_local
 from ..model._system import System, format_version
 from ..support._io import PathLike, as_path, format_tag, refuse_used_folder, write_json, write_text
-from ..support._text_table import aligned
+from ..support._printing import aligned
 from . import _tables
 from ._report import Curve, Report, figures_of
 

@@ -18,7 +18,9 @@ from ..model._problem import checked_links
 from ..model._solution import Solution, Status
 from ..model._system import System, index_system
 from ..model._verify import verify
-from ..solvers._truth import (
+from ..solvers.engine._chunks import keeping_unserved_beams
+from ..solvers.engine._method import UplinkKind
+from ..solvers.uplink._true_channels import (
     Achieved,
     achieved_by,
     downlink_of,
@@ -26,10 +28,7 @@ from ..solvers._truth import (
     looked_unserved,
     on_the_truth,
 )
-from ..solvers.engine._chunks import keeping_unserved_beams
-from ..solvers.engine._method import UplinkKind
-from ..support._errors import Unsupported
-from ..support._warn import warn_user
+from ..support._errors import Unsupported, warn_user
 
 Entrant = Callable[..., Any]  # from h, g, the system and any extras, to a solution and any channels
 

@@ -11,15 +11,15 @@ from pydantic import BeforeValidator, Field, model_validator
 from ..api._solve import reference_for
 from ..channels._observation import Links, as_observe
 from ..channels._scenario import Scenario, seeded_generator, user_angles
-from ..files._dataset import LabelledDataset
-from ..files._settings import NO_CHANGE, Settings, SystemSettings
 from ..model._fields import SYSTEM_FIELDS
 from ..model._system import DEFAULT_SYSTEM, System
 from ..networks._predictor import Predictor
 from ..networks._weights import network_class, read_weights
-from ..sources._recipe import RECIPE_FILE, Recipe
-from ..sources._source import VARIED_KEYS, ImportPath, Source, as_error
-from ..sources._supply import gather, read_file
+from ..recipes._recipe import RECIPE_FILE, Recipe
+from ..recipes._settings import NO_CHANGE, Settings, SystemSettings
+from ..recipes._source import VARIED_KEYS, ImportPath, Source, as_error
+from ..recipes._supply import gather, read_file
+from ..storage._dataset import LabelledDataset
 from ..support._io import as_path, refuse_used_folder, write_text
 from ._compare import DEFAULT_METHODS, compare
 from ._comparison import Comparison

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..api._methods import is_local
 from ..plots._style import is_styled, method_style
+from ..support._conversions import as_scalar
 from ..support._io import PathLike, as_path, format_tag, refuse_used_folder, write_json, write_text
-from ..support._scalars import as_scalar
-from ..support._text_table import aligned
+from ..support._printing import aligned
 from . import _tables
 from ._comparison import Comparison
 from ._report import Curve, Report

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..kernels.network._batch import MOST_FAIR_USERS
+from ..kernels.inputs._batch import MOST_FAIR_USERS
 from ..support._arrays import in_torch, library_of, take_columns
 from ..support._batch import Batch
 from ..support._errors import Unsupported

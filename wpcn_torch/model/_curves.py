@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..kernels.network._batch import MOST_SATURATED
+from ..kernels.inputs._batch import MOST_SATURATED
 from ..support._batch import Batch
 from ..support._ties import clamp
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.network._batch import MAX_POINTS
+from ..kernels.inputs._batch import MAX_POINTS
 from ..readers.curves._lab_curve import read_curve
 from ..support._devices import in_double, moved
 from ..support._errors import OutOfRange
 from ..support._io import PathLike, as_path
-from ..support._overrides import overrides
 from ..support._transforms import is_mapped
+from ..support._user_code import overrides
 from ._curves import Curve, Linear, Logistic, Piecewise
 from ._fields import FIELDS, HARVESTER
 from ._values import Frozen, Given, Value, check_range, checked, plain

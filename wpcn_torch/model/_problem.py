@@ -12,12 +12,10 @@ from torch import Tensor
 from ..kernels.runtime._records import MAX_ANTENNAS, MAX_USERS
 from ..support._arrays import as_array, suits_numpy
 from ..support._batch import Batch
+from ..support._conversions import array_or_tensor
 from ..support._devices import in_double, refuse_mps
-from ..support._eager import UNTRACEABLE
-from ..support._errors import OutOfRange
-from ..support._nested import array_or_tensor
-from ..support._transforms import is_mapped
-from ..support._warn import warn_user
+from ..support._errors import OutOfRange, warn_user
+from ..support._transforms import UNTRACEABLE, is_mapped
 from ._curves import Curve, Linear, Piecewise
 from ._fields import HARVESTER, QUANTITIES
 from ._system import System, fields_in_use, flat_fields

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils._pytree import register_pytree_node
 
 from ..support._devices import in_double, moved, unrounded_on
-from ..support._summary import summary
+from ..support._printing import summary
 from ..support._ties import clamp
 from ._fields import FIELDS
 from ._system import System, flat_fields, index_system, map_system

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support._conversions import as_scalar
 from ..support._errors import Unsupported
-from ..support._scalars import as_scalar
 from ._fields import FIELDS, HARVESTER, SYSTEM_FIELDS
 from ._harvesters import KINDS, Harvester, as_harvester
 from ._values import Frozen, Given, Value, check_range, checked, plain

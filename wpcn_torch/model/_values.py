@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support._conversions import array_or_tensor
 from ..support._errors import OutOfRange
-from ..support._nested import array_or_tensor
 from ..support._transforms import is_mapped
 from ..support._units import to_si
 from ._fields import HARVESTER, QUANTITIES

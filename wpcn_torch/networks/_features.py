@@ -12,12 +12,12 @@ from ..model._limits import at_the_limits, without_limits
 from ..model._physics import abs2
 from ..model._problem import Problem
 from ..model._system import DEFAULT_SYSTEM
-from ..solvers.core._demand import Normalised
-from ..solvers.core._numerics import unit_power
+from ..solvers.common._normalised import Normalised
+from ..solvers.common._numerics import unit_power
 from ..solvers.engine._driver import run
 from ..solvers.optimal._optimal import Optimal
-from ..support._eager import eager
 from ..support._ties import clamp, least
+from ..support._transforms import eager
 
 # Below this SNR (−108 dB) only the ratios between users matter, and single precision would fail.
 _LEAST_LOG_SNR = -25.0

@@ -13,20 +13,18 @@ from ..model._problem import Array, Problem, make_problem, traced_problem
 from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System
 from ..model._values import Given, checked
-from ..solvers._given_beams import GivenBeams
-from ..solvers.core._demand import normalise
-from ..solvers.core._numerics import round_tau
+from ..solvers.common._normalised import normalise
+from ..solvers.common._numerics import round_tau
 from ..solvers.engine._chunks import with_placeholders
 from ..solvers.engine._driver import run
 from ..solvers.engine._method import BASIC_FIELDS
+from ..solvers.uplink._given_beams import GivenBeams
 from ..support._devices import refuse_mps
-from ..support._eager import eager
-from ..support._errors import Unsupported
+from ..support._errors import Unsupported, warn_user
 from ..support._io import PathLike, as_path
-from ..support._overrides import overrides
 from ..support._ties import clamp, greatest
-from ..support._transforms import refuse_vmap
-from ..support._warn import warn_user
+from ..support._transforms import eager, refuse_vmap
+from ..support._user_code import overrides
 from ._features import features_of, to_limits
 from ._projecting_network import ProjectingNetwork
 from ._weights import build_network, describe, load_network, pretrained_file, save_network

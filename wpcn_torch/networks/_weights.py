@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from ..support._devices import CPU
 from ..support._io import check_format, format_tag, load_torch_file, require_file
-from ..support._names import import_named
 from ..support._tensor_files import read_tensors, write_tensors
+from ..support._user_code import import_named
 from ._beam_network import BeamNetwork
 from ._mlp import MLPNetwork
 from ._projecting_network import ProjectingNetwork

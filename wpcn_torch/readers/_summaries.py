@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from ..support._warn import warn_user
+from ..support._errors import warn_user
 from ._cells import Row, as_number
 
 _MIDDLE = "mean|average|avg|median"

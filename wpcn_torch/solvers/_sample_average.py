@@ -12,10 +12,10 @@ from ..model._physics import is_served, received_power, spare_energy, unit_colum
 from ..model._problem import Problem
 from ..model._solution import ALLOCATION_FIELDS
 from ..model._system import DEFAULT_SYSTEM
-from .balancing._balancing import Balancing
-from .core._numerics import at_power, round_tau, unit_power
+from .common._numerics import at_power, round_tau, unit_power
 from .engine._driver import run
 from .engine._method import BASIC_FIELDS, EVERY_HARVESTER, Method, Outcome
+from .optimal._balancing import Balancing
 from .optimal._optimal import Optimal
 
 _DRAWS = 16  # fresh ones at each step

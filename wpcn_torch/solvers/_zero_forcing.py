@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.optimal._fixed_beam import FIXED_BEAM, LEAST_HARVEST, Design
 from ..kernels.runtime._threads import run_over
-from ..kernels.sdma._fixed_beam import FIXED_BEAM, LEAST_HARVEST, Design
 from ..model._access import Allocation
 from ..model._physics import abs2, received_power, unit_columns
 from ..model._problem import Problem
@@ -17,20 +17,14 @@ from ..model._system import System
 from ..support._arrays import as_array
 from ..support._errors import Unsupported
 from ..support._ties import clamp
-from .concave._concave import curve_in_words
-from .core._numerics import (
-    at_power,
-    change,
-    orthogonal_beams,
-    standard_beams,
-    strongest_beam,
-)
+from .common._numerics import at_power, change, orthogonal_beams, standard_beams, strongest_beam
 from .engine._compiled import Compiled, as_given, as_tensors, seconds_for
 from .engine._envelope import rate_surrogate
 from .engine._inner import on_harvest
 from .engine._method import BASIC_FIELDS, EVERY_HARVESTER, EXACT_FIELDS, Method, Outcome
 from .local._exact import exact_method
 from .optimal._optimal import Optimal
+from .tdma_noma._tdma_noma import curve_in_words
 
 _TAU_TOL = 1e-9  # of the solve that gives the gradient of τ for fixed beams
 _NO_BEAMS = np.zeros((0, 0, 0), complex)

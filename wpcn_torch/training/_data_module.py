@@ -17,13 +17,13 @@ from ..channels._scenario import seeded_generator, user_angles
 from ..model._fields import SETTINGS
 from ..model._solution import Status
 from ..model._system import System, flat_fields, system_from
-from ..solvers._truth import on_the_truth
+from ..recipes._recipe import Recipe
+from ..recipes._source import draw_conditions
+from ..recipes._supply import Samples, Supply, as_links, open_source
 from ..solvers.engine._chunks import keeping_unserved_beams
-from ..sources._recipe import Recipe
-from ..sources._source import draw_conditions
-from ..sources._supply import Samples, Supply, as_links, open_source
+from ..solvers.uplink._true_channels import on_the_truth
 from ..support._devices import CPU, in_double
-from ..support._names import name_of
+from ..support._user_code import name_of
 from ._generate import label
 
 ON_ESTIMATE = "optimal-on-estimate"

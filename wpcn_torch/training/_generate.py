@@ -12,14 +12,14 @@ from torch import Tensor, distributed
 from ..api._methods import is_local
 from ..api._solve import solve
 from ..channels._scenario import Scenario, seeded_generator, warn_if_undescribed
-from ..files import _dataset
 from ..kernels.runtime._compile import compiled_only
 from ..model._problem import Array, make_problem
 from ..model._system import DEFAULT_SYSTEM, System, batch_shape, flat_fields, format_version
-from ..sources._supply import as_links
+from ..recipes._supply import as_links
+from ..storage import _dataset
+from ..support._conversions import as_scalar
 from ..support._io import PathLike, as_path, format_tag, refuse_used_folder, write_json
-from ..support._progress import progress_bar
-from ..support._scalars import as_scalar
+from ..support._printing import progress_bar
 from ..support._tensor_files import digest
 
 _LABELS = ("rate", "tau", "beams", "powers", "upper_bound", "status")

@@ -10,13 +10,13 @@ from ..model._problem import make_problem
 from ..model._solution import Status
 from ..model._system import System, system_from
 from ..networks._predictor import Predictor
-from ..solvers._given_beams import GivenBeams, uplink_under
-from ..solvers.core._demand import normalise
-from ..solvers.core._numerics import unit_power
+from ..recipes._supply import Samples
+from ..solvers.common._normalised import normalise
+from ..solvers.common._numerics import unit_power
 from ..solvers.engine._chunks import has_channels
-from ..sources._supply import Samples
-from ..support._names import imported_function
+from ..solvers.uplink._given_beams import GivenBeams, uplink_under
 from ..support._ties import clamp, greatest
+from ..support._user_code import imported_function
 from ._data_module import true_links
 
 Loss = Callable[[Predictor, Samples], Tensor]

@@ -18,14 +18,14 @@ from ..model._system import system_from
 from ..networks._predictor import Predictor
 from ..networks._seeding import seeded_calls
 from ..networks._weights import BUILT_IN, CHECKPOINT_KEY, describe, load_network
-from ..solvers._truth import on_the_truth
+from ..recipes._recipe import Recipe
+from ..recipes._supply import Samples
 from ..solvers.engine._chunks import keeping_unserved_beams
-from ..sources._recipe import Recipe
-from ..sources._supply import Samples
+from ..solvers.uplink._true_channels import on_the_truth
 from ..support._devices import lacks_double
 from ..support._io import as_path
-from ..support._names import name_of
-from ..support._shares import share_statistics, warn_if_too_few
+from ..support._statistics import share_statistics, warn_if_too_few
+from ..support._user_code import name_of
 from ._data_module import REFERENCES, ChannelDataModule, batch_numbers, reference_of, true_links
 from ._losses import LOSSES, Loss, loss_named
 from ._start import RECIPE_KEY, starting_network, stored_recipe, truthful, warn_if_blind

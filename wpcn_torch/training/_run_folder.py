@@ -9,8 +9,8 @@ from typing import Any
 
 import filelock
 
-from ..files._settings import as_stored
-from ..sources._recipe import RECIPE_FILE, Recipe
+from ..recipes._recipe import RECIPE_FILE, Recipe
+from ..recipes._settings import as_stored
 from ..support._io import LOCK_FILE, refuse_used_folder
 
 METRICS_FILE, LOG_FOLDER, INITIAL_FILE = "metrics.json", "tensorboard", "initial.safetensors"

@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import nn
 
-from ..files._settings import settings_from
 from ..networks._predictor import Predictor, warn_of_ignored_overrides
 from ..networks._weights import (
     BUILT_IN,
@@ -17,9 +16,10 @@ from ..networks._weights import (
     network_class,
     pretrained_file,
 )
-from ..sources._recipe import RECIPE_FILE, Recipe
+from ..recipes._recipe import RECIPE_FILE, Recipe
+from ..recipes._settings import settings_from
 from ..support._io import as_path, load_torch_file
-from ..support._names import name_of
+from ..support._user_code import name_of
 
 RECIPE_KEY = "wpcn_recipe"  # in a checkpoint, as YAML with its own version
 _SEEN_BY_STEERING = {

@@ -11,13 +11,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 
-from ..files._settings import as_stored
 from ..model._system import DEFAULT_SYSTEM
 from ..plots._figures import THIN, as_card, column_figure, finish
 from ..plots._patterns import beam_pattern_figure
 from ..plots._style import ON_TRUTH, method_style
-from ..sources._recipe import Recipe
-from ..support._shares import share_statistics
+from ..recipes._recipe import Recipe
+from ..recipes._settings import as_stored
+from ..support._statistics import share_statistics
 from ._data_module import ON_ESTIMATE, REFERENCES
 
 # What the access point knows. A method's shares are in the results under "<that>/<its name>".

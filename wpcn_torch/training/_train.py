@@ -20,10 +20,10 @@ from ..channels._observation import Observe
 from ..kernels.runtime._compile import compiled_only
 from ..networks._predictor import Predictor
 from ..networks._weights import WEIGHTS_FILE, load_network, save_network
-from ..sources._recipe import RECIPE_FILE, Recipe
+from ..recipes._recipe import RECIPE_FILE, Recipe
 from ..support._devices import CPU
+from ..support._errors import warn_user
 from ..support._io import PathLike, as_path, format_tag, write_text
-from ..support._warn import warn_user
 from ._checkpoints import Saver, Stopped, newest
 from ._data_module import ChannelDataModule
 from ._losses import LOSSES, Loss

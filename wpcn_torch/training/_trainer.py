@@ -13,8 +13,8 @@ from lightning.pytorch.callbacks import Callback, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from ..sources._recipe import Recipe
-from ..support._progress import progress_bar
+from ..recipes._recipe import Recipe
+from ..support._printing import progress_bar
 from ._checkpoints import SafeCheckpoints
 from ._run_folder import LOG_FOLDER
 from ._tensorboard import CurvesLogger

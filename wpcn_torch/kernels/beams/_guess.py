@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..inputs._links import BeamSet, Link, amplitude, beam_power
 from ..linalg._factorisations import lu_factor, lu_solve
 from ..linalg._matrices import add_weighted_product, normalise_columns
 from ..linalg._vectors import abs2, column_inner, dot, fill, real_product, scaled
-from ..network._links import BeamSet, Link, amplitude, beam_power
 from ..runtime._compile import kernel
 from ..runtime._records import ComplexMatrix, ComplexVector, Indices, Vector
 from ._newton import ActiveSet, BeamIterate

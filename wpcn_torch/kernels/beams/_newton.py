@@ -10,10 +10,10 @@ and Δλ solves ‖y_k‖² + 2 Re(y_kᴴ Δy_k) = d_k(λ + Δλ) for the active
 
 import numpy as np
 
+from ..inputs._links import BeamSet, Link, deliver
 from ..linalg._factorisations import lu_factor, lu_solve
 from ..linalg._matrices import add_outer, add_weighted_product, matmul, mirror
 from ..linalg._vectors import column_inner, dot, fill, real_product, scaled
-from ..network._links import BeamSet, Link, deliver
 from ..runtime._compile import kernel
 from ..runtime._records import ComplexMatrix, ComplexVector, Indices, Matrix, Vector
 

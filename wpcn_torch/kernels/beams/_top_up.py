@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..inputs._links import BeamSet, Link, amplitude, deliver
+from ..inputs._search_log import Journal, Search, Stop, ended
 from ..linalg._factorisations import lu_factor, lu_solve
 from ..linalg._vectors import add_row, column_inner, real_product, scaled
-from ..network._journal import Journal, Search, Stop, ended
-from ..network._links import BeamSet, Link, amplitude, deliver
 from ..runtime._compile import kernel
 from ..runtime._records import ComplexMatrix, Vector
 from ._newton import ActiveSet

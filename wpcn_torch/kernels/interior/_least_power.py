@@ -10,9 +10,9 @@ import numpy as np
 
 from ..beams._guess import Guess, first_beams, from_beams, scale_amplitudes, turn_beams, usual_beams
 from ..beams._newton import LAST_STEP, BeamIterate, Demand, conclude, hold_fixed, newton_step
+from ..inputs._links import BeamSet, Link, amplitude, copy_beams, deliver, read_link, write_beams
+from ..inputs._search_log import Journal, Search, Stop, ended, open_journal
 from ..linalg._vectors import abs2, copy, dot, greatest
-from ..network._journal import Journal, Search, Stop, ended, open_journal
-from ..network._links import BeamSet, Link, amplitude, copy_beams, deliver, read_link, write_beams
 from ..runtime._compile import EntryPoint, kernel
 from ..runtime._records import Vector
 from ._newton_system import find_step

@@ -15,10 +15,10 @@ from typing import Annotated
 
 import numpy as np
 
+from ..inputs._links import BeamSet, Link, deliver, find_basis
 from ..linalg._matrices import gram, matmul, set_identity
 from ..linalg._orthogonal import one_sided_jacobi
 from ..linalg._vectors import abs2, copy, dot, fill, inner, scaled, set_row
-from ..network._links import BeamSet, Link, deliver, find_basis
 from ..runtime._compile import kernel
 from ..runtime._records import MAX_USERS, ComplexMatrix
 

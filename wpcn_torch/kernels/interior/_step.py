@@ -1,9 +1,9 @@
 """How far to go along Newton's step, and which barrier to aim at next."""
 
+from ..inputs._links import Link
 from ..linalg._factorisations import cholesky
 from ..linalg._matrices import lower_transposed_matmul, set_identity
 from ..linalg._vectors import scaled
-from ..network._links import Link
 from ..runtime._compile import kernel
 from ..runtime._records import ComplexMatrix
 from ._newton_system import Direction, NewtonSystem

@@ -1,6 +1,9 @@
 """Marks kernels, and compiles an entry point once that is worth the wait."""
 
+import logging  # noqa: F401  (its own lock must be taken after ours, so it registers first)
 import math
+import os
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,13 +14,18 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from ...support._forks import no_fork
 from .._source import note_import
 from ._notice import Notice, say_uncompiled
 
+no_fork = threading.RLock()  # a fork in another thread waits while this is held
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=no_fork.release
+    )
 _TRIED_NUMBAS = ("0.68.",)
 if numba.__version__.startswith(_TRIED_NUMBAS):
-    from ._numba_insides import ENTRY_OPTIONS, KERNEL_OPTIONS, build
+    from ._numba_internals import ENTRY_OPTIONS, KERNEL_OPTIONS, build
 else:
     from ._numba_public import ENTRY_OPTIONS, KERNEL_OPTIONS, build
 

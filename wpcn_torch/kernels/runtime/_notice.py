@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import NamedTuple
 
-from ...support._progress import is_watched
+from ...support._printing import is_watched
 
 unstored: set[str] = set()  # the titles of what this process compiled only for itself
 

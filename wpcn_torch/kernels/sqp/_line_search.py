@@ -9,10 +9,10 @@ import numpy as np
 
 from ..linalg._vectors import clamp, long_dot
 from ..runtime._compile import kernel
+from ._bfgs import update_bfgs
 from ._bundle import keep_trial
-from ._curvature import update_bfgs
+from ._iteration import is_free
 from ._merit import derivative_of_merit, lagrangian_of, merit_of, move_to_trial, violation_of
-from ._optimising import is_free
 from ._probes import forget_curvatures, observe
 from ._scales import allowed_violation, size_of, size_of_row
 from ._state import Goal, LocalSearch, Subproblem

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..linalg._vectors import add_multiple, clamp
 from ..runtime._compile import kernel
-from ._curvature import widen
+from ._bfgs import widen
 from ._residual import LENIENCE, most_residual, room_of
 from ._scales import extent, size_of
 from ._state import Goal, LocalSearch, Purpose, Subproblem

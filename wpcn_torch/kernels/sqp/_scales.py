@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime._compile import kernel
-from ._curvature import forget
+from ._bfgs import forget
 from ._merit import violation_of
 from ._state import Goal, LocalSearch
 

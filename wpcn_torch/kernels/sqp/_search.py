@@ -2,13 +2,11 @@
 
 import numpy as np
 
+from ..linalg._vectors import clamp
 from ..runtime._compile import EntryPoint, kernel
 from ._best import keep_if_best
 from ._bundle import keep_point
-from ._last_resorts import allow_for_cancellation, forget_a_far_start
-from ._line_search import judge_trial, open_line, skip_trial
-from ._merit import lagrangian_of, least_piece, merit_of, move_to_trial
-from ._optimising import (
+from ._iteration import (
     LARGE_GAIN,
     PATIENCE,
     aim_inside,
@@ -19,9 +17,11 @@ from ._optimising import (
     promised_gain,
     value_at_point,
 )
-from ._probes import read_nudge, read_probe
+from ._line_search import judge_trial, open_line, skip_trial
+from ._merit import lagrangian_of, least_piece, merit_of, move_to_trial
+from ._probes import nudged, read_nudge, read_probe
 from ._residual import size_up_value
-from ._restoring import (
+from ._restoration import (
     MOST_RESTARTS,
     as_one_piece,
     begin_restoring,
@@ -31,9 +31,40 @@ from ._restoring import (
     loosen_the_pull,
 )
 from ._scales import relative_violation
+from ._stall_recovery import allow_for_cancellation, forget_a_far_start
 from ._state import Bundle, Curvature, Ending, Goal, LocalSearch, Purpose, Subproblem
-from ._steep_bounds import leave_steep_bounds
 from ._stopping import conclude, is_stationary, measure_best
+
+
+@kernel
+def _is_steep(jacobian: np.ndarray, i: int) -> bool:
+    total = 0.0
+    for j in range(len(jacobian)):
+        total += abs(jacobian[j, i])
+    return not total < np.inf
+
+
+@kernel
+def leave_steep_bounds(
+    search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: np.ndarray
+) -> bool:
+    """Move the trial off such bounds: a start well inside, and else by a hair. True if it moved."""
+    is_start, has_any = search.progress.purpose == Purpose.START.value, False
+    for i, unknown in enumerate(search.unknowns):
+        place, is_free = unknown.trial, unknown.low < unknown.high
+        if is_free and (place == unknown.low or place == unknown.high) and _is_steep(jacobian, i):
+            if is_start:
+                unknown.trial = nudged(place, unknown.low, unknown.high, unknown.scale, i)
+            elif np.isfinite(values[0]) and not unknown.has_steep_bound:
+                hair = goal.rounding * (abs(place) + goal.rounding * unknown.scale)
+                if place == unknown.low:
+                    unknown.low = min(place + hair, unknown.high)
+                else:
+                    unknown.high = max(place - hair, unknown.low)
+                unknown.trial = clamp(place, unknown.low, unknown.high)
+                unknown.has_steep_bound = True
+            has_any = has_any or unknown.trial != place
+    return has_any
 
 
 @kernel

@@ -6,8 +6,8 @@ from ..linalg._vectors import long_dot
 from ..runtime._compile import kernel
 from ._best import keep_point_as_best
 from ._bundle import keep_mix, keep_point, residual_of_mix
+from ._iteration import LARGE_GAIN, PATIENCE, value_at_point
 from ._merit import lagrangian_of, violation_of
-from ._optimising import LARGE_GAIN, PATIENCE, value_at_point
 from ._probes import aim_nudge, aim_probe, distrust_if_collapsed
 from ._residual import (
     LENIENCE,
@@ -18,7 +18,7 @@ from ._residual import (
     solve_for_least_residual,
     take_multipliers,
 )
-from ._restoring import MOST_RESTARTS, end_restoring
+from ._restoration import MOST_RESTARTS, end_restoring
 from ._scales import allowed_violation, fit_scales, size_of, tolerated_move
 from ._state import Ending, Goal, LocalSearch, Purpose, Subproblem
 

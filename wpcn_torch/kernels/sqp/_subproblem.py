@@ -18,7 +18,7 @@ import numpy as np
 from ..linalg._factorisations import cholesky_solve
 from ..linalg._vectors import add_multiple, copy, fill, long_dot
 from ..runtime._compile import kernel
-from ._curvature import times
+from ._bfgs import times
 from ._merit import least_piece
 from ._state import MOST_ACTIVE_BOUNDS, Curvature, Subproblem
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ...model._problem import Array, as_channels, as_tensor, check_size
+from ...support._errors import warn_user
 from ...support._io import PathLike, as_path, require_file
-from ...support._warn import warn_user
 from .._cells import TOUCHSTONE_ADVICE
 from ._arrays import read_npy, read_npz, read_pt
 from ._axes import LIKE_SAMPLES, arrange, axis_names

@@ -10,8 +10,8 @@ from ...model._physics import abs2, received_power, throughput
 from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status
 from ...support._batch import Batch, iterate, where
-from ..core._numerics import round_tau, strongest_beam, unit_power
-from ..core._uplink import extra_elasticity
+from ..common._numerics import round_tau, strongest_beam, unit_power
+from ..common._uplink import extra_elasticity
 from ..engine._method import Outcome
 from ._downlink import (
     ConeMethod,

@@ -11,8 +11,8 @@ from torch import Tensor
 from ...model._curves import Logistic
 from ...model._physics import received_from
 from ...support._batch import Batch, where
-from ..core._demand import Rectifier
-from ..core._matrices import diagonal
+from ..common._matrices import diagonal
+from ..common._normalised import Rectifier
 from ._backend import ATTEMPTS, BACK_END, SCS, ScaledCall, call, in_the_back_end
 
 _MOST_GAP = 1e-5

@@ -22,10 +22,10 @@ from ...model._system import System
 from ...support._batch import Batch, where
 from ...support._errors import Unsupported
 from ...support._ties import least
-from ..core._demand import Normalised, normalise
-from ..core._matrices import apply
-from ..core._numerics import change, eigen, standard_beams, unit_power
-from ..core._uplink import linearise_balance
+from ..common._matrices import apply
+from ..common._normalised import Normalised, normalise
+from ..common._numerics import change, eigen, standard_beams, unit_power
+from ..common._uplink import linearise_balance
 from ..engine._method import BASIC_FIELDS, Method, Outcome, status_of
 from ._cone import Budgets, downlink_step
 from ._perron import UplinkState, crosstalk, fit_powers

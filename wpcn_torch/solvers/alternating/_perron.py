@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...model._physics import abs2
 from ...support._batch import Batch, iterate
-from ..core._matrices import apply, diagonal
-from ..core._uplink import Uplink, fit_within, mmse_receivers, receive
+from ..common._matrices import apply, diagonal
+from ..common._uplink import Uplink, fit_within, mmse_receivers, receive
 
 
 def crosstalk(h: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:

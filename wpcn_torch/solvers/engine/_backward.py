@@ -13,7 +13,7 @@ from ...model._physics import weights_of
 from ...model._problem import Problem
 from ...model._solution import covariance_of
 from ...support._batch import where
-from ...support._withheld import Watch, current_watch, note_withheld, stand_in
+from ...support._missing_gradients import Watch, current_watch, note_withheld, stand_in
 from ._chunks import Trace
 from ._envelope import rate_gradients, rate_surrogate
 from ._method import Method, Outcome

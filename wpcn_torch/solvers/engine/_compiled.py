@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.network._batch import LINEAR, LOGISTIC, TABLE, Found, Given, Slopes
-from ...kernels.network._journal import Search, Stop
+from ...kernels.inputs._batch import LINEAR, LOGISTIC, TABLE, Found, Given, Slopes
+from ...kernels.inputs._search_log import Search, Stop
 from ...kernels.runtime._compile import EntryPoint
 from ...kernels.runtime._threads import run_over
 from ...model._access import Allocation

@@ -43,3 +43,18 @@ def with_one_antenna(problem: Problem, received: Tensor) -> Problem:
     gain = received / problem.power[:, None]
     g = (gain.where(gain > 0, 1).sqrt() * (gain > 0))[:, None].to(torch.complex128)
     return replace(problem, g=g, groups=1, is_analog=False, beams=None)
+
+
+def on_energy(problem: Problem, tau: Tensor, energy: Tensor) -> Problem:
+    """The problem in which each user has just this `energy` `(B, K)` to send with, and no beam."""
+    ones = torch.ones_like(energy)
+    return replace(
+        without_limits(problem),
+        g=0j * ones[:, None],
+        power=ones[:, 0],
+        harvester=Linear(ones),
+        circuit_energy=0 * ones,
+        stored_energy=energy,
+        tau=tau,
+        beams=0j * ones[:, :1, None],
+    )

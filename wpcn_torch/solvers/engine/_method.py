@@ -1,18 +1,19 @@
 """What a method must provide to be run by the driver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ...kernels.network._batch import Slopes
+from ...kernels.inputs._batch import Slopes
 from ...model._access import SDMA, Allocation, Sdma
 from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status
 from ...model._system import System, unsupported
-from ...support._batch import Batch
+from ...support._batch import Batch, where
 from ...support._errors import Unsupported
 
 BASIC_FIELDS = ("power", "efficiency", "noise", "circuit_energy", "harvester")
@@ -126,3 +127,23 @@ def status_of(served: Tensor, converged: Tensor | None = None) -> Tensor:
         if converged is None
         else status.masked_fill(served & ~converged, Status.NOT_CONVERGED)
     )
+
+
+Linearisation = Callable[[Problem, Outcome, set[str]], dict[str, Tensor]]
+
+
+def linearise_by_case(
+    is_first: Tensor, first: Linearisation, second: Linearisation
+) -> Linearisation:
+    """One function for the networks in the mask `is_first` `(B,)`, and one for the rest."""
+    if is_first.all() or not is_first.any():
+        return first if is_first.all() else second
+
+    def linearise(problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+        rows, wanted = (where(is_first), where(~is_first)), wanted | {"beams"}
+        one = first(problem[rows[0]], outcome[rows[0]], wanted)
+        other = second(problem[rows[1]], outcome[rows[1]], wanted)
+        order = torch.cat(rows).argsort()
+        return {name: torch.cat([one[name], other[name]])[order] for name in one}
+
+    return linearise

@@ -1,9 +1,9 @@
 """Which exact method goes with a problem, and whether it solves that problem as it is."""
 
 from ...model._access import TDMA, Sdma
-from ..concave._concave import OptimalNoma, OptimalTdma
 from ..engine._compiled import Compiled
 from ..optimal._optimal import Optimal
+from ..tdma_noma._tdma_noma import OptimalNoma, OptimalTdma
 
 INNER_TOL = 1e-8  # of an exact solve for a ceiling, which adds it to the gap
 

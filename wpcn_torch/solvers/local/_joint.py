@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.limited._starts import LIMITED, LimitedWork, LocalOptima, Starts
+from ...kernels.local._multistart import LIMITED, LimitedWork, LocalOptima, Starts
 from ...kernels.runtime._threads import run_over
 from ...kernels.sqp._state import new_search, new_subproblem
 from ...model._access import SDMA, Allocation, unit_receivers
@@ -13,7 +13,7 @@ from ...model._physics import objective, received_power, spare_energy, weights_o
 from ...model._problem import Problem
 from ...support._arrays import as_array
 from ...support._batch import where
-from ..core._numerics import change
+from ..common._numerics import change
 from ..engine._compiled import as_given, as_tensors
 from ._beam_space import BeamSpace
 from ._search import InitialPoints, LocalClimb, LocalOptimum, goal_of

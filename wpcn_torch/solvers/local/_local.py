@@ -13,18 +13,18 @@ from ...model._limits import at_the_limits
 from ...model._problem import Problem
 from ...model._solution import Status
 from ...support._batch import where
-from ..core._numerics import orthogonal_beams, standard_beams
+from ..common._numerics import orthogonal_beams, standard_beams
 from ..engine._chunks import has_channels
 from ..engine._method import BOTH_OBJECTIVES, EVERY_FIELD, EVERY_HARVESTER, Method, Outcome
 from ._beam_space import BeamSpace, beam_count
-from ._ceilings import relaxations
 from ._exact import exact_method, is_exact
 from ._joint import JointClimb
 from ._nested import NestedClimb
 from ._relaxation import Relaxation
 from ._search import InitialPoints, LocalClimb, LocalOptimum
-from ._selection import sets_of_users, usual_sets
 from ._starts import Relaxed, own_mix, random_mixes, scattered_mixes, serve_everyone
+from ._upper_bounds import relaxations
+from ._user_selection import sets_of_users, usual_sets
 
 _RESTARTS = 6  # where the rate has several peaks
 _CALLS = 3000

@@ -7,19 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...ascent._searches import Searches
-from ...kernels.limited._rows import MARGIN
+from ...kernels.local._formulation import MARGIN
 from ...kernels.sqp._best import standing
-from ...kernels.sqp._optimising import is_outrun
+from ...kernels.sqp._iteration import is_outrun
 from ...kernels.sqp._state import Ending
 from ...model._limits import at_the_limits
 from ...model._physics import received_power, spare_energy
 from ...model._problem import Problem
+from ...nonlinear._searches import Searches
 from ...support._arrays import as_array
 from ...support._batch import where
-from ..balancing._balancing import on_energy
-from ..core._numerics import change
-from ..engine._inner import solve_inside
+from ..common._numerics import change
+from ..engine._inner import on_energy, solve_inside
 from ._beam_space import BeamSpace
 from ._exact import exact_method
 from ._search import InitialPoints, LocalClimb, LocalOptimum, free_searches, goal_of

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...ascent._searches import Searches
-from ...kernels.limited._rows import MARGIN
+from ...kernels.local._formulation import MARGIN
 from ...kernels.sqp._state import Goal
 from ...model._access import Allocation, Sdma
 from ...model._limits import without_limits
 from ...model._physics import received_power
 from ...model._problem import Problem
+from ...nonlinear._searches import Searches
 from ...support._batch import Batch
-from ..core._numerics import round_tau
+from ..common._numerics import round_tau
 from ..engine._inner import solve_inside, with_one_antenna
 from ._beam_space import BeamSpace
 from ._exact import INNER_TOL, exact_method, is_exact

@@ -11,7 +11,7 @@ from ...model._limits import most_received
 from ...model._physics import is_served, received_power, spare_energy, unit_columns
 from ...model._problem import Problem
 from ...support._batch import Batch, where
-from ..core._numerics import unit_power
+from ..common._numerics import unit_power
 from ._beam_space import BeamSpace, beam_count
 from ._search import free_searches, goal_of
 

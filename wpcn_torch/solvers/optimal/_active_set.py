@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels.sdma._line import NOBODY
-from ...kernels.sdma._optimal import Regime
+from ...kernels.optimal._energy_line import NOBODY
+from ...kernels.optimal._optimal import Regime
 from ...model._curves import Logistic
-from ..core._demand import Normalised
-from ..core._matrices import dot
+from ..common._matrices import dot
+from ..common._normalised import Normalised
 
 _BINDING = 1e-7  # of a user's energy: the search leaves up to this much unspent
 _ROUNDING = 1e-11

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...kernels.sdma._optimal import Regime
+from ...kernels.optimal._optimal import Regime
 from ...model._access import SDMA, Allocation
 from ...model._physics import received_power
 from ...model._problem import Problem
-from ..core._demand import Normalised, normalise
-from ..core._implicit import Conditions, follow_optimum, used_beams
-from ..core._matrices import apply, dot
-from ..core._numerics import change, orthogonal_beams, standard_beams
-from ..core._uplink import extra_elasticity, follow_curve, mmse_receivers, receive, sinr_response
+from ..common._implicit import Conditions, follow_optimum, used_beams
+from ..common._matrices import apply, dot
+from ..common._normalised import Normalised, normalise
+from ..common._numerics import change, orthogonal_beams, standard_beams
+from ..common._uplink import extra_elasticity, follow_curve, mmse_receivers, receive, sinr_response
 from ._active_set import active_set
 
 _FOLLOW_THE_BEAMS = {"beams", "covariance", "budgets", "leftover"}

@@ -6,14 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.sdma._optimal import OPTIMAL, Regime
+from ...kernels.optimal._optimal import OPTIMAL, Regime
 from ...model._physics import abs2, unit_columns
 from ...model._problem import Problem
-from ..balancing._balancing import Balancing
-from ..core._numerics import strongest_beam
-from ..engine._cases import linearise_by_case
+from ..common._numerics import strongest_beam
 from ..engine._compiled import Compiled, as_tensors
-from ..engine._method import EVERY_HARVESTER, EXACT_FIELDS, Outcome
+from ..engine._method import EVERY_HARVESTER, EXACT_FIELDS, Outcome, linearise_by_case
+from ._balancing import Balancing
 from ._gradient import linearise_optimum
 
 _FAINT = 1e-10  # of a user's battery: what a whole beam gives it over the least channel

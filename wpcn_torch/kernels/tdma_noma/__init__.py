@@ -1,0 +1,1 @@
+"""TDMA and NOMA."""

@@ -1,0 +1,167 @@
+"""One call of `maximise`: its search and its checks, and the `Maximum` that they give."""
+
+import logging
+from collections.abc import Generator
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.sqp._state import Ending, Goal
+from ..support._devices import moved
+from ..support._errors import warn_user
+from ..support._missing_gradients import current_watch
+from ._checks import Checks
+from ._envelope import FirstDerivative, sound_points, value_change, withhold
+from ._explanation import FIND_A_GRADIENT
+from ._function import UsersFunction
+from ._maximum import Maximum
+from ._point_gradient import check_size, point_change
+from ._search_interface import BatchSearch, Findings, Gradient
+from ._sqp import Sqp
+
+_BEFORE_THE_CHECKS = 10  # calls, so that a very short search spends none on them
+_LOGGER = logging.getLogger("wpcn_torch")
+
+
+def _search_by(method: str, function: UsersFunction, goal: Goal) -> BatchSearch:
+    if method == "sqp":
+        return Sqp(function, goal)
+    from .ipopt._search import Ipopt  # it needs CasADi
+
+    return Ipopt(function, goal)
+
+
+class Run:
+    """It keeps the history, and has the last word on each status."""
+
+    def __init__(self, function: UsersFunction, goal: Goal, method: str, moves_point: bool) -> None:
+        self.moves_point = moves_point  # whether the point is to have a gradient
+        if moves_point:
+            check_size(function)
+        self.function, self.goal, self.method = function, goal, method
+        self.checks, self.search = Checks(function, goal), _search_by(method, function, goal)
+        self.values: list[np.ndarray] = []
+        self.were_feasible: list[np.ndarray] = []
+        self.running_calls = np.zeros(len(function.low), np.int64)  # after which it had not ended
+
+    def calls(self) -> Generator[None, None, None]:
+        """Yield after each call of the function. Closing it ends the search."""
+        steps: Any = self.search.calls()
+        try:
+            yield from islice(steps, _BEFORE_THE_CHECKS)
+            yield from self.checks.calls()
+            yield from steps
+        finally:
+            steps.close()
+
+    def record(self) -> None:
+        """After a call, add to the history and the log."""
+        now = self.search.standings()
+        self.values.append(now.value)
+        self.were_feasible.append(now.is_feasible)
+        self.running_calls += now.ending == Ending.RUNNING
+        if _LOGGER.isEnabledFor(logging.DEBUG):
+            shown = int((is_running := now.ending == Ending.RUNNING).argmax())
+            _LOGGER.debug(
+                "maximise, call %d: %d of %d running; problem %d: value %.9g, violation %.1e, %s",
+                *(len(self.values), is_running.sum(), len(is_running), shown),
+                *(now.value[shown], now.violation[shown], self.search.describe(shown)),
+            )
+
+    def findings(self) -> Findings:
+        """The search's. Where a solver inside withheld a gradient, that one is not finite."""
+        found, function = self.search.findings(), self.function
+        if function.watch.has_withheld:
+            function.watch.wants_nan = True
+            for points, multipliers in [(found.points, found.rows.isfinite().double()), *found.mix]:
+                is_lost = ~function.gradient(function(points), multipliers).isfinite()
+                found.gradients[is_lost] = Gradient.NOT_FINITE
+                found.residual[is_lost.any(-1)] = torch.inf
+            function.watch.wants_nan = False
+        return found
+
+    def result(self, found: Findings, unfinished: Ending) -> Maximum:
+        """A search that is still running counts as `unfinished`."""
+        function, now = self.function, self.search.standings()
+        ending, is_feasible = torch.from_numpy(now.ending), torch.from_numpy(now.is_feasible)
+        ending[ending == Ending.RUNNING] = unfinished
+        is_misled = self.checks.is_misled | found.residual.isinf()
+        has_settled = (ending == Ending.CONVERGED) | (ending == Ending.STALLED)
+        ending[has_settled & is_misled & is_feasible] = Ending.NO_SLOPE
+        history, were_feasible = (
+            torch.from_numpy(np.stack(each, -1)) for each in (self.values, self.were_feasible)
+        )
+        violation = torch.from_numpy(now.violation)
+        each = {
+            "value": history[:, -1].clone(),
+            "converged": ending == Ending.CONVERGED,
+            "history": history,
+            "violation": violation,
+            "feasible": is_feasible,
+            "feasible_history": history.where(were_feasible, torch.nan),
+            "residual": found.residual,
+            "calls": torch.from_numpy(np.minimum(self.running_calls + 1, len(self.values))),
+            "_violation": violation.masked_fill(is_feasible, 0),
+            "_ending": ending,
+        }
+        shaped: dict[str, Any] = {
+            name: self._delivered(v).reshape((*function.rows.batch, *v.shape[1:]))
+            for name, v in each.items()
+        }
+        shaped |= self._by_constraint(found, each["converged"])
+        return Maximum(
+            function.shaped(function.layout.restore(found.points)),
+            _gradients=function.shaped(function.layout.marks(found.gradients)),
+            _method=self.method,
+            _has_equalities=self.goal.equalities > 0,
+            **shaped,
+        )
+
+    def warn_if_unmoved(self, result: Maximum) -> None:
+        """Warn of problems that ended where they began, for want of a gradient."""
+        if self.checks.is_misled.any() or self.function.watch.has_withheld:
+            return  # these have their own warnings
+        is_flat = result._ending.flatten().cpu() == Ending.NO_SLOPE
+        history = torch.from_numpy(np.stack(self.values, -1))
+        if count := int((is_flat & ~(history[:, -1] > history[:, 0])).sum()):
+            warn_user(
+                f"{count} of {len(is_flat)} problem(s) ended no_slope without gaining anything: "
+                f"the gradient at the start is zero or not finite. {FIND_A_GRADIENT}"
+            )
+
+    def so_far(self) -> Maximum:
+        """For the callback."""
+        return self.result(self.search.findings(), Ending.STOPPED)
+
+    def _delivered(self, tensor: Tensor) -> Tensor:
+        dtype = self.function.rows.dtype if tensor.is_floating_point() else tensor.dtype
+        return moved(tensor, self.function.layout.like[0].device, dtype)
+
+    def _by_constraint(self, found: Findings, has_converged: Tensor) -> dict[str, Any]:
+        violations, first = (-found.rows).clamp(min=0), len(found.rows.T) - self.goal.equalities
+        violations[:, first:] = found.rows[:, first:].abs()
+        each = {
+            "multipliers": found.multipliers().where(has_converged[:, None], torch.nan),
+            "_slacks": found.rows,
+            "_relative_violations": (violations / found.row_sizes).where(violations != 0, 0),
+        }
+        return {n: self.function.rows.like_slacks(self._delivered(v)) for n, v in each.items()}
+
+    def with_gradient(self, result: Maximum, found: Findings) -> Maximum:
+        """The same, with a gradient in what the function and the bounds were made of."""
+        function, watch = self.function, current_watch.get()
+        has_converged, points = result.converged.cpu().flatten(), sound_points(function, found)
+        change = FirstDerivative.apply(
+            value_change(function, found, points),
+            lambda seed: withhold(seed, has_converged, "did not converge", watch),
+            has_converged.shape,
+        )
+        result = replace(result, value=result.value + self._delivered(change).view_as(result.value))
+        if not (self.moves_point and change.requires_grad):
+            return result
+        move = point_change(function, self.goal, replace(found, points=points), has_converged)
+        return replace(result, point=function.shaped(function.layout.restore(found.points + move)))
