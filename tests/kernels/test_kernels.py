@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import wpcn_torch as wpcn
 from wpcn_torch.kernels.inputs import _batch, _harvest, _links
-from wpcn_torch.kernels.inputs._search_log import Journal, Stop
+from wpcn_torch.kernels.inputs._search_log import SearchLog, Stop
 from wpcn_torch.kernels.interior import _least_power
 from wpcn_torch.kernels.linalg import _factorisations, _matrices, _orthogonal
 from wpcn_torch.kernels.optimal import _balanced_curve, _mmse
@@ -88,7 +88,7 @@ def test_balancing_meets_the_weights_at_a_budget(size):
     link_of(h, curve.mmse.link)
     budgets, weights = np.geomspace(3, 50, users), np.linspace(2, 1, users)
     curve.users, curve.mmse.users, curve.weight[:users] = users, users, weights
-    assert _balanced_curve.balance(curve, budgets, record(Journal)) == Stop.CONVERGED
+    assert _balanced_curve.balance(curve, budgets, record(SearchLog)) == Stop.CONVERGED
     snr = curve.mmse.snr[:users]
     levels = np.log1p(mmse_sinr(h, snr)) / weights
     assert_allclose(levels, levels[0], 1e-8)
@@ -101,12 +101,12 @@ def test_balancing_meets_the_weights_at_a_budget(size):
 def test_the_least_power_meets_its_dual(size):
     g, users, down = unit_channels(size), size[1], record(_least_power.LeastPowerSearch)
     demand = np.linspace(1, 2, users)
-    _least_power.least_power(down, link_of(g), demand, 1e-10, record(Journal))
-    beams, price = down.beams.beam[: down.beams.count, : size[0]].T, down.price[:users]
+    _least_power.least_power(down, link_of(g), demand, 1e-10, record(SearchLog))
+    beams, dual = down.beams.beam[: down.beams.count, : size[0]].T, down.dual[:users]
     power = (demand / (np.abs(g.conj().T @ beams) ** 2).sum(1)).max() * np.linalg.norm(beams) ** 2
-    assert price.min() >= 0
-    assert np.linalg.eigvalsh((g * price) @ g.conj().T)[-1] <= 1 + 1e-12
-    assert_allclose(price @ demand, power, 1e-8)
+    assert dual.min() >= 0
+    assert np.linalg.eigvalsh((g * dual) @ g.conj().T)[-1] <= 1 + 1e-12
+    assert_allclose(dual @ demand, power, 1e-8)
 
 
 @sizes

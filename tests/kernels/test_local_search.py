@@ -16,9 +16,9 @@ USERS = 3
 
 def rows_by_torch(point, h, system, own, basis):
     """From the equations at the head of `_rows.py`, in SI units."""
-    mix, time, logs = point[: -USERS - 1], point[-USERS - 1], point[-USERS:]
-    beams = basis @ torch.view_as_complex(mix.view(basis.shape[-1], -1, 2))
-    groups = beams.unflatten(0, (int(own.mix.groups), -1))
+    beam_coefficients, time, logs = point[: -USERS - 1], point[-USERS - 1], point[-USERS:]
+    beams = basis @ torch.view_as_complex(beam_coefficients.view(basis.shape[-1], -1, 2))
+    groups = beams.unflatten(0, (int(own.beam_coefficients.groups), -1))
     beams = (groups / groups.norm(dim=(1, 2), keepdim=True)).flatten(0, 1) / len(groups) ** 0.5
     received = (h.mH @ beams).abs().square().sum(-1)
     harvest = 0.5 * received if system.harvester is None else system.harvester(received)
@@ -29,10 +29,13 @@ def rows_by_torch(point, h, system, own, basis):
     nats = -(1 - powers * (h.conj() * torch.linalg.solve(heard, h)).sum(0).real).log()
     weights = torch.as_tensor(system.rate_weights)
     pieces = (nats @ weights)[None] if own.is_sum else nats / weights
-    owed = (1 + time) * (
+    net_circuit = (1 + time) * (
         torch.as_tensor(system.circuit_energy) - torch.as_tensor(system.stored_energy)
     )
-    has, spends = time * harvest + (-owed).relu() + floor, powers + owed.relu() + floor
+    has, spends = (
+        time * harvest + (-net_circuit).relu() + floor,
+        powers + net_circuit.relu() + floor,
+    )
     return torch.cat([pieces / ((1 + time) * own.first_rate), (has / spends).log()])
 
 
@@ -52,7 +55,7 @@ def test_its_jacobian_is_autograds(monkeypatch, objective, hardware):
 
     def check(work, *_):
         own, size = work.formulation[0], len(work.point)
-        basis = torch.tensor(own.mix.basis[: own.mix.rank, :4].T)
+        basis = torch.tensor(own.beam_coefficients.basis[: own.beam_coefficients.rank, :4].T)
         point = torch.tensor(work.point) + 0.05 * torch.rand(size, generator=seeded())
         evaluate(own, point.numpy(), work.values, work.jacobian)
 

@@ -12,7 +12,7 @@ from helpers import close, seeded
 
 import wpcn_torch as wpcn
 from wpcn_torch.kernels.sqp._bfgs import update_bfgs
-from wpcn_torch.kernels.sqp._state import Curvature
+from wpcn_torch.kernels.sqp._state import InverseHessian
 
 
 def point(*entries):
@@ -118,7 +118,7 @@ def test_the_first_pair_shrinks_a_step_that_is_too_long_in_every_direction():
 
 def test_a_curvature_that_rounding_has_made_indefinite_is_forgotten():
     matrix, pairs = np.array([[1.0, 2.0], [2.0, 1.0]]), np.zeros((0, 2))
-    curvature = Curvature(matrix, np.array([3.0, 4.0]), pairs, pairs, np.array([5]))
+    curvature = InverseHessian(matrix, np.array([3.0, 4.0]), pairs, pairs, np.array([5]))
     downward = np.array([1.0, -1.0])  # its eigenvalue is −1
     work = SimpleNamespace(move=downward, change=downward, image=np.zeros(2), parts=np.zeros(0))
     update_bfgs(curvature, work, False)

@@ -8,7 +8,7 @@ import torch
 from helpers import ROOT, assert_honest, close, draw, matrix_of
 
 import wpcn_torch as wpcn
-from wpcn_torch.solvers.local._nested import NestedClimb
+from wpcn_torch.solvers.local._nested import NestedSearch
 
 PLATEAU = wpcn.PiecewiseHarvester(["100uW", "300uW", "400uW"], ["50uW", "50uW", "200uW"])
 
@@ -92,13 +92,13 @@ def test_slopes_deep_in_saturation_match_differences(method, field):
 
 
 def test_a_slope_that_is_not_finite_is_not_taken_for_level_ground(monkeypatch):
-    h, rows = draw(4)[0], NestedClimb._rows
+    h, rows = draw(4)[0], NestedSearch._rows
     system = wpcn.System(harvester=wpcn.LogisticHarvester(0.02, 150, 0.014), objective="sum")
     assert wpcn.solve(h, system=system, method="local-noma").ok.all()
 
-    def with_nan_slope(self, problem, beams, has_cliffs):
-        return rows(self, problem, beams, has_cliffs) + (0 * beams.real.sum()).sqrt()
+    def with_nan_slope(self, problem, beams, has_jumps):
+        return rows(self, problem, beams, has_jumps) + (0 * beams.real.sum()).sqrt()
 
-    monkeypatch.setattr(NestedClimb, "_rows", with_nan_slope)
+    monkeypatch.setattr(NestedSearch, "_rows", with_nan_slope)
     found = wpcn.solve(h, system=system, method="local-noma")
     assert set(found.status_names()) == {"not_converged"}

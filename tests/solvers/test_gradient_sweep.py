@@ -68,8 +68,10 @@ def test_identical_users_have_a_derivative_in_the_power():
 
 
 def test_a_binding_user_without_a_multiplier_gives_zero_and_a_warning(monkeypatch):
-    def without_the_second(scaled, load, odds, received, regime):
-        return active_set(scaled, load, odds, received, regime._replace(rate_price=regime.price))
+    def without_the_second(scaled, load, time_ratio, received, regime):
+        return active_set(
+            scaled, load, time_ratio, received, regime._replace(rate_dual=regime.dual)
+        )
 
     monkeypatch.setattr("wpcn_torch.solvers.optimal._gradient.active_set", without_the_second)
     h, power = draw(2000)[0][285], torch.ones((), dtype=torch.float64, requires_grad=True)

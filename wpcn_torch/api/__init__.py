@@ -1,1 +1,1 @@
-"""Every method behind one call. Start at `_solve.py`; `_layers.py` has the `nn.Module` layers."""
+"""The public entry points to the solvers. Start at `_solve.py`; `_layers.py` has the layers."""

@@ -36,13 +36,13 @@ class _SystemLayer(nn.Module):
 
     @property
     def system(self) -> System:
-        """The system as it now stands."""
+        """The `System` that the layer's parameters and buffers now describe."""
         # A parametrisation makes a field a property, and pruning makes it a plain attribute.
         held = {*vars(self), *self._buffers, *self._parameters, *vars(type(self))}
         return system_from({name: getattr(self, name) for name in FIELDS if name in held})
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """All moves and casts come here. A cast may widen the physics, but not round it."""
+        """Apply a move or a cast to the system's tensors, but never lower their precision."""
 
         def unrounded(tensor: Tensor) -> Tensor:
             # A probe, since MPS would refuse the tensor itself if that is in double precision.
@@ -58,10 +58,31 @@ class _SystemLayer(nn.Module):
 
 
 class SolverLayer(_SystemLayer):
-    """`wpcn.solve` as a layer; the arguments are the same.
+    """`wpcn.solve` as a differentiable `nn.Module`: channels in, the best allocation out.
 
-    An `nn.Parameter` in `system`, or in its harvester, becomes a parameter of the layer. User k
-    receives g_kᴴv from each beam v of the result.
+    It maximises min_k R_k / w_k, or Σ w_k R_k, over τ, the energy beams, the uplink powers and the
+    receivers. User k receives g_kᴴv from each beam v of the result.
+
+    Args:
+        system: The WPCN's constants. An `nn.Parameter` in it, or in its harvester, becomes a
+            parameter of the layer, and any other tensor a buffer.
+        method: One of `METHODS`.
+        tol: The relative gap at which an iterative method stops, from 1e-9 to 0.1.
+        max_iterations: The limit on each iterative stage.
+        start: The first beam of `alternating`: "weighted" or "equal".
+        channel_error: For `learned` and `sample-average`, the relative error power of the channel
+            estimates, like 0.1 or "-10 dB".
+        restarts: How many starting points a local method tries.
+
+    Raises:
+        ValueError: If the method is unknown, or an option does not apply to it.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> h = wpcn.paper_channel().requires_grad_()
+        >>> wpcn.SolverLayer()(h).rate.backward()
+        >>> tuple(h.grad.shape)
+        (6, 4)
     """
 
     def __init__(
@@ -90,7 +111,17 @@ class SolverLayer(_SystemLayer):
     def forward(
         self, h: Array, g: Array | None = None, tau: float | Array | None = None
     ) -> Solution:
-        """Solve the channels `(..., M, K)`; `tau=None` optimises τ."""
+        """Solve a batch of channels.
+
+        Args:
+            h: Uplink channels `(..., M, K)`, as amplitude gains.
+            g: Downlink channels `(..., N, K)`; `None` means `g = h`.
+            tau: The downlink's share of the block; broadcasts against the batch. `None` optimises
+                it.
+
+        Returns:
+            A `Solution`, differentiable in the channels, τ and the system's tensors.
+        """
         return solve(h, g, self.system, self.method, tau, **self._options)
 
     def extra_repr(self) -> str:
@@ -98,16 +129,44 @@ class SolverLayer(_SystemLayer):
 
 
 class DownlinkLayer(_SystemLayer):
-    """The paper's downlink step alone, as a `CvxpyLayer`: the best S for given receivers and τ.
+    """The downlink step of the paper's Algorithm 1 (its Proposition 1), as a `CvxpyLayer`.
 
-    User k receives g_kᴴv from each beam v of the result.
+    For given receivers W and a given τ, it finds the energy covariance S with tr S ≤ P, and the
+    uplink powers, that maximise the least SINR. User k receives g_kᴴv from each beam v of the
+    result.
+
+    Args:
+        system: The WPCN's constants. An `nn.Parameter` in it becomes a parameter of the layer. It
+            may have circuit energy and a linear or logistic harvester. Any other optional field is
+            refused when the layer is called.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> h = wpcn.paper_channel()
+        >>> best = wpcn.solve(h)
+        >>> step = wpcn.DownlinkLayer()(h, receivers=best.receivers, tau=best.tau)
+        >>> round(float(step.rate), 4)
+        2.5919
     """
 
     @eager
     def forward(
         self, h: Array, g: Array | None = None, *, receivers: Array, tau: float | Array
     ) -> Solution:
-        """The best covariance and powers for `receivers` `(..., M, K)`, of any scale."""
+        """Find the best energy covariance and uplink powers for these receivers.
+
+        Args:
+            h: Uplink channels `(..., M, K)`, as amplitude gains. All batch shapes broadcast.
+            g: Downlink channels `(..., N, K)`; `None` means `g = h`.
+            receivers: W `(..., M, K)`, with a column of any scale for each user.
+            tau: The downlink's share of the block, in (0, 1).
+
+        Returns:
+            A `Solution`. Its `beams` have no gradient, so use its `covariance` in a loss.
+
+        Raises:
+            ValueError: If `tau` is `None`, a shape is wrong, or the system is not supported.
+        """
         if tau is None:
             raise ValueError("tau must be given along with receivers")
         system = self.system
@@ -118,7 +177,7 @@ class DownlinkLayer(_SystemLayer):
 
 
 class _ExactUplink(GivenBeams):
-    """Refuses what it could not solve exactly."""
+    """`GivenBeams`, but it refuses SDMA's sum rate, for which that uplink is not optimal."""
 
     def check(self, problem: Problem, system: System) -> None:
         if self.access is SDMA and problem.objective == "sum":
@@ -133,16 +192,28 @@ class _ExactUplink(GivenBeams):
 
 
 class UplinkLayer(_SystemLayer):
-    """The uplink alone: the best powers, receivers and slots for given beams or covariance.
+    """The uplink step: the best powers, receivers and slots for given energy beams.
 
-    User k receives g_kᴴv from the beam v, so for weights w that give it g_kᵀw, pass `w.conj()`.
-    SDMA's sum has no exact uplink, and is refused.
+    Under SDMA this is SINR balancing with MMSE receivers, within each user's power budget. It gives
+    a neural network that predicts τ and beams a differentiable rate to train on. User k receives
+    g_kᴴv from the beam v, so for weights w that give it g_kᵀw, pass `w.conj()`. SDMA's sum rate has
+    no exact uplink, and is refused.
 
     Args:
-        system: As for `solve`.
+        system: The WPCN's constants. An `nn.Parameter` in it becomes a parameter of the layer.
         access: "sdma", "tdma" or "noma".
-        full_power: Whether beams are raised until every antenna or beacon is at its limit. If not,
-            they are taken as `score` takes them. Either way they never break a limit.
+        full_power: Whether beams are scaled up until every antenna or beacon is at its limit. If
+            not, they are only scaled down where they break a limit, as in `score`.
+
+    Raises:
+        ValueError: If `access` is unknown.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> h = wpcn.paper_channel()
+        >>> best = wpcn.solve(h)
+        >>> round(float(wpcn.UplinkLayer()(h, beams=best.beams, tau=best.tau).rate), 4)
+        2.5919
     """
 
     access, full_power = "sdma", True  # of a layer that an earlier release pickled
@@ -163,7 +234,7 @@ class UplinkLayer(_SystemLayer):
         covariance: Array | None = None,
         tau: float | Array | None,
     ) -> Solution:
-        """The best uplink under the given downlink, of whose beams v user k receives g_kᴴv.
+        """Find the best uplink for this downlink. User k receives g_kᴴv from the beam v.
 
         Args:
             h: Uplink channels `(..., M, K)`. All batch shapes broadcast.
@@ -173,6 +244,13 @@ class UplinkLayer(_SystemLayer):
                 must be Hermitian and positive semidefinite, of any rank. The result's N beams then
                 have no gradient, and all its other fields do.
             tau: The downlink share. `None` takes the best for this downlink.
+
+        Returns:
+            A `Solution`, differentiable in every input and in the system's tensors.
+
+        Raises:
+            ValueError: Unless just one of `beams` and `covariance` is given; if a shape is wrong;
+                or for the sum rate under SDMA.
         """
         if (beams is None) == (covariance is None):
             raise ValueError("UplinkLayer takes either beams or a covariance")

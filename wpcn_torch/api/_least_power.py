@@ -1,4 +1,4 @@
-"""`wpcn.least_power`."""
+"""`wpcn.least_power`: minimum-power energy beamforming."""
 
 from dataclasses import dataclass, field
 
@@ -20,8 +20,14 @@ class EnergyBeams(Frozen):
     Attributes:
         power: `()` The transmit power in watts; `inf` if a demand is on a zero channel.
         beams: `(N, min(N, K))` in √W, as in a `Solution`. User k receives g_kᴴv from the beam v.
-        lower_bound: `()` A proved floor under the power. It carries no gradient.
-        ok: `()` Whether the power is finite, and within `tol` of that floor.
+        lower_bound: `()` A proved lower bound on the power, in watts. It carries no gradient.
+        ok: `()` Whether the power is finite, and within `tol` of that bound.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> found = wpcn.least_power(wpcn.paper_channel(), "10 uW")
+        >>> tuple(found.beams.shape), bool(found.ok)
+        ((6, 4), True)
     """
 
     power: Tensor
@@ -45,6 +51,12 @@ def least_power(g: Array, demand: Given, *, tol: float | None = None) -> EnergyB
         demand: Watts at each user's antenna, 0 or more; broadcasts against `(..., K)`.
         tol: The relative gap to prove, from 1e-9 to 0.1; default 1e-6.
 
+    Returns:
+        `EnergyBeams`: the least transmit power in watts, its beams, and a lower bound.
+
+    Raises:
+        ValueError: If a demand is negative, or the shapes do not broadcast.
+
     Example:
         >>> import wpcn_torch as wpcn
         >>> round(float(wpcn.least_power([[0.03], [0.04]], "1 mW").power), 6)
@@ -63,11 +75,11 @@ def least_power(g: Array, demand: Given, *, tol: float | None = None) -> EnergyB
         flatten_to(g.to(torch.complex128), batch, g.shape[-2:]),
         flatten_to(watts, batch, (users,)),
     )
-    power, beams, floor, ok, _ = LeastPower.apply(*flat, tol)
-    floor = floor * (1 - torch.finfo(real).eps)  # so that it is never rounded up
+    power, beams, lower_bound, ok, _ = LeastPower.apply(*flat, tol)
+    lower_bound = lower_bound * (1 - torch.finfo(real).eps)  # so that it is never rounded up
     return EnergyBeams(
         power=power.to(real).reshape(batch),
         beams=beams.to(real.to_complex()).reshape((*batch, *beams.shape[1:])),
-        lower_bound=floor.to(real).reshape(batch),
+        lower_bound=lower_bound.to(real).reshape(batch),
         ok=ok.reshape(batch),
     )

@@ -30,6 +30,13 @@ class Schedule(Frozen):
         shares: `(K,)` Each order's share of the uplink's time, the greatest first; 0 if unused.
         receivers: `(K, M, K)` For each order, a unit column u_k for each user. The access point
             forms u_kᴴy, once it has subtracted from y the users that it decoded before.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> h = wpcn.paper_channel()
+        >>> schedule = wpcn.decoding_schedule(wpcn.solve(h, method="noma"), h)
+        >>> tuple(schedule.orders.shape), round(float(schedule.shares.sum()), 6)
+        ((4, 4), 1.0)
     """
 
     orders: Tensor
@@ -41,7 +48,7 @@ torch.utils._pytree.register_dataclass(Schedule)
 
 
 def _demand(solution: Solution, h: Array) -> tuple[RateDemand, Tensor]:
-    """Over the flat batch, and the users in the row that is best for the sum."""
+    """Return each user's wanted rate over the flat batch, and the sum rate's best order."""
     channels, own = as_channels(h, "h"), solution.receivers.shape
     uplink = System(noise=solution.system.noise, rate_weights=solution.system.rate_weights)
     if channels.shape[-2:] != own[-2:] or not _broadcasts(channels.shape, own):
@@ -55,7 +62,7 @@ def _demand(solution: Solution, h: Array) -> tuple[RateDemand, Tensor]:
         for value in (solution.powers, solution.user_rates, solution.airtime)
     )
     demand = RateDemand(problem.h, powers / problem.noise[:, None], math.log(2) * rates / airtime)
-    return demand, NOMA.row_for_the_sum(problem, powers)
+    return demand, NOMA.reverse_decoding_order(problem, powers)
 
 
 def _broadcasts(shape: torch.Size, to: torch.Size) -> bool:
@@ -70,11 +77,14 @@ def decoding_schedule(solution: Solution, h: Array) -> Schedule:
 
     Every user sends with its power in `solution` throughout the uplink, and codes for its SINR
     under each order in turn. That gives it at least its `user_rates`, within 1e-7 (1e-4 in single
-    precision). The sum needs one order, and the least rate up to K. There is no gradient.
+    precision). The sum needs one order, and the max-min rate up to K. There is no gradient.
 
     Args:
         solution: With the access "noma": from `noma`, `local-noma`, `score` or `UplinkLayer`.
         h: The uplink channels `(..., M, K)` that it was made for.
+
+    Returns:
+        A `Schedule`: the decoding orders, their shares of the uplink's time, and their receivers.
 
     Raises:
         ValueError: Under another access scheme, or if no schedule reaches the rates on `h`.
@@ -106,7 +116,7 @@ def decoding_schedule(solution: Solution, h: Array) -> Schedule:
     reached = (shares[..., None] * each.reached(flat).view_as(rows)).sum(1)
     if missed := int((~(reached >= 1 - _MOST_SHORTFALL[solution.rate.dtype])).any(-1).sum()):
         raise ValueError(
-            f"no schedule was found that gives the users of {missed} network(s) their rates; pass "
+            f"no schedule was found that gives the users of {missed} sample(s) their rates; pass "
             "the uplink channels that the solution was made for"
         )
     receivers = successive_receivers(take_columns(each.h, flat), take_columns(each.snr, flat))

@@ -26,7 +26,7 @@ _OBJECTIVES = ("min", "sum")
 
 
 def _per_user(values: Array, name: str, problem: Problem) -> Tensor:
-    """`(..., 1, K)`, and not negative."""
+    """Check a per-user argument, and return it as `(..., 1, K)` with no negative entry."""
     values, users = as_tensor(values, name).to(problem.h.device), problem.h.shape[-1]
     if values.is_complex() or values.shape[-1:] not in ((), (1,), (users,)):
         raise ValueError(
@@ -58,7 +58,7 @@ def _with_allocation(
 
 
 def _within_limits(problem: Problem, given: dict[str, Tensor]) -> Allocation:
-    """Beams and slots that take too much are scaled down."""
+    """Build a feasible allocation, by scaling down beams and slots that take too much."""
     assert problem.tau is not None
     beams, powers, receivers, slots = (
         given["beams"],
@@ -97,11 +97,14 @@ def score(
     slots: Array | None = None,
     spend: Array | None = None,
 ) -> Solution:
-    """The model as a differentiable function: what any allocation achieves, once made feasible.
+    """Compute the rates that any allocation achieves, once it is made feasible.
+
+    Under SDMA, R_k = (1 − τ) log₂(1 + γ_k), with the SINR
+    `γ_k = p_k |w_kᴴh_k|² / (Σ_{j≠k} p_j |w_kᴴh_j|² + σ²‖w_k‖²)`.
 
     A user who is silent, or who harvests less than its circuit takes, has rate 0 and leaves the
-    others as they are; under the sum, an unpaid circuit makes `rate` 0. This is plain autograd, so
-    second derivatives and `torch.func` work.
+    others as they are; under the sum, a user short of circuit energy makes `rate` 0. This is plain
+    autograd, so second derivatives and `torch.func` work.
 
     Args:
         h: Uplink channels `(..., M, K)`. All batch shapes broadcast.
@@ -123,6 +126,9 @@ def score(
     Returns:
         A `Solution` with the L beams in their given order. Its status is `ok` unless a user has a
         zero channel or no energy.
+
+    Raises:
+        ValueError: If a shape or a value is wrong, or an argument does not apply to `access`.
 
     Example:
         >>> import wpcn_torch as wpcn

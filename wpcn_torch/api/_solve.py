@@ -36,12 +36,12 @@ def _method_class(name: str) -> type[Method]:
 
 
 def uplink_kind_of(method: str) -> UplinkKind:
-    """How the method of this name chooses its receivers and powers."""
+    """Tell how the method of this name chooses its receivers and powers."""
     return _method_class(method).uplink
 
 
 def checked_options(method: str, **options: Any) -> dict[str, Any]:
-    """The options that were given, once they and the method's name are known to be sound."""
+    """Check a method's name and its options, and return the options that were given."""
     if method not in LISTINGS:
         raise ValueError(f"unknown method {method!r}: choose from {', '.join(LISTINGS)}")
     given = {name: value for name, value in options.items() if value is not None}
@@ -68,7 +68,7 @@ def checked_options(method: str, **options: Any) -> dict[str, Any]:
 
 
 def reference_for(system: System, emitters: int) -> str:
-    """The method that shares are taken of, for this system and so many transmit antennas."""
+    """Name the method whose rate counts as the optimum, for `emitters` transmit antennas."""
     access = exact_method(SDMA, system.objective).access
     method = exact_method(access, system.objective)
     is_curved = system.harvester is not None and system.harvester._kind != "linear"
@@ -94,7 +94,10 @@ def solve(
     restarts: int | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Maximise each network's least throughput, min_k R_k / w_k, or its total, Σ w_k R_k.
+    """Maximise the weakest user's throughput, min_k R_k / w_k, or the sum rate, Σ w_k R_k.
+
+    It chooses τ, the energy covariance S, the uplink powers p and the receivers W for each sample.
+    Under SDMA, R_k = (1 − τ) log₂(1 + SINR_k), and p_k is paid for by what user k harvests.
 
     Args:
         h: Uplink channels `(..., M, K)`, as amplitude gains. Single precision in gives single
@@ -107,7 +110,7 @@ def solve(
         tol: From 1e-9 to 0.1, default 1e-6. For `optimal`, `tdma`, `noma` and `zf-joint`, the
             relative gap to prove; for `alternating`, the relative gain at which it stops. A local
             method stops at that gap, or where less than a hundredth of it is left to gain.
-        max_iterations: The cap on each iterative stage of those methods, the steps of
+        max_iterations: The limit on each iterative stage of those methods, the steps of
             `sample-average`, and a local search's evaluations from each start (default 3,000).
         start: The first beam of `alternating`: "weighted" (default) or "equal".
         generator: The source of the beams of `zf-random`, the draws of `sample-average` and the
@@ -115,12 +118,12 @@ def solve(
         channel_error: For `learned` and `sample-average`: the channels are estimates with this
             relative error power, like 0.1 or "-10 dB". τ and the beams then aim at the mean rate
             over the error; the rest of the solution is for the channels as passed.
-        restarts: How many starts a local method climbs from. The default is 6, or 1 where the
-            rate has one peak over the beams. SDMA's sum takes more, for its sets of users.
+        restarts: How many starting points a local method tries. The default is 6, or 1 where the
+            rate has one maximum over the beams. SDMA's sum takes more, for its sets of users.
         progress: Show a bar on stderr if the work takes over a second.
 
     Returns:
-        A `Solution`. A network that cannot be served has rate 0 and `ok` false. User k receives
+        A `Solution`. A sample that cannot be served has rate 0 and `ok` false. User k receives
         g_kᴴv from each of its beams v, so a transmitter whose users get g_kᵀw sends `beams.conj()`.
 
     Raises:

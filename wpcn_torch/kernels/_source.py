@@ -16,11 +16,11 @@ _digests = {path: _digest_of(path) for path in sorted(FOLDER.rglob("*.py"))}
 
 @cache
 def note_import(file: str) -> None:
-    """Call it while a module is imported, which may be long after the package was."""
+    """Record a kernel file's digest as it is imported, which may be long after the package."""
     if (path := Path(file)).is_relative_to(FOLDER):
         _digests[path] = _digest_of(path)
 
 
 def source_digest() -> str:
-    """Of every kernel's source."""
+    """Return one digest of the source of all kernels, which keys the cache."""
     return hashlib.sha256(b"".join(_digests.values())).hexdigest()[:16]

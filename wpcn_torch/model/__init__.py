@@ -1,5 +1,6 @@
-"""The model, in batched torch ops. Start at `_physics.py`, which has the equations.
+"""The system model, in batched torch ops. Start at `_physics.py`, which has the equations.
 
-`_fields.py` describes the numbers of a `_system.py`, and `_problem.py` flattens them with the
-channels. `_access.py` scores an allocation under each access scheme, which makes a `_solution.py`.
+`_system.py` holds the hardware's constants, and `_fields.py` lists their units and ranges.
+`_problem.py` joins them with the channels into one flat batch. `_access.py` computes the rates of
+an allocation under SDMA, TDMA or NOMA, and `_solution.py` holds the result.
 """

@@ -1,4 +1,7 @@
-"""How the users share the uplink. The engine, `score` and `verify` all ask these objects."""
+"""The multiple access schemes: the rates that an allocation achieves under SDMA, TDMA and NOMA.
+
+Every method, `score` and `verify` compute their rates with these classes.
+"""
 
 from dataclasses import dataclass
 
@@ -25,8 +28,8 @@ from ._physics import (
 )
 from ._problem import Problem
 
-# An empty slot's rate rises infinitely fast, unless the power is limited. It gets the slope of this
-# one, which is some 100 bit/s/Hz.
+# The rate's derivative in an empty slot's length is infinite, unless the power is limited. It gets
+# the derivative at this length, which is some 100 bit/s/Hz.
 _SHORTEST_SLOT = 1e-30
 
 
@@ -43,7 +46,7 @@ class Allocation(Batch):
 
 
 def _mmse_receivers(h: Tensor, snr: Tensor) -> Tensor:
-    """(I + H diag(p/σ²) Hᴴ)⁻¹ H, in the smaller of its forms."""
+    """Compute (I + H diag(p/σ²) Hᴴ)⁻¹ H, by an M×M or a K×K solve, whichever is smaller."""
     identity = torch.eye(min(h.shape[1:]), dtype=h.dtype, device=h.device)
     if h.shape[-2] < h.shape[-1]:
         return torch.linalg.solve_ex(identity + (h * snr[:, None]) @ h.mH, h)[0]
@@ -63,7 +66,10 @@ def _powers(
 
 
 def _in_empty_slots(problem: Problem, given: Allocation, energy: Tensor) -> tuple[Tensor, Tensor]:
-    """`(B, K)` The watts as a slot grows from 0; and those, where energy does not limit them."""
+    """Find each user's power `(B, K)` in the limit of a very short TDMA slot.
+
+    The second result is that power where a peak power or a given power limits it, and else 0.
+    """
     affordable = energy.detach() / _SHORTEST_SLOT
     powers = _powers(problem, given, affordable, capped=True)[1].detach()
     is_limited = _powers(problem, given, 2 * affordable, capped=True)[1] == powers
@@ -71,7 +77,10 @@ def _in_empty_slots(problem: Problem, given: Allocation, energy: Tensor) -> tupl
 
 
 class Sdma:
-    """All send at once, and linear receivers tell them apart. The others say how they differ."""
+    """Space-division multiple access: all users send at once, to linear receivers.
+
+    It is also the base class of the other schemes, which override what differs.
+    """
 
     name = "sdma"
     has_slots, has_receivers = False, True  # whether an allocation may set them
@@ -100,11 +109,11 @@ class Sdma:
         return airtime[:, 0]
 
     def budgets(self, energy: Tensor, airtime: Tensor) -> Tensor:
-        """`(B, K)` The watts that spend this energy."""
+        """`(B, K)` The transmit power in watts that spends `energy` in `airtime`."""
         return energy / airtime
 
     def receivers(self, problem: Problem, powers: Tensor) -> Tensor:
-        """`(B, M, K)` The best, of any scale."""
+        """`(B, M, K)` The receivers that maximise each SINR, of any scale."""
         return in_torch(_mmse_receivers, problem.h, powers / problem.noise[:, None])
 
     def rates(self, problem: Problem, powers: Tensor, receivers: Tensor, airtime: Tensor) -> Tensor:
@@ -112,7 +121,7 @@ class Sdma:
         return throughput(sinr(problem.h, powers, receivers, problem.noise), airtime)
 
     def leftover(self, energy: Tensor, unused: Tensor, airtime: Tensor) -> Tensor:
-        """`(B, K)` What remains of this energy, if it could pay for `unused` more watts."""
+        """`(B, K)` The joules that remain, if each user sends `unused` watts below its budget."""
         return unused * airtime
 
     def score(self, problem: Problem, given: Allocation, capped: bool = False) -> dict[str, Tensor]:
@@ -150,7 +159,7 @@ class Sdma:
 
 
 class Tdma(Sdma):
-    """The users send in turn, each in its own slot."""
+    """Time-division multiple access: the users send in turn, each in its own slot."""
 
     name = "tdma"
     has_slots = True
@@ -177,11 +186,13 @@ class Tdma(Sdma):
         return problem.h
 
     def rates(self, problem: Problem, powers: Tensor, receivers: Tensor, airtime: Tensor) -> Tensor:
-        return throughput(sinr(problem.h, powers, receivers, problem.noise, hears=0.0), airtime)
+        return throughput(
+            sinr(problem.h, powers, receivers, problem.noise, interferes=0.0), airtime
+        )
 
 
 class Noma(Sdma):
-    """All send at once, and the access point cancels each user that it has decoded."""
+    """Non-orthogonal multiple access: all send at once, under successive cancellation."""
 
     name = "noma"
     has_receivers = False
@@ -199,21 +210,29 @@ class Noma(Sdma):
                 f"looks at every set of them; got {problem.h.shape[-1]}"
             )
 
-    def row_for_the_sum(self, problem: Problem, powers: Tensor) -> Tensor:
-        """`(B, K)` The users with the lightest, and then that of the greatest p‖h‖², last."""
+    def reverse_decoding_order(self, problem: Problem, powers: Tensor) -> Tensor:
+        """`(B, K)` The users in the reverse of the decoding order that is best for the sum rate.
+
+        The user of least weight is decoded first. Among equal weights, it is that of greatest
+        p‖h‖².
+        """
         order = (powers * abs2(problem.h).sum(-2)).argsort(stable=True)
         if problem.weights is not None:
             order = take_columns(order, take_columns(-problem.weights, order).argsort(stable=True))
         return order
 
-    def _in_a_row(self, problem: Problem, powers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """h and p/σ² in that row, and each user's place."""
-        order = self.row_for_the_sum(problem, powers)
+    def _sorted_by_decoding(
+        self, problem: Problem, powers: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return h and p/σ² in the order of `reverse_decoding_order`, and each user's position in
+        it.
+        """
+        order = self.reverse_decoding_order(problem, powers)
         snr = take_columns(powers / problem.noise[:, None], order)
         return take_columns(problem.h, order), snr, order.argsort()
 
     def receivers(self, problem: Problem, powers: Tensor) -> Tensor:
-        h, snr, place = self._in_a_row(problem, powers)
+        h, snr, place = self._sorted_by_decoding(problem, powers)
         return take_columns(successive_receivers(h, snr), place)
 
     def capacity(self, problem: Problem, powers: Tensor, airtime: Tensor, sets: Tensor) -> Tensor:
@@ -226,7 +245,7 @@ class Noma(Sdma):
 
     def rates(self, problem: Problem, powers: Tensor, receivers: Tensor, airtime: Tensor) -> Tensor:
         if problem.objective == "sum":
-            h, snr, place = self._in_a_row(problem, powers)
+            h, snr, place = self._sorted_by_decoding(problem, powers)
             return throughput(take_columns(successive_sinr(h, snr), place), airtime)
         # Sharing time between decoding orders reaches any rates that no set's capacity forbids.
         self.check(problem)
@@ -241,13 +260,13 @@ _SCHEMES = {scheme.name: scheme for scheme in (SDMA, TDMA, NOMA)}
 
 
 def access_named(name: str) -> Sdma:
-    """The scheme of that name."""
+    """Return the access scheme called "sdma", "tdma" or "noma"."""
     if name not in _SCHEMES:
         raise ValueError(f"unknown access {name!r}: choose from {', '.join(_SCHEMES)}")
     return _SCHEMES[name]
 
 
 def unit_receivers(receivers: Tensor) -> Tensor:
-    """At norm 1. A zero one gets a placeholder, which keeps the SINR defined."""
+    """Scale each receiver to norm 1. A zero one is replaced, to keep the SINR defined."""
     is_zero = abs2(receivers).sum(-2)[..., None, :] == 0
     return unit_columns(library_of(receivers).where(is_zero, 1, receivers))[0]

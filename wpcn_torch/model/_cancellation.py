@@ -1,6 +1,7 @@
 """Successive interference cancellation, by whitening: exact for collinear users at any SNR.
 
-Users stand in a row, in which each is disturbed only by those before it. The last is decoded first.
+The users are sorted so that each suffers interference only from those before it. So the last one is
+decoded first.
 """
 
 import torch
@@ -12,18 +13,21 @@ from ._physics import abs2
 _MOST_SETS = 2**16  # in memory at once
 
 
-def _whiten(columns: Tensor, disturber: Tensor, snr: Tensor) -> Tensor:
-    """`columns` `(..., M, n)`, once `disturber` `(..., M, 1)` at `snr` `(..., 1, 1)` is noise."""
-    gain = column_products(disturber, disturber).real
-    dual = disturber * (1 / library_of(gain).where(gain > 0, gain, 1))
-    along = column_products(dual, columns)
-    across = columns - disturber * along
-    rounding = column_products(dual, across)
-    return across + disturber * (along * (1 + snr * gain) ** -0.5 - rounding)
+def _whiten(columns: Tensor, interferer: Tensor, snr: Tensor) -> Tensor:
+    """Whiten `columns` `(..., M, n)` against the noise plus one interfering user.
+
+    That user has the channel `interferer` `(..., M, 1)`, and `snr` = p/σ² `(..., 1, 1)`.
+    """
+    gain = column_products(interferer, interferer).real
+    inverse = interferer * (1 / library_of(gain).where(gain > 0, gain, 1))
+    along = column_products(inverse, columns)
+    across = columns - interferer * along
+    rounding = column_products(inverse, across)
+    return across + interferer * (along * (1 + snr * gain) ** -0.5 - rounding)
 
 
 def _whitened(h: Tensor, snr: Tensor) -> Tensor:
-    """`(..., M, K)` Each user's channel, once those before it are noise."""
+    """`(..., M, K)` Each user's channel, whitened against the users before it."""
     done = []
     for user in range(h.shape[-1] - 1):
         done.append(h[..., :1])
@@ -32,12 +36,12 @@ def _whitened(h: Tensor, snr: Tensor) -> Tensor:
 
 
 def successive_sinr(h: Tensor, snr: Tensor) -> Tensor:
-    """`(..., K)` for the channels `(..., M, K)`, and `snr` = p/σ² `(..., K)`."""
+    """`(..., K)` Each user's SINR, for the channels `(..., M, K)` and `snr` = p/σ² `(..., K)`."""
     return snr * abs2(_whitened(h, snr)).sum(-2)
 
 
 def successive_receivers(h: Tensor, snr: Tensor) -> Tensor:
-    """`(..., M, K)` The MMSE receivers that reach it, of any scale."""
+    """`(..., M, K)` The MMSE receivers that achieve `successive_sinr`, of any scale."""
     white, join = _whitened(h, snr), library_of(h).concatenate
     later = white[..., -1:]
     for user in reversed(range(h.shape[-1] - 1)):

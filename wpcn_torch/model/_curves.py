@@ -1,4 +1,4 @@
-"""Harvester curves φ, from received to harvested watts, with their slopes and inverses.
+"""Harvester curves φ, from received to harvested watts, with their derivatives and inverses.
 
 Parameters have a sample axis in front. Arguments are `(..., B, K)`.
 """
@@ -26,7 +26,7 @@ class Linear(Batch):
         return self.efficiency * received
 
     def slope(self, received: Tensor) -> Tensor:
-        """φ′."""
+        """The derivative φ′ at the `received` power."""
         return self.efficiency
 
     def inverse(self, output: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ class Logistic(Batch):
         return self.saturation * rise * (self.steepness * (received - self.midpoint)).sigmoid()
 
     def slope(self, received: Tensor) -> Tensor:
-        """φ′."""
+        """The derivative φ′ at the `received` power."""
         past = self.steepness * (received - self.midpoint)
         lift = 1 + (-self.steepness * self.midpoint).exp()
         return self.saturation * self.steepness * lift * past.sigmoid() * (-past).sigmoid()
@@ -60,7 +60,7 @@ class Logistic(Batch):
         """The least input that gives `output`."""
         share = output / self.saturation
         share = share.where(share <= MOST_SATURATED, MOST_SATURATED)
-        share = share.detach().clamp(min=1e-300) + (share - share.detach())  # a slope at 0 too
+        share = share.detach().clamp(min=1e-300) + (share - share.detach())  # keeps a gradient at 0
         lift = torch.nn.functional.softplus(self.steepness * self.midpoint + share.log(), 1, 40)
         return (lift - (-share).log1p()) / self.steepness
 
@@ -112,7 +112,7 @@ class Piecewise(Batch):
         return y0.lerp(y1, clamp((received - x0) / (x1 - x0), 0, 1))
 
     def slope(self, received: Tensor) -> Tensor:
-        """φ′, from the left at a corner."""
+        """The derivative φ′ at the `received` power, taken from the left at a corner."""
         x0, y0, x1, y1 = self._line(_count_below(self.inputs, received))
         return (y1 - y0) / (x1 - x0) * (received <= x1)
 

@@ -9,10 +9,11 @@ class Field:
     """What a number means, and how it may be given."""
 
     unit: Literal["W", "J", "%", "dB", ""]  # "%" is a share of at most 1, "dB" any other ratio
-    # One for each network, for each user, or for each point of a table; or else no number.
-    axis: Literal["network", "user", "point", None]
+    # Whether there is a value for each sample, each user or each point of a measured curve. It is
+    # None for a field that is not a number.
+    axis: Literal["sample", "user", "point", None]
     example: str
-    flag: str = ""  # the help of its flag
+    flag: str = ""  # the help text of its command-line flag
     may_be_zero: bool = False
     default: Any = None  # a field that has this value is not in use
     version: int = 1  # of a file that uses it
@@ -22,9 +23,9 @@ class Field:
 OBJECTIVES = ("min", "sum")
 TRANSMITTERS = ("digital", "per-antenna", "analog")
 SYSTEM_FIELDS = {
-    "power": Field("W", "network", "1W, 500mW or 30dBm", "transmit power (default 1W)"),
-    "efficiency": Field("%", "network", "0.5 or 50%", "harvesting efficiency (default 50%)"),
-    "noise": Field("W", "network", "1e-8, 10nW or -50dBm", "noise power (default -50dBm)"),
+    "power": Field("W", "sample", "1W, 500mW or 30dBm", "transmit power (default 1W)"),
+    "efficiency": Field("%", "sample", "0.5 or 50%", "harvesting efficiency (default 50%)"),
+    "noise": Field("W", "sample", "1e-8, 10nW or -50dBm", "noise power (default -50dBm)"),
     "circuit_energy": Field(
         "J", "user", "2e-5 or 20uJ", "per user and block (default 0)", may_be_zero=True
     ),
@@ -42,7 +43,7 @@ SYSTEM_FIELDS = {
         "",
         None,
         "min or sum",
-        "the users' least rate (default) or their sum",
+        "the minimum user rate (default) or the sum rate",
         default="min",
         choices=OBJECTIVES,
         version=3,
@@ -77,7 +78,7 @@ SYSTEM_FIELDS = {
         "W", "user", "1e-5 or 10uW", "the most that a user may send with", version=4
     ),
 }
-# Those that are no numbers of the equations, and that a file keeps as they are.
+# The fields that are choices rather than quantities, which a file keeps as they are.
 SETTINGS = ("objective", "transmitter", "beacons")
 _WATTS = "24mW, 0.024 or -10dBm"
 HARVESTER = "harvester_"  # in front of its parameters' names, where a system is flat
@@ -91,8 +92,8 @@ FIELDS = SYSTEM_FIELDS | {
 }
 # Arguments of a call, which are read and checked in the same way.
 QUANTITIES = FIELDS | {
-    "tau": Field("", "network", "0.5"),
-    "channel_error": Field("dB", "network", "0.1 or -10dB", may_be_zero=True),
+    "tau": Field("", "sample", "0.5"),
+    "channel_error": Field("dB", "sample", "0.1 or -10dB", may_be_zero=True),
     "demand": Field("W", "user", _WATTS, may_be_zero=True),
     "received": Field("W", "user", _WATTS, may_be_zero=True),
 }

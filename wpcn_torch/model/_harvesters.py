@@ -31,7 +31,7 @@ class Harvester(Frozen):
     _equation: ClassVar[type[Curve]]
 
     def _parameters(self) -> tuple[str, ...]:
-        """Their names. torch 2.10 cannot trace `vars`."""
+        """List the names of the curve's parameters. torch 2.10 cannot trace `vars`."""
         return self.__match_args__
 
     def _store(self, *values: Given) -> None:
@@ -40,7 +40,7 @@ class Harvester(Frozen):
 
     @classmethod
     def _of(cls, values: Mapping[str, Any]) -> Self:
-        """From values that were checked before, without warning of them again."""
+        """Build a harvester from values that were checked before, without warning again."""
         harvester = cls.__new__(cls)
         harvester._store(*(values[field.name] for field in fields(cls)))
         return harvester
@@ -63,7 +63,14 @@ class Harvester(Frozen):
         return self._equation(*(in_double(value, like.device) for value in values))
 
     def __call__(self, received: float | Tensor | np.ndarray) -> Tensor:
-        """The harvested power in watts, for the `received` power `(..., K)` in watts."""
+        """Evaluate the curve φ.
+
+        Args:
+            received: `(..., K)` The RF power at the antenna, in watts.
+
+        Returns:
+            `(..., K)` The harvested power in watts.
+        """
         power = in_double(checked(received, "received"))
         output = self._curve(power)(power)
         if isinstance(received, Tensor) and received.is_floating_point():
@@ -71,7 +78,11 @@ class Harvester(Frozen):
         return output
 
     def to_dict(self) -> dict[str, Any]:
-        """The `kind` and the arguments as plain numbers and lists, as a recipe has them."""
+        """Describe the harvester in plain numbers and lists, as a recipe does.
+
+        Returns:
+            Its `kind` and its arguments by name. `System(harvester=...)` takes this dictionary.
+        """
         return {"kind": self._kind} | {name: plain(value) for name, value in vars(self).items()}
 
     def __eq__(self, other: object) -> bool:
@@ -97,10 +108,21 @@ class Harvester(Frozen):
 
 @dataclass(init=False, eq=False)
 class LinearHarvester(Harvester):
-    """φ(x) = ε x, with an efficiency for each user.
+    """A linear energy harvester, φ(x) = ε x, whose efficiency may differ between users.
 
-    Attributes:
-        efficiency: ε in (0, 1]; broadcasts against `(..., K)`.
+    x is the received RF power, and φ(x) the harvested power, both in watts.
+
+    Args:
+        efficiency: ε in (0, 1], or text like "50%". It broadcasts against `(..., K)`, and may
+            require a gradient.
+
+    Raises:
+        ValueError: If an efficiency is out of range.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> wpcn.LinearHarvester([0.5, "25%"])([2.0, 2.0]).tolist()
+        [1.0, 0.5]
     """
 
     efficiency: Value
@@ -112,14 +134,18 @@ class LinearHarvester(Harvester):
 
 @dataclass(init=False, eq=False)
 class LogisticHarvester(Harvester):
-    """φ(x) = M (1 − e^(−ax)) / (1 + e^(−a(x − b))), of Boshkovska, Ng, Zlatanov and Schober.
+    """The non-linear (sigmoidal) energy harvester of Boshkovska, Ng, Zlatanov and Schober.
 
-    Each parameter broadcasts against `(..., K)`, and may require a gradient.
+    It harvests φ(x) = M (1 − e^(−ax)) / (1 + e^(−a(x − b))) watts from x watts of RF power. Each
+    parameter broadcasts against `(..., K)`, and may require a gradient.
 
-    Attributes:
-        saturation: M in watts.
+    Args:
+        saturation: M, the most that it can harvest, in watts.
         steepness: a in 1/W.
-        midpoint: b in watts.
+        midpoint: b, the input around which the curve rises, in watts.
+
+    Raises:
+        ValueError: If a parameter is out of range, or the shapes do not broadcast.
 
     Example:
         >>> import wpcn_torch as wpcn
@@ -139,19 +165,24 @@ class LogisticHarvester(Harvester):
             shape = np.broadcast_shapes(*shapes.values())
         except ValueError:
             raise ValueError(f"the harvester's shapes do not broadcast: {shapes}") from None
-        # No input above the saturation can be exceeded.
-        top = in_double(self.saturation).detach().expand(shape)
-        shares = torch.logspace(-4, 0, 81, dtype=top.dtype, device=top.device)
-        self._warn_of_gain(shares.reshape(-1, *[1] * top.ndim) * top)
+        # Above the saturation, the output cannot exceed the input.
+        largest = in_double(self.saturation).detach().expand(shape)
+        shares = torch.logspace(-4, 0, 81, dtype=largest.dtype, device=largest.device)
+        self._warn_of_gain(shares.reshape(-1, *[1] * largest.ndim) * largest)
 
 
 @dataclass(init=False, eq=False)
 class PiecewiseHarvester(Harvester):
-    """Straight lines from (0, 0) through the points, and flat after the last; one for all users.
+    """A piecewise-linear energy harvester, such as a measured one, shared by all users.
 
-    Attributes:
-        inputs: `(N,)` Received powers in watts, rising.
+    Its curve φ runs in straight lines from (0, 0) through the points, and is flat after the last.
+
+    Args:
+        inputs: `(N,)` Received RF powers in watts, rising.
         outputs: `(N,)` Harvested powers in watts, never falling. They may require a gradient.
+
+    Raises:
+        ValueError: If the inputs do not rise, the outputs fall, or their lengths differ.
 
     Example:
         >>> import wpcn_torch as wpcn
@@ -196,7 +227,8 @@ class PiecewiseHarvester(Harvester):
 
     def _curve(self, like: Tensor) -> Curve:
         inputs, outputs = (in_double(column, like.device) for column in (self.inputs, self.outputs))
-        # A tracer cannot ask whether the origin is among the points. If so, this one is under it.
+        # A tracer cannot ask whether the origin is among the points. If it is, the point that is
+        # added here lies to the left of it, and changes nothing.
         if torch.compiler.is_compiling() or inputs[0] > 0:
             first = torch.where(inputs[:1] > 0, 0, -1)
             inputs, outputs = torch.cat([first, inputs]), torch.nn.functional.pad(outputs, (1, 0))
@@ -222,6 +254,12 @@ class PiecewiseHarvester(Harvester):
             units: Those of the input (W, mW, uW, nW, pW or dBm) and of the output (the same, or
                 "%" or "fraction" for an efficiency). `None` reads a header like `Pin (dBm)`.
             where: Keep only the rows with these values, like `{"frequency_mhz": 912.5}`.
+
+        Returns:
+            The harvester with that curve.
+
+        Raises:
+            ValueError: If the file's columns or units cannot be told, or it holds no curve.
         """
         return cls(*read_curve(as_path(path), columns, units, where or {}))
 

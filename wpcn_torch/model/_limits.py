@@ -22,7 +22,7 @@ def group_powers(problem: Problem, per_antenna: Tensor) -> Tensor:
 
 
 def loads_of(problem: Problem, beams: Tensor) -> Tensor:
-    """The same, from beams `(B, N, L)`."""
+    """`(B, J)` Each group's power over its limit P/J, from the beams `(B, N, L)`."""
     return group_powers(problem, abs2(beams).sum(-1))
 
 
@@ -32,7 +32,10 @@ def scale_groups(matrix: Tensor, factors: Tensor) -> Tensor:
 
 
 def at_the_limits(problem: Problem, beams: Tensor) -> Tensor:
-    """The nearest beams with every group at its limit. Only an analog antenna is never silent."""
+    """Scale the beams until every group of antennas sends at its limit.
+
+    A group that is silent stays so, unless the transmitter is analog.
+    """
     if problem.is_analog:
         beams = _one_beam(beams)
     loads = loads_of(problem, beams)
@@ -65,7 +68,10 @@ def _one_beam(beams: Tensor) -> Tensor:
 
 
 def transmitter_excess(problem: Problem, per_antenna: Tensor, beams: Tensor) -> Tensor:
-    """`(B,)` The worst relative breach by the antennas' watts `(B, N)`, and by these beams."""
+    """`(B,)` The worst relative violation of the transmitter's limits.
+
+    `per_antenna` `(B, N)` holds each antenna's power in watts.
+    """
     loads = group_powers(problem, per_antenna)
     if not problem.is_analog:
         return loads.amax(-1) - 1
@@ -99,5 +105,5 @@ def within_the_peak(problem: Problem, powers: Tensor) -> Tensor:
 
 
 def without_limits(problem: Problem) -> Problem:
-    """The same networks with one digital transmitter."""
+    """Return the problem with a digital transmitter that has only a total power limit."""
     return replace(problem, groups=1, is_analog=False)

@@ -34,7 +34,7 @@ def received_power(g: Tensor, beams: Tensor) -> Tensor:
 
 
 def received_from(g: Tensor, covariance: Tensor) -> Tensor:
-    """The same as g_kᴴ S g_k, from S `(B, N, N)`."""
+    """`(B, K)` The received power g_kᴴ S g_k in watts, from the covariance S `(B, N, N)`."""
     return (g.conj() * (covariance @ g)).real.sum(-2)
 
 
@@ -45,7 +45,7 @@ def harvested_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
 
 def spare_energy(problem: Problem, tau: Tensor, received: Tensor) -> Tensor:
     """Stored plus harvested less circuit energy, `(B, K)`; negative if the circuit takes more."""
-    return harvested_energy(problem, tau, received) - problem.owed()
+    return harvested_energy(problem, tau, received) - problem.net_circuit()
 
 
 def sendable_energy(problem: Problem, spare: Tensor) -> Tensor:
@@ -68,18 +68,22 @@ def shared_airtime(problem: Problem, tau: Tensor) -> Tensor:
 
 
 def sinr(
-    h: Tensor, powers: Tensor, receivers: Tensor, noise: Tensor, hears: Tensor | float | None = None
+    h: Tensor,
+    powers: Tensor,
+    receivers: Tensor,
+    noise: Tensor,
+    interferes: Tensor | float | None = None,
 ) -> Tensor:
     """γ_k = p_k |w_kᴴh_k|² / (Σ_{j≠k} p_j |w_kᴴh_j|² + σ²‖w_k‖²), `(B, K)`.
 
-    If given, `hears` `(..., K, K)` is 1 where user j disturbs user k, and 0 elsewhere.
+    If given, `interferes` `(..., K, K)` is 1 where user j disturbs user k, and 0 elsewhere.
     """
-    heard = abs2(adjoint(receivers) @ h) * powers[:, None, :]
-    if hears is None:
-        hears = off_diagonal(heard)
+    received = abs2(adjoint(receivers) @ h) * powers[:, None, :]
+    if interferes is None:
+        interferes = off_diagonal(received)
     # Masked, not subtracted: the signal can be 1e16 times the interference.
-    disturbance = (heard * hears).sum(-1) + noise[:, None] * abs2(receivers).sum(-2)
-    return heard.diagonal(0, -2, -1) / disturbance
+    disturbance = (received * interferes).sum(-1) + noise[:, None] * abs2(receivers).sum(-2)
+    return received.diagonal(0, -2, -1) / disturbance
 
 
 def throughput(ratio: Tensor, airtime: Tensor) -> Tensor:
@@ -98,14 +102,18 @@ def objective(problem: Problem, user_rates: Tensor) -> Tensor:
 
 
 def weights_of(problem: Problem) -> Tensor:
-    """`(B, K)` w, also where the system has none."""
+    """`(B, K)` The rate weights w, which are all 1 if the system has none."""
     if problem.weights is None:
         return library_of(problem.h).ones_like(problem.circuit_energy)
     return problem.weights
 
 
 def is_served(problem: Problem, spare: Tensor) -> Tensor:
-    """`(B,)` Whether the `spare` energies `(B, K)` give a rate. Under the sum some may be 0."""
+    """`(B,)` Whether the `spare` energies `(B, K)` allow a positive objective.
+
+    The max-min objective needs every user to have some. The sum needs one such user, and every
+    user's circuit energy covered.
+    """
     if problem.objective == "sum":
         return (spare >= 0).all(-1) & (spare > 0).any(-1)
     return (spare > 0).all(-1)

@@ -21,8 +21,8 @@ from ._fields import HARVESTER, QUANTITIES
 from ._system import System, fields_in_use, flat_fields
 from ._values import Given, Value, as_real, checked, extremes
 
-_PER_NETWORK = {name for name, field in QUANTITIES.items() if field.axis == "network"}
-_BROADCAST = {name for name, field in QUANTITIES.items() if field.axis in ("network", "user")}
+_PER_SAMPLE = {name for name, field in QUANTITIES.items() if field.axis == "sample"}
+_BROADCAST = {name for name, field in QUANTITIES.items() if field.axis in ("sample", "user")}
 _SIMULATOR_AXES = 6  # Sionna's ray tracer gives 6, and its channel models 7
 _MOST_FOR_ONE_THREAD = 8192  # entries; past this, BLAS wakes threads that then spin
 _MOST_GAIN = 1 + 1e-6  # with its rounding
@@ -33,7 +33,10 @@ Array = Tensor | np.ndarray
 
 @dataclass
 class Problem(Batch):
-    """B networks in SI units. `g is h` for reciprocal channels."""
+    """A flat batch of B samples (channel realisations) with their constants, in SI units.
+
+    `g is h` for reciprocal channels.
+    """
 
     h: Tensor  # (B, M, K)
     g: Tensor  # (B, N, K)
@@ -57,8 +60,8 @@ class Problem(Batch):
     def __len__(self) -> int:
         return self.h.shape[0]
 
-    def owed(self) -> Tensor:
-        """`(B, K)` The joules that a user must harvest before it can send."""
+    def net_circuit(self) -> Tensor:
+        """`(B, K)` Circuit energy less stored energy: the joules to harvest before sending."""
         stored = self.stored_energy
         return self.circuit_energy if stored is None else self.circuit_energy - stored
 
@@ -74,7 +77,7 @@ class Problem(Batch):
         return own | vars(self.harvester)
 
     def with_tensors(self, tensors: dict[str, Tensor]) -> Self:
-        """The problem that has these `tensors`."""
+        """Copy the problem with these `tensors`, which are named as `tensors()` names them."""
         curve = {name: tensors[name] for name in vars(self.harvester)}
         own: dict[str, Any] = {name: value for name, value in tensors.items() if name not in curve}
         result = object.__new__(type(self))
@@ -83,7 +86,7 @@ class Problem(Batch):
         return result
 
     def in_double(self) -> Self:
-        """The same networks with complex128 channels and float64 constants."""
+        """Convert the problem to complex128 channels and float64 constants."""
         given = self.h, self.g, self.beams, self.receivers  # the constants always are
         if all(matrix is None or matrix.dtype == torch.complex128 for matrix in given):
             return self
@@ -95,9 +98,11 @@ class Problem(Batch):
 
 
 def check_size(antennas: int, users: int) -> None:
-    """Refuse networks that are empty or past the limits."""
+    """Refuse a channel matrix that is empty, or larger than the kernels' limits."""
     if antennas < 1 or users < 1:
-        raise ValueError(f"a network needs an antenna and a user, got M={antennas}, K={users}")
+        raise ValueError(
+            f"a channel matrix needs an antenna and a user, got M={antennas}, K={users}"
+        )
     if antennas > MAX_ANTENNAS or users > MAX_USERS:
         raise ValueError(
             f"{antennas} antennas and {users} users are past the limits of {MAX_ANTENNAS} antennas "
@@ -192,18 +197,18 @@ def joint_shape(shapes: dict[str, tuple[int, ...]]) -> torch.Size:
 
 
 def _warn_of_a_column(shapes: dict[str, tuple[int, ...]]) -> None:
-    """A `(B, 1)` output of a network against B networks is seldom meant to give B×B."""
-    for name in shapes.keys() & _PER_NETWORK:
+    """Warn of a `(B, 1)` argument beside B samples, which broadcasts to B×B problems."""
+    for name in shapes.keys() & _PER_SAMPLE:
         shape = shapes[name]
         if len(shape) > 1 and shape[-1] == 1 < shape[-2] and shape[:-1] == tuple(shapes["h"]):
             warn_user(
                 f"{name} has shape {shape} and the batch {shape[:-1]}, so every {name} is tried "
-                f"with every network; for one each, pass {name}.squeeze(-1)"
+                f"with every sample; for one each, pass {name}.squeeze(-1)"
             )
 
 
 def warn_of_strange_channels(downlink: Tensor, axes: int) -> None:
-    """Of those that can be solved, but are unlikely to be meant."""
+    """Warn of channels with a simulator's many axes, or with a power gain over 1."""
     if axes >= _SIMULATOR_AXES:
         warn_user(
             f"the channels have {axes} axes, and only the last two count as antennas and users; "
@@ -231,11 +236,11 @@ def allows_tau(system: System, tau: Any) -> Any:
 def _numbers(
     system: System, tau: float | Array | None, channel_error: Given | None, users: int
 ) -> dict[str, Value]:
-    """All that broadcasts against the batch, by name, once it is checked."""
+    """Check every number that broadcasts against the batch, and return them by name."""
     given = {name: value for name, value in flat_fields(system).items() if name in _BROADCAST}
     for name, value in given.items():
         last = 1 if isinstance(value, float) or not value.ndim else value.shape[-1]
-        if name not in _PER_NETWORK and last not in (1, users):
+        if name not in _PER_SAMPLE and last not in (1, users):
             raise ValueError(f"{name} has {last} values on its last axis for {users} users")
     if tau is not None:
         given["tau"] = as_real(tau, "tau")
@@ -268,7 +273,7 @@ def flatten_to(value: Tensor, batch: torch.Size, tail: tuple[int, ...]) -> Tenso
 
 
 def _constant(value: float, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """One number in memory, on the device of `like`."""
+    """Broadcast a number to `shape` without copies, on the device of `like`."""
     if torch.compiler.is_compiling() or not like.is_cpu:
         return torch.scalar_tensor(value, dtype=torch.float64, device=like.device).expand(shape)
     number = np.array(value)  # in a third of torch's own time
@@ -300,7 +305,10 @@ def make_problem(
 def traced_problem(
     h: Tensor, g: Tensor | None, system: System, **arguments: Value | None
 ) -> tuple[Problem, torch.Size]:
-    """The same in double precision, for a tracer. It cannot look at values, so it checks none."""
+    """Do what `make_problem` does, in double precision and without the checks of values.
+
+    It serves `torch.compile` and `torch.export`, which cannot look at values.
+    """
     uplink = h.to(torch.complex128)
     downlink = uplink if g is None else g.to(torch.complex128)
     given = {name: value for name, value in flat_fields(system).items() if name in _BROADCAST}
@@ -322,7 +330,7 @@ def _batch_shapes(
     shapes: dict[str, tuple[int, ...]] = {"h": uplink.shape[:-2], "g": downlink.shape[:-2]}
     for name, value in given.items():
         if isinstance(value, Tensor):
-            shapes[name] = tuple(value.shape if name in _PER_NETWORK else value.shape[:-1])
+            shapes[name] = tuple(value.shape if name in _PER_SAMPLE else value.shape[:-1])
     return shapes
 
 
@@ -338,7 +346,7 @@ def _flattened(
 
     efficiency = given.pop("efficiency", None)
     flat = {
-        name: flatten(value) if name in _PER_NETWORK else flatten(value, users)
+        name: flatten(value) if name in _PER_SAMPLE else flatten(value, users)
         for name, value in given.items()
     }
     if isinstance(efficiency, float):
@@ -393,7 +401,10 @@ def as_matrix(problem: Problem, value: Array, name: str, columns: int | None = N
 def attach(
     problem: Problem, batch: torch.Size, **matrices: Tensor
 ) -> tuple[Problem, torch.Size, dict[str, Tensor]]:
-    """The problem, its batch shape and the flattened `matrices`, once all are broadcast."""
+    """Broadcast the problem against more `matrices`, such as beams or receivers.
+
+    Returns the flat problem, the joint batch shape, and the flattened matrices.
+    """
     joint = joint_shape(
         {"the batch": batch} | {name: matrix.shape[:-2] for name, matrix in matrices.items()}
     )

@@ -44,7 +44,7 @@ def round_up(value: Tensor, precision: torch.dtype) -> Tensor:
 
 
 def _destination(like: Tensor, *arguments: Any, **options: Any) -> tuple[torch.device, torch.dtype]:
-    """Where `like.to` would take it, and its real dtype there."""
+    """Find the device and the real dtype that `like.to(...)` would give."""
     try:
         target = like.new_empty(0).to(*arguments, **options)
     except TypeError as error:
@@ -60,16 +60,22 @@ def _destination(like: Tensor, *arguments: Any, **options: Any) -> tuple[torch.d
 
 
 class Status(IntEnum):
-    """How one sample ended. Files store these codes, so they never change.
+    """How the solve of one sample ended. Files store these codes, so they never change.
 
     Attributes:
-        OK: The method met its contract; where it proves, the gap to `upper_bound` closed.
+        OK: The method finished. For an exact method, `rate` is within `tol` of `upper_bound`.
         NOT_CONVERGED: The allocation is feasible and achieves `rate`, but may not be the best.
-        ZERO_CHANNEL: A user has no uplink, or neither a downlink nor a battery. Rate 0.
-        ENERGY_SHORTFALL: This method's beams cannot cover every user's circuit energy, or miss
-            a user altogether. Rate 0.
-        DEPENDENT_USERS: Zero-forcing cannot separate the users. Rate 0.
-        SOLVER_FAILED: The numerical solver broke down on this sample. Rate 0.
+        ZERO_CHANNEL: A user has no uplink, or neither a downlink nor a battery. The rate is 0.
+        ENERGY_SHORTFALL: This method's beams cannot cover every user's circuit energy, or miss a
+            user altogether. The rate is 0.
+        DEPENDENT_USERS: Zero-forcing cannot separate the users. The rate is 0.
+        SOLVER_FAILED: The numerical solver broke down on this sample. The rate is 0.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> hungry = wpcn.System(circuit_energy="1 J")
+        >>> wpcn.Status(int(wpcn.solve(wpcn.paper_channel(), system=hungry).status)).name
+        'ENERGY_SHORTFALL'
     """
 
     OK = 0
@@ -101,13 +107,19 @@ class Solution(Frozen):
         airtime: `(K,)` Each user's uplink time: 1 − τ, or its TDMA slot.
         leftover: `(K,)` Each user's joules after the block: stored and harvested, less the
             circuit's and what it sent. Never negative.
-        upper_bound: `()` A proved ceiling on the rate of this `access`, or else `inf`.
+        upper_bound: `()` A proved upper bound on the rate under this `access`, or else `inf`.
         status: `()` Codes of `Status`.
         method: The name of the method.
         access: How the users share the uplink: "sdma", "tdma" or "noma".
         system: The system that was solved for.
         history: `(steps,)` For `alternating`, the objective max_k ρ(A_k) after each step at the
             returned τ, its last value repeated once a sample has stopped. Otherwise `None`.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> best = wpcn.solve(wpcn.paper_channel())
+        >>> round(float(best.tau), 2), tuple(best.beams.shape), best.status_names()
+        (0.32, (6, 4), ['ok'])
     """
 
     rate: Tensor
@@ -130,7 +142,7 @@ class Solution(Frozen):
     def __post_init__(self) -> None:
         # Earlier releases had no `access`, and told it by the method's name.
         vars(self)["access"] = self.access or ("tdma" if self.method == "tdma" else "sdma")
-        if self.leftover is None:  # nor this, nor a user without airtime
+        if self.leftover is None:  # they had no `leftover` either
             vars(self)["leftover"] = clamp((self.budgets - self.powers) * self.airtime, 0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -203,9 +215,17 @@ class Solution(Frozen):
         return (self[row] for row in range(len(self)))
 
     def to(self, *arguments: Any, **options: Any) -> Self:
-        """As `Tensor.to`, but a dtype gives only the precision, and the system is never rounded.
+        """Move the solution to another device or precision, as `Tensor.to` does.
 
-        Complex fields stay complex, `status` stays whole, and `upper_bound` is rounded up.
+        Complex fields stay complex, `status` stays an integer, `upper_bound` is rounded up, and the
+        system is never rounded.
+
+        Args:
+            *arguments: A device, a dtype, or both. The dtype gives only the precision.
+            **options: The same by name.
+
+        Returns:
+            A new `Solution`, with gradients if this one has them.
         """
         device, real = _destination(self.rate, *arguments, **options)
 
@@ -218,18 +238,19 @@ class Solution(Frozen):
         return self._map(move, map_system(self.system, lambda tensor: unrounded_on(tensor, device)))
 
     def cpu(self) -> Self:
-        """The same on the CPU."""
+        """Return this solution on the CPU."""
         return self.to("cpu")
 
     def detach(self) -> Self:
-        """The same without gradients."""
+        """Return this solution without gradients."""
         return self._map(Tensor.detach, map_system(self.system, Tensor.detach))
 
     def to_columns(self) -> dict[str, np.ndarray]:
-        """One entry per sample in each array, for `pandas.DataFrame`; the matrices are left out.
+        """Flatten the solution into columns for `pandas.DataFrame`, without the matrices.
 
-        The columns are `status`, `ok`, `rate`, `tau`, `upper_bound`, per-user ones such as
-        `powers_0`, and the system's, such as `system_noise`.
+        Returns:
+            Arrays with one entry per sample: `status`, `ok`, `rate`, `tau`, `upper_bound`, per-user
+                ones such as `powers_0`, and the system's, such as `system_noise`.
         """
         shape = self.powers.shape
         names = ("ok", "rate", "tau", "upper_bound", "powers", "budgets", "user_rates", "airtime")
@@ -237,7 +258,7 @@ class Solution(Frozen):
         system = flat_fields(self.system)
         if "stored_energy" in system:
             values["leftover"] = self.leftover, True
-        for axis in ("user", "network"):
+        for axis in ("user", "sample"):
             for name in (name for name in system if FIELDS[name].axis == axis):
                 value = in_double(system[name])
                 values[f"system_{name}"] = value, axis == "user"
@@ -254,11 +275,11 @@ class Solution(Frozen):
 
     @property
     def ok(self) -> Tensor:
-        """`()` True where the method met its contract."""
+        """`()` True where `status` is `Status.OK`."""
         return self.status == Status.OK
 
     def status_names(self) -> list[str]:
-        """Each sample's status in lower case, such as "ok", over the flattened batch."""
+        """Return each sample's status in lower case, such as "ok", over the flattened batch."""
         names = {status.value: status.name.lower() for status in Status}
         return [names[code] for code in self.status.flatten().tolist()]
 
@@ -271,7 +292,7 @@ class Solution(Frozen):
         printer.text(summary(title, self.status_counts(), figures))
 
     def status_counts(self) -> dict[str, int]:
-        """How many samples ended in each status that occurs, commonest first."""
+        """Return how many samples ended in each status that occurs, commonest first."""
         return dict(Counter(self.status_names()).most_common())
 
 

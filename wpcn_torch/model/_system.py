@@ -1,4 +1,4 @@
-"""The hardware constants of a network, and what its users ask for."""
+"""The constants of a WPCN: its hardware, its users' energies and the objective."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
@@ -19,12 +19,15 @@ _CONSTANTS = {float, int, str, type(None)}  # which cannot change; quicker to te
 
 @dataclass(init=False, unsafe_hash=True)
 class System(Frozen):
-    """Power and its limits, harvester, noise, energies and the users' demands, in SI units.
+    """Everything about a WPCN but its channels, in SI units. The defaults are the paper's.
+
+    In a block of one second, user k harvests E_k = τ φ_k(g_kᴴ S g_k), and may then send with
+    p_k ≤ (E_k + stored_energy − circuit_energy) / (1 − τ).
 
     Each number may also be a real tensor or array, or text with a unit ("30 dBm", "50%",
     "20 uJ"). Tensors may require gradients.
 
-    Attributes:
+    Args:
         power: The access point's transmit power P in watts; broadcasts against the batch shape.
         efficiency: The efficiency ε in (0, 1] of linear harvesting, 0.5 by default; broadcasts
             against the batch shape. `None` if there is a `harvester`.
@@ -41,6 +44,16 @@ class System(Frozen):
         beacons: The antennas form so many equal, consecutive groups, which are coherent. Each
             sends at most P / beacons.
         peak_power: The most that each user may send with, in watts; broadcasts against `(..., K)`.
+
+    Raises:
+        ValueError: If a value is out of range or its unit cannot be read, or if both `efficiency`
+            and `harvester` are given.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> system = wpcn.System(power="40 dBm", circuit_energy="20 uJ")
+        >>> system.power, system.circuit_energy
+        (10.0, 2e-05)
     """
 
     power: Value
@@ -81,7 +94,7 @@ class System(Frozen):
         vars(self).update({name: _read(name, arguments[name]) for name in SYSTEM_FIELDS})
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as plain numbers and lists, so that `System(**system.to_dict())` is equal."""
+        """Return the fields as plain numbers and lists, from which `System(**...)` is equal."""
         return {
             name: value.to_dict() if isinstance(value, Harvester) else plain(value)
             for name, value in fields_in_use(self).items()
@@ -115,7 +128,7 @@ def _read(name: str, value: Any) -> Any:
 
 
 def fields_in_use(system: System) -> dict[str, Any]:
-    """The fields by name, without the optional ones that are left as they are."""
+    """Return the system's fields by name, without optional ones that have their default."""
     return {
         name: value
         for name, field in SYSTEM_FIELDS.items()
@@ -124,7 +137,7 @@ def fields_in_use(system: System) -> dict[str, Any]:
 
 
 def unsupported(system: System, names: Collection[str], objectives: Collection[str]) -> list[str]:
-    """What the system asks for beyond these fields and objectives, in words for an error."""
+    """List what the system uses beyond these fields and objectives, in words for an error."""
     refused = [name for name in fields_in_use(system) if name not in (*names, "objective")]
     if system.objective not in objectives:
         refused.append(f"the objective {system.objective!r}")
@@ -134,13 +147,13 @@ def unsupported(system: System, names: Collection[str], objectives: Collection[s
 def refuse_unsupported(
     who: str, system: System, names: Collection[str], objectives: Collection[str]
 ) -> None:
-    """Raise `Unsupported` for those, so that a new field or objective is never ignored."""
+    """Raise `Unsupported` if the system uses a field or an objective that is not listed."""
     if refused := unsupported(system, names, objectives):
         raise Unsupported(f"{who} does not support {' or '.join(refused)}")
 
 
 def flat_fields(system: System) -> dict[str, Any]:
-    """Those in use, with the harvester's parameters in its place, such as `harvester_midpoint`."""
+    """Return the fields in use, with the harvester as its parameters (`harvester_midpoint`, …)."""
     own = fields_in_use(system)
     if (harvester := own.pop("harvester", None)) is not None:
         own |= {HARVESTER + name: getattr(harvester, name) for name in harvester._parameters()}
@@ -148,7 +161,7 @@ def flat_fields(system: System) -> dict[str, Any]:
 
 
 def system_from(flat: Mapping[str, Any]) -> System:
-    """The system whose `flat_fields` are among those given."""
+    """Rebuild a system from its `flat_fields`. Other names in `flat` are ignored."""
     own = {name: flat[name] for name in SYSTEM_FIELDS if name in flat}
     parameters = {
         name.removeprefix(HARVESTER): value
@@ -164,7 +177,7 @@ def system_from(flat: Mapping[str, Any]) -> System:
 
 
 def refuse_unknown(names: Iterable[str], origin: object) -> None:
-    """A stored field that we do not know would change the problem, so it cannot be left out."""
+    """Raise for a stored field that this release lacks: leaving it out changes the problem."""
     if unknown := sorted(set(names) - FIELDS.keys()):
         raise ValueError(
             f"{origin} has a system with {', '.join(f'system_{name}' for name in unknown)}, "
@@ -186,7 +199,7 @@ def batch_shape(name: str, value: Value) -> tuple[int, ...]:
     """The leading axes of the flat field `name`, which broadcast against the batch shape."""
     if not isinstance(value, Tensor) or FIELDS[name].axis == "point":
         return ()
-    return tuple(value.shape if FIELDS[name].axis == "network" else value.shape[:-1])
+    return tuple(value.shape if FIELDS[name].axis == "sample" else value.shape[:-1])
 
 
 def index_system(

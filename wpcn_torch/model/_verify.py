@@ -1,4 +1,4 @@
-"""`wpcn.verify`."""
+"""`wpcn.verify`: an independent check of a solution's rate and constraints."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -24,11 +24,17 @@ _OBJECTIVES = ("min", "sum")
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The result of `verify`, with the batch shape.
+    """The result of `verify`. Both tensors have the batch shape.
 
     Attributes:
-        rate: What the allocation achieves, in bit/s/Hz.
-        violation: The largest relative excess over any constraint; 0 if all hold.
+        rate: `()` The objective that the allocation achieves, in bit/s/Hz.
+        violation: `()` The largest relative excess over any constraint; 0 if all hold.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> h = wpcn.paper_channel()
+        >>> bool(wpcn.verify(wpcn.solve(h), h).violation < 1e-9)
+        True
     """
 
     rate: Tensor
@@ -53,12 +59,30 @@ def _audit_downlink(solution: Solution, problem: Problem) -> tuple[Tensor, Tenso
 
 @torch.no_grad()
 def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
-    """Rescore `solution` in double precision from its τ, S, p and W (and TDMA slots) alone.
+    """Recompute a solution's rate from its τ, S, p and W alone, and check every constraint.
 
-    The constraints are 0 < τ < 1 (τ may be 0 with stored energy), the length of the block, S ⪰ 0,
-    S = V Vᴴ, the transmitter's limits, 0 ≤ p ≤ the peak power, and each user's energy. `h` and `g`
-    are the channels that were solved. The result is on their device. NOMA's rates do not depend on
-    the receivers. The rate takes the powers as given, so it holds only if there is no violation.
+    The constraints are 0 < τ < 1 (τ may be 0 with stored energy), the length of the block, S ⪰ 0, S
+    = V Vᴴ, the transmitter's limits, 0 ≤ p ≤ the peak power, and each user's energy. TDMA's slots
+    are read too, and NOMA's rates do not depend on the receivers. The work is in double precision.
+
+    Args:
+        solution: From any method, layer or file, or from `score`. It is checked against its own
+            `system`.
+        h: The uplink channels `(..., M, K)` that it was made for, as amplitude gains.
+        g: The downlink channels `(..., N, K)`; `None` means `g = h`.
+
+    Returns:
+        A `Verdict` on the device of `h`, without gradients. Its rate takes the powers as given, so
+        it is achievable only if there is no violation.
+
+    Raises:
+        ValueError: If the channels do not have the solution's shape.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> h = wpcn.paper_channel()
+        >>> round(float(wpcn.verify(wpcn.solve(h), h).rate), 4)
+        2.5919
     """
     refuse_unsupported("verify", solution.system, _FIELDS, _OBJECTIVES)
     h, downlink = checked_links(h, g)

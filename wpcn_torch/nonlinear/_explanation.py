@@ -97,7 +97,7 @@ def _advice(found: Any, own: Callable[[Any], Any]) -> list[str]:
 
 
 def explanation(found: Any, index: int) -> str:
-    """For that problem of a `Maximum`'s flattened batch."""
+    """Explain the status of problem `index` of a `Maximum`'s flattened batch."""
 
     def own(whole: Any) -> Any:
         if isinstance(whole, dict):

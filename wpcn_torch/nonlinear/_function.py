@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.sqp._state import Goal
-from ..support._missing_gradients import Watch
+from ..kernels.sqp._state import Settings
+from ..support._missing_gradients import GradientWatch
 from ._jacobian import Differentiator
 from ._rows import Named, Rows
 from ._unknowns import Layout, name_of
@@ -33,8 +33,8 @@ class Call(NamedTuple):
     rows: Tensor  # (B, rows) with their graph
 
 
-class UsersFunction:
-    """Making one calls the function at the `start`, which gives the `first` call."""
+class UserFunction:
+    """The user's function on flat points. The constructor makes the `first` call, at `start`."""
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class UsersFunction:
         least: bool,
         equalities: tuple[str, ...],
     ) -> None:
-        self.function, self.start, self.watch = function, start, Watch()
+        self.function, self.start, self.watch = function, start, GradientWatch()
         self.calls, self._differentiate = 0, Differentiator()
         leaves = [tensor.detach().requires_grad_() for tensor in start.values()]
         with self.watch.watching():
@@ -66,16 +66,18 @@ class UsersFunction:
         self.scales = self.layout.scales(self.high - self.low)
         self.first = self._as_call(leaves, self.rows.flatten(returned))
 
-    def goal(self, tol: float | None, is_for_a_gradient: bool) -> Goal:
-        """A gradient needs the usual `tol` at least."""
+    def settings(self, tol: float | None, is_for_a_gradient: bool) -> Settings:
+        """Return the search's settings. A gradient needs the default `tol` or a finer one."""
         dtypes = self.rows.dtype, *(tensor.dtype for tensor in self.layout.like)
         rounding = max(torch.finfo(dtype).eps for dtype in dtypes)
         usual = _TOL if rounding == torch.finfo(torch.float64).eps else _SINGLE_TOL
         tol = usual if tol is None else min(tol, usual) if is_for_a_gradient else tol
-        return Goal(self.rows.pieces, self.rows.equalities, float(tol), rounding, _MOST_VIOLATION)
+        return Settings(
+            self.rows.pieces, self.rows.equalities, float(tol), rounding, _MOST_VIOLATION
+        )
 
     def shaped(self, tensors: list[Tensor]) -> Named:
-        """In the form of the user's start."""
+        """Arrange tensors as the user's `start` is: one tensor, or a dict of them."""
         return tensors[0] if None in self.start else dict(zip(self.start, tensors, strict=True))
 
     def _call(self, tensors: list[Tensor]) -> Any:
@@ -88,7 +90,7 @@ class UsersFunction:
             raise RuntimeError(_INFERENCE_MODE) from error
 
     def rows_at(self, points: Tensor) -> Tensor:
-        """`(B, rows)` With a graph to whatever the `points` `(B, n)` and the function have one."""
+        """`(B, rows)` The rows at `points` `(B, n)`, with the graph to those and to any parameters."""
         return self.rows.flatten(self._call(self.layout.restore(points)))
 
     def _as_call(self, leaves: list[Tensor], rows: Tensor) -> Call:
@@ -102,30 +104,30 @@ class UsersFunction:
             return self._as_call(leaves, self.rows.flatten(self._call(leaves)))
 
     def flat(self, call: Call, gradients: Any, *leading: int) -> Tensor:
-        """`(*leading, B, n)` From autograd's gradient of each leaf, or its `None`."""
+        """`(*leading, B, n)` Flatten autograd's gradient of each leaf, where `None` means zeros."""
         pairs = zip(gradients, call.leaves, strict=True)
         whole = [x.new_zeros((*leading, *x.shape)) if by is None else by for by, x in pairs]
         return self.layout.flatten(whole, *leading)
 
     def gradient(self, call: Call, weights: Tensor, create_graph: bool = False) -> Tensor:
-        """`(B, n)` Of the sum of each problem's rows, under these `weights` `(B, rows)`."""
+        """`(B, n)` The gradient of each problem's rows, summed under the `weights` `(B, rows)`."""
         options = {"retain_graph": True, "create_graph": create_graph, "allow_unused": True}
-        seeds = weights.expand_as(call.rows)
-        return self.flat(call, torch.autograd.grad(call.rows, call.leaves, seeds, **options))
+        grad_outputs = weights.expand_as(call.rows)
+        return self.flat(call, torch.autograd.grad(call.rows, call.leaves, grad_outputs, **options))
 
     def jacobian(self, call: Call, outputs: Tensor) -> Tensor:
-        """`(B, rows, n)` Of any `outputs` `(B, rows)` of that call."""
+        """`(B, rows, n)` The Jacobian of any `outputs` `(B, rows)` of that call."""
         by_leaf = [None] * len(call.leaves)
         found = self._differentiate(outputs, call.leaves) if outputs.requires_grad else by_leaf
         return self.flat(call, found, outputs.shape[-1]).transpose(0, 1)
 
     def products(self, call: Call, outputs: Tensor) -> Callable[[Tensor], Tensor]:
-        """From weights `(passes, 1 or B, rows)` to their products with that Jacobian."""
+        """Return a function from weights `(passes, 1 or B, rows)` to vector-Jacobian products."""
 
         def of(weights: Tensor) -> Tensor:
-            seeds, found = weights.expand(-1, *outputs.shape), [None] * len(call.leaves)
+            grad_outputs, found = weights.expand(-1, *outputs.shape), [None] * len(call.leaves)
             if outputs.requires_grad:
-                found = self._differentiate.products(outputs, call.leaves, seeds)  # type: ignore[assignment]
-            return self.flat(call, found, len(seeds))
+                found = self._differentiate.products(outputs, call.leaves, grad_outputs)  # type: ignore[assignment]
+            return self.flat(call, found, len(grad_outputs))
 
         return of

@@ -8,18 +8,27 @@ from torch import Tensor
 _MOST_ROWS_AT_ONCE = 64  # each holds the gradients of the whole graph
 
 
-def _by_loop(outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> list[Tensor | None]:
+def _by_loop(
+    outputs: Tensor, leaves: Sequence[Tensor], grad_outputs: Tensor
+) -> list[Tensor | None]:
     found = [
-        torch.autograd.grad(outputs, leaves, seed, retain_graph=True, allow_unused=True)
-        for seed in seeds
+        torch.autograd.grad(outputs, leaves, grad_output, retain_graph=True, allow_unused=True)
+        for grad_output in grad_outputs
     ]
     return [None if rows[0] is None else torch.stack(rows) for rows in zip(*found, strict=True)]
 
 
-def _at_once(outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor) -> list[Tensor | None]:
+def _at_once(
+    outputs: Tensor, leaves: Sequence[Tensor], grad_outputs: Tensor
+) -> list[Tensor | None]:
     return [
         *torch.autograd.grad(
-            outputs, leaves, seeds, retain_graph=True, allow_unused=True, is_grads_batched=True
+            outputs,
+            leaves,
+            grad_outputs,
+            retain_graph=True,
+            allow_unused=True,
+            is_grads_batched=True,
         )
     ]
 
@@ -31,22 +40,24 @@ class Differentiator:
         self.may_batch = True
 
     def products(
-        self, outputs: Tensor, leaves: Sequence[Tensor], seeds: Tensor
+        self, outputs: Tensor, leaves: Sequence[Tensor], grad_outputs: Tensor
     ) -> list[Tensor | None]:
-        """For each leaf, `(seeds, *its shape)`; `None` if the `outputs` do not use it."""
-        if self.may_batch and len(seeds) > 1:
+        """Compute vector-Jacobian products: for each leaf `(vectors, *shape)`, or `None` if unused."""
+        if self.may_batch and len(grad_outputs) > 1:
             try:
-                return _at_once(outputs, leaves, seeds)
+                return _at_once(outputs, leaves, grad_outputs)
             except Exception:  # if the fault is another, the loop raises it again
                 self.may_batch = False
-        return _by_loop(outputs, leaves, seeds)
+        return _by_loop(outputs, leaves, grad_outputs)
 
     def __call__(self, outputs: Tensor, leaves: Sequence[Tensor]) -> list[Tensor | None]:
-        """The `products` of each row of the `outputs` `(B, rows)`."""
+        """Compute the Jacobian of `outputs` `(B, rows)` in each leaf, with the rows first."""
         rows = outputs.shape[-1]
-        seeds = torch.eye(rows, dtype=outputs.dtype, device=outputs.device)[:, None]
-        seeds = seeds.expand(rows, *outputs.shape)
-        parts = [self.products(outputs, leaves, part) for part in seeds.split(_MOST_ROWS_AT_ONCE)]
+        grad_outputs = torch.eye(rows, dtype=outputs.dtype, device=outputs.device)[:, None]
+        grad_outputs = grad_outputs.expand(rows, *outputs.shape)
+        parts = [
+            self.products(outputs, leaves, part) for part in grad_outputs.split(_MOST_ROWS_AT_ONCE)
+        ]
         if len(parts) == 1:
             return parts[0]
         return [None if one[0] is None else torch.cat(one) for one in zip(*parts, strict=True)]

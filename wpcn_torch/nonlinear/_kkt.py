@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.sqp._state import Goal
+from ..kernels.sqp._state import Settings
 
 _EQUILIBRATIONS = 5
 
@@ -30,7 +30,7 @@ class ActiveConstraints(NamedTuple):
 class QuadraticModel:
     """The function's derivatives at one point of each problem."""
 
-    goal: Goal
+    settings: Settings
     sizes: Tensor  # (B, n) about how far each unknown may move
     hessian: Tensor  # (B, n, n) of the Lagrangian
     jacobian: Tensor  # (B, rows, n)
@@ -46,16 +46,20 @@ class QuadraticModel:
         return scale.where(scale > 0, 1.0)
 
 
-def piece_mask(goal: Goal, rows: int) -> Tensor:
+def piece_mask(settings: Settings, rows: int) -> Tensor:
     """`(rows,)` 1 for each piece of the value, and 0 for each constraint."""
-    return (torch.arange(rows, device="cpu") < goal.pieces).double()
+    return (torch.arange(rows, device="cpu") < settings.pieces).double()
 
 
 def kkt_conditions(
-    goal: Goal, active: ActiveConstraints, slacks: Tensor, gradient: Tensor, multipliers: Tensor
+    settings: Settings,
+    active: ActiveConstraints,
+    slacks: Tensor,
+    gradient: Tensor,
+    multipliers: Tensor,
 ) -> Tensor:
     """R `(B, n + rows + 1)`, from the rows less the level, and the Lagrangian's `gradient`."""
-    unused = 1 - (multipliers * piece_mask(goal, slacks.shape[-1])).sum(-1, True)
+    unused = 1 - (multipliers * piece_mask(settings, slacks.shape[-1])).sum(-1, True)
     parts = [gradient.where(active.is_free, 0), slacks.where(active.is_active, 0), unused]
     return torch.cat(parts, -1)
 
@@ -88,7 +92,7 @@ def _first_units(model: QuadraticModel, active: ActiveConstraints, multipliers: 
     """A first D, under which the gradient's terms and a typical curvature are about 1."""
     sizes, scale = model.sizes * active.is_free, model.value_scale(multipliers, active.is_free)
     steepest = (model.jacobian * sizes[:, None]).abs().amax(-1)
-    steepest = steepest.maximum(scale * piece_mask(model.goal, steepest.shape[-1]))
+    steepest = steepest.maximum(scale * piece_mask(model.settings, steepest.shape[-1]))
     of_rows = (1 / steepest).where(active.is_active & (steepest > 0), 0)
     return torch.cat([sizes / scale, of_rows, torch.ones_like(scale)], -1) * scale.sqrt()
 
@@ -98,12 +102,12 @@ def factorise(model: QuadraticModel, active: ActiveConstraints, multipliers: Ten
     count, rows, size = model.jacobian.shape
     lower = model.hessian.new_zeros(count, size + rows + 1, size + rows + 1)
     lower[:, :size, :size], lower[:, size:-1, :size] = model.hessian / 2, model.jacobian
-    lower[:, -1, size:-1] = -piece_mask(model.goal, rows)
+    lower[:, -1, size:-1] = -piece_mask(model.settings, rows)
     matrix, units = lower + lower.mT, _first_units(model, active, multipliers)
     for _ in range(_EQUILIBRATIONS):  # only downward, since a row of rounding must stay small
         largest = (matrix * units[:, None] * units[..., None]).abs().amax(-1)
         units = units / largest.clamp(min=1).sqrt()
     scaled = (matrix * units[:, None] * units[..., None]).nan_to_num(0, 0, 0)
     values, vectors = torch.linalg.eigh(scaled)
-    is_null = values.abs() <= model.goal.rounding**0.5
+    is_null = values.abs() <= model.settings.rounding**0.5
     return KktInverse(units.nan_to_num(0, 0, 0), vectors, (1 / values).masked_fill(is_null, 0))

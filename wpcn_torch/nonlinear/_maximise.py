@@ -13,7 +13,7 @@ from ..support._conversions import as_scalar
 from ..support._devices import moved
 from ..support._printing import progress_bar
 from ..support._transforms import eager
-from ._function import UsersFunction
+from ._function import UserFunction
 from ._maximum import Maximum
 from ._run import Run
 from ._unknowns import named_bounds, named_tensors
@@ -66,7 +66,10 @@ def maximise(
     max_iterations: int | None = None,
     progress: bool = False,
 ) -> Maximum:
-    """Climb to a local maximum of each of a batch of problems. There is no learning rate.
+    """Find a local maximum of each of a batch of nonlinear programs, written in torch ops.
+
+    It maximises f(x), or min_k f_k(x), subject to c(x) ≥ 0, to equalities and to bounds on x.
+    Derivatives come from autograd, and there is no learning rate.
 
     Args:
         function: Takes a point shaped like `start`, and returns the values in torch ops. Their
@@ -103,6 +106,11 @@ def maximise(
     Returns:
         A `Maximum`. A converged point is `feasible`, and its `residual` is at most √(10 `tol`).
 
+    Raises:
+        ValueError: If an argument is wrong, or the function's result has the wrong shape or no
+            gradient.
+        RuntimeError: If IPOPT itself fails.
+
     Example:
         >>> import torch
         >>> import wpcn_torch as wpcn
@@ -126,8 +134,8 @@ def maximise(
             tensors[key] = like.clamp(
                 *(moved(s.detach(), like.device, like.dtype) for s in (low, high))
             )
-        own = UsersFunction(function, tensors, limits, least, names)
-        run = Run(own, own.goal(tol, bool(differentiable)), method, differentiable == "point")
+        own = UserFunction(function, tensors, limits, least, names)
+        run = Run(own, own.settings(tol, bool(differentiable)), method, differentiable == "point")
         with closing(run.calls()) as calls:
             for _ in islice(calls, most_calls):
                 run.record()
@@ -135,7 +143,7 @@ def maximise(
                 if callback is not None and callback(run.so_far()):
                     unfinished = Ending.STOPPED
                     break
-        found = run.findings()
+        found = run.search_result()
         result = run.result(found, unfinished)
     run.warn_if_unmoved(result)
     return run.with_gradient(result, found) if wants_gradient else result

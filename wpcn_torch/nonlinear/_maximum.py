@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.sqp._best import standing
+from ..kernels.sqp._best import rank_of
 from ..kernels.sqp._state import Ending
 from ..support._printing import summary
 from ._explanation import explanation
@@ -41,6 +41,14 @@ class Maximum:
             converged, it is the least of the points that it tested at nearly the same value.
         calls: `()` The call of the function, counting from 1, at which this problem's search ended.
             The batch goes on until its last problem has, so this is the cost of one problem.
+
+    Example:
+        >>> import torch
+        >>> import wpcn_torch as wpcn
+        >>> starts = torch.tensor([-2.0, 2.0], dtype=torch.float64)
+        >>> found = wpcn.maximise(lambda x: x - (x**2 - 1) ** 2, starts)
+        >>> found.status_counts(), round(float(found.best().point), 3)
+        ({'converged': 2}, 1.107)
     """
 
     point: Named = field(repr=False)
@@ -83,27 +91,36 @@ class Maximum:
         self.__post_init__()
 
     def status_names(self) -> list[str]:
-        """Why each search ended, over the flattened batch.
+        """Tell why each search ended.
 
         "converged": the point is feasible and stationary. "infeasible": the search found no point
         that meets the constraints, and can come no closer. "out_of_calls": it reached
         `max_iterations`. "stalled": it gains no more, but cannot show that the point is
         stationary. "no_slope": the gradient is zero, missing or not finite, so there is nothing to
         follow. "stopped": the callback ended it, or it is still under way.
+
+        Returns:
+            One of those names for each problem of the flattened batch.
         """
         return [Ending(code).name.lower() for code in self._ending.flatten().tolist()]
 
     def status_counts(self) -> dict[str, int]:
-        """How many searches ended in each status that occurs, commonest first."""
+        """Return how many searches ended in each status that occurs, commonest first."""
         return dict(Counter(self.status_names()).most_common())
 
     def explain(self, index: int | None = None) -> str:
-        """A few lines on why a search ended as it did, and what to try.
+        """Explain why a search ended as it did, and what to try.
 
-        They name the worst constraint, and the unknowns whose gradient is zero or not finite.
+        The text names the worst constraint, and the unknowns whose gradient is zero or not finite.
 
         Args:
             index: Of a problem in the flattened batch; by default the first that did not converge.
+
+        Returns:
+            A few lines of text.
+
+        Raises:
+            IndexError: If the batch has no such problem.
         """
         count = self.value.numel()
         index = int(self.converged.flatten().byte().argmin()) if index is None else index
@@ -120,9 +137,18 @@ class Maximum:
         )
 
     def best(self, dim: int = 0) -> "Maximum":
-        """The best of the restarts along the batch axis `dim`.
+        """Pick the best of several restarts.
 
         Any feasible one beats the rest, and one that has not converged must lead by over 1e-6.
+
+        Args:
+            dim: The batch axis that runs over the restarts.
+
+        Returns:
+            A `Maximum` without that axis.
+
+        Raises:
+            ValueError: If the batch has no such axis.
         """
         axes = self.value.ndim
         if not -max(axes, 1) <= dim < max(axes, 1):
@@ -131,7 +157,7 @@ class Maximum:
             return self
         dim %= axes
         is_rival = self._violation == self._violation.amin(dim, keepdim=True)
-        ranks = standing(self.value.detach(), self.converged)
+        ranks = rank_of(self.value.detach(), self.converged)
         index = ranks.where(is_rival & ranks.isfinite(), -torch.inf).argmax(dim, True)
 
         def pick(whole: Any) -> Any:

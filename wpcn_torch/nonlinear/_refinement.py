@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.sqp._state import Goal
+from ..kernels.sqp._state import Settings
 from ..support._errors import OutOfRange
-from ._function import Call, UsersFunction
+from ._function import Call, UserFunction
 from ._kkt import (
     ActiveConstraints,
     KktInverse,
@@ -24,7 +24,7 @@ from ._kkt import (
     kkt_conditions,
     piece_mask,
 )
-from ._search_interface import Findings
+from ._search_interface import SearchResult
 
 _MOST_STEPS = 20
 # A scaled slack beyond this is idle, whatever its multiplier: on a kink, the search's are a mix.
@@ -49,31 +49,31 @@ class KktIterate(NamedTuple):
 class KktPoint:
     """An iterate, with the function's derivatives there."""
 
-    function: UsersFunction
+    function: UserFunction
     at: KktIterate
     call: Call
     gradient_graph: Tensor  # (B, n) the Lagrangian's gradient, which autograd can differentiate
     model: QuadraticModel
 
     @staticmethod
-    def of(function: UsersFunction, goal: Goal, sizes: Tensor, at: KktIterate) -> "KktPoint":
+    def of(function: UserFunction, settings: Settings, sizes: Tensor, at: KktIterate) -> "KktPoint":
         """Call the function at that iterate."""
         call = function(at.points)
         gradient = function.gradient(call, at.multipliers, True)
         matrices = (function.jacobian(call, of).nan_to_num(0, 0, 0) for of in (gradient, call.rows))
-        model = QuadraticModel(goal, sizes, *matrices)
+        model = QuadraticModel(settings, sizes, *matrices)
         return KktPoint(function, at._replace(points=call.points), call, gradient, model)
 
     @cached_property
     def tolerance(self) -> float:
-        """Under this, a scaled slack or multiplier counts as 0."""
-        return self.model.goal.rounding**0.5
+        """The size under which a scaled slack or multiplier counts as 0."""
+        return self.model.settings.rounding**0.5
 
     @cached_property
     def slacks(self) -> Tensor:
         """`(B, rows)` The rows, with the level taken from the pieces."""
         rows = self.call.rows.detach()
-        return rows - self.at.level * piece_mask(self.model.goal, rows.shape[-1])
+        return rows - self.at.level * piece_mask(self.model.settings, rows.shape[-1])
 
     @cached_property
     def is_movable(self) -> Tensor:
@@ -82,13 +82,13 @@ class KktPoint:
 
     @cached_property
     def is_equality(self) -> Tensor:
-        """`(rows,)`"""
+        """`(rows,)` True for each equality constraint."""
         rows = self.slacks.shape[-1]
-        return torch.arange(rows, device="cpu") >= rows - self.model.goal.equalities
+        return torch.arange(rows, device="cpu") >= rows - self.model.settings.equalities
 
     @cached_property
     def scale(self) -> Tensor:
-        """`(B, 1)` Of the value."""
+        """`(B, 1)` The typical size of a term of the Lagrangian."""
         return self.model.value_scale(self.at.multipliers, self.is_movable)
 
     @cached_property
@@ -99,12 +99,12 @@ class KktPoint:
 
     @cached_property
     def row_lengths(self) -> Tensor:
-        """`(B, rows)` How far each slack moves with those."""
-        of_level = self.scale * piece_mask(self.model.goal, self.slacks.shape[-1])
+        """`(B, rows)` How far each row changes when the unknowns move by their `lengths`."""
+        of_level = self.scale * piece_mask(self.model.settings, self.slacks.shape[-1])
         return (self.model.jacobian * self.lengths[:, None]).norm(dim=-1) + of_level
 
     def is_finite(self) -> Tensor:
-        """`(B,)` A slack at +∞ never binds, so it does no harm."""
+        """`(B,)` Whether the rows and the gradient are finite. A slack at +∞ is allowed."""
         has_rows = (self.call.rows > -torch.inf).all(-1)
         return has_rows & (self.gradient_graph.isfinite() | ~self.is_movable).all(-1)
 
@@ -136,12 +136,12 @@ class KktPoint:
         released = ((given - multipliers)[:, None] @ model.jacobian)[:, 0]
         bound = self.function.high.where(active.side > 0, self.function.low)
         to_bound = (bound - points).where(active.side != 0, 0)
-        is_inequality = ~self.is_equality & (piece_mask(model.goal, given.shape[-1]) == 0)
+        is_inequality = ~self.is_equality & (piece_mask(model.settings, given.shape[-1]) == 0)
         slacks = self.slacks - _MARGIN * self.tolerance * self.row_lengths * is_inequality
         # The conditions are linearised about the point, and taken on the active bounds.
         gradient = self.gradient_graph.detach() - released + _times(model.hessian, to_bound)
         slacks = slacks + _times(model.jacobian, to_bound)
-        errors = kkt_conditions(model.goal, active, slacks, gradient, multipliers)
+        errors = kkt_conditions(model.settings, active, slacks, gradient, multipliers)
         inverse, size = factorise(model, active, multipliers), points.shape[-1]
         residuals = [
             inverse.units * errors / inverse.units[:, -1:],
@@ -177,13 +177,15 @@ class Refined(NamedTuple):
     inverse: KktInverse  # on the `active` set
 
 
-def refine(function: UsersFunction, goal: Goal, found: Findings, is_wanted: Tensor) -> Refined:
+def refine(
+    function: UserFunction, settings: Settings, found: SearchResult, is_wanted: Tensor
+) -> Refined:
     """Take Newton's steps from the search's answer, in the problems that are wanted `(B,)`."""
-    level = found.rows[:, : goal.pieces].amin(-1, True)
+    level = found.rows[:, : settings.pieces].amin(-1, True)
     last_finite = trial = KktIterate(found.points, found.multipliers(), level)
     for steps_left in reversed(range(_MOST_STEPS)):
         try:
-            point = KktPoint.of(function, goal, found.sizes, trial)
+            point = KktPoint.of(function, settings, found.sizes, trial)
         except OutOfRange:  # the first trial is the search's own, so `point` exists by now
             trial = _halfway(last_finite, trial)
             continue
@@ -199,5 +201,5 @@ def refine(function: UsersFunction, goal: Goal, found: Findings, is_wanted: Tens
     if not all(map(torch.equal, active, binding)):
         inverse = factorise(point.model, active, point.at.multipliers * active.is_active)
     # Newton's method may have left for another KKT point.
-    is_near = (point.at.level - level).abs() <= goal.tol**0.5 * (point.scale + level.abs())
+    is_near = (point.at.level - level).abs() <= settings.tol**0.5 * (point.scale + level.abs())
     return Refined(point, is_met & is_near[:, 0], binding, active, inverse)

@@ -34,7 +34,7 @@ def value_and_slacks(
 
 
 def slack_name(key: Any) -> str:
-    """What a message calls that tensor."""
+    """Return what an error message calls the slack with this key."""
     return "slack" if key is None else f"slack[{key!r}]"
 
 

@@ -10,40 +10,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.sqp._state import Ending, Goal
+from ..kernels.sqp._state import Ending, Settings
 from ..support._devices import moved
 from ..support._errors import warn_user
 from ..support._missing_gradients import current_watch
 from ._checks import Checks
-from ._envelope import FirstDerivative, sound_points, value_change, withhold
+from ._envelope import FirstDerivative, usable_points, value_change, zero_untrusted
 from ._explanation import FIND_A_GRADIENT
-from ._function import UsersFunction
+from ._function import UserFunction
 from ._maximum import Maximum
 from ._point_gradient import check_size, point_change
-from ._search_interface import BatchSearch, Findings, Gradient
+from ._search_interface import BatchSearch, Gradient, SearchResult
 from ._sqp import Sqp
 
 _BEFORE_THE_CHECKS = 10  # calls, so that a very short search spends none on them
 _LOGGER = logging.getLogger("wpcn_torch")
 
 
-def _search_by(method: str, function: UsersFunction, goal: Goal) -> BatchSearch:
+def _search_by(method: str, function: UserFunction, settings: Settings) -> BatchSearch:
     if method == "sqp":
-        return Sqp(function, goal)
+        return Sqp(function, settings)
     from .ipopt._search import Ipopt  # it needs CasADi
 
-    return Ipopt(function, goal)
+    return Ipopt(function, settings)
 
 
 class Run:
-    """It keeps the history, and has the last word on each status."""
+    """Drives one search, keeps its history, and decides each final status."""
 
-    def __init__(self, function: UsersFunction, goal: Goal, method: str, moves_point: bool) -> None:
+    def __init__(
+        self, function: UserFunction, settings: Settings, method: str, moves_point: bool
+    ) -> None:
         self.moves_point = moves_point  # whether the point is to have a gradient
         if moves_point:
             check_size(function)
-        self.function, self.goal, self.method = function, goal, method
-        self.checks, self.search = Checks(function, goal), _search_by(method, function, goal)
+        self.function, self.settings, self.method = function, settings, method
+        self.checks, self.search = (
+            Checks(function, settings),
+            _search_by(method, function, settings),
+        )
         self.values: list[np.ndarray] = []
         self.were_feasible: list[np.ndarray] = []
         self.running_calls = np.zeros(len(function.low), np.int64)  # after which it had not ended
@@ -60,7 +65,7 @@ class Run:
 
     def record(self) -> None:
         """After a call, add to the history and the log."""
-        now = self.search.standings()
+        now = self.search.best_so_far()
         self.values.append(now.value)
         self.were_feasible.append(now.is_feasible)
         self.running_calls += now.ending == Ending.RUNNING
@@ -72,10 +77,10 @@ class Run:
                 *(now.value[shown], now.violation[shown], self.search.describe(shown)),
             )
 
-    def findings(self) -> Findings:
-        """The search's. Where a solver inside withheld a gradient, that one is not finite."""
-        found, function = self.search.findings(), self.function
-        if function.watch.has_withheld:
+    def search_result(self) -> SearchResult:
+        """Return the search's result. A gradient that a solver inside could not give is not finite."""
+        found, function = self.search.search_result(), self.function
+        if function.watch.has_missing_gradient:
             function.watch.wants_nan = True
             for points, multipliers in [(found.points, found.rows.isfinite().double()), *found.mix]:
                 is_lost = ~function.gradient(function(points), multipliers).isfinite()
@@ -84,14 +89,14 @@ class Run:
             function.watch.wants_nan = False
         return found
 
-    def result(self, found: Findings, unfinished: Ending) -> Maximum:
-        """A search that is still running counts as `unfinished`."""
-        function, now = self.function, self.search.standings()
+    def result(self, found: SearchResult, unfinished: Ending) -> Maximum:
+        """Build the `Maximum`. A search that is still running gets the status `unfinished`."""
+        function, now = self.function, self.search.best_so_far()
         ending, is_feasible = torch.from_numpy(now.ending), torch.from_numpy(now.is_feasible)
         ending[ending == Ending.RUNNING] = unfinished
-        is_misled = self.checks.is_misled | found.residual.isinf()
+        has_false_zero = self.checks.has_false_zero | found.residual.isinf()
         has_settled = (ending == Ending.CONVERGED) | (ending == Ending.STALLED)
-        ending[has_settled & is_misled & is_feasible] = Ending.NO_SLOPE
+        ending[has_settled & has_false_zero & is_feasible] = Ending.NO_SLOPE
         history, were_feasible = (
             torch.from_numpy(np.stack(each, -1)) for each in (self.values, self.were_feasible)
         )
@@ -117,13 +122,13 @@ class Run:
             function.shaped(function.layout.restore(found.points)),
             _gradients=function.shaped(function.layout.marks(found.gradients)),
             _method=self.method,
-            _has_equalities=self.goal.equalities > 0,
+            _has_equalities=self.settings.equalities > 0,
             **shaped,
         )
 
     def warn_if_unmoved(self, result: Maximum) -> None:
         """Warn of problems that ended where they began, for want of a gradient."""
-        if self.checks.is_misled.any() or self.function.watch.has_withheld:
+        if self.checks.has_false_zero.any() or self.function.watch.has_missing_gradient:
             return  # these have their own warnings
         is_flat = result._ending.flatten().cpu() == Ending.NO_SLOPE
         history = torch.from_numpy(np.stack(self.values, -1))
@@ -134,15 +139,15 @@ class Run:
             )
 
     def so_far(self) -> Maximum:
-        """For the callback."""
-        return self.result(self.search.findings(), Ending.STOPPED)
+        """Build the `Maximum` so far, for the callback."""
+        return self.result(self.search.search_result(), Ending.STOPPED)
 
     def _delivered(self, tensor: Tensor) -> Tensor:
         dtype = self.function.rows.dtype if tensor.is_floating_point() else tensor.dtype
         return moved(tensor, self.function.layout.like[0].device, dtype)
 
-    def _by_constraint(self, found: Findings, has_converged: Tensor) -> dict[str, Any]:
-        violations, first = (-found.rows).clamp(min=0), len(found.rows.T) - self.goal.equalities
+    def _by_constraint(self, found: SearchResult, has_converged: Tensor) -> dict[str, Any]:
+        violations, first = (-found.rows).clamp(min=0), len(found.rows.T) - self.settings.equalities
         violations[:, first:] = found.rows[:, first:].abs()
         each = {
             "multipliers": found.multipliers().where(has_converged[:, None], torch.nan),
@@ -151,17 +156,19 @@ class Run:
         }
         return {n: self.function.rows.like_slacks(self._delivered(v)) for n, v in each.items()}
 
-    def with_gradient(self, result: Maximum, found: Findings) -> Maximum:
-        """The same, with a gradient in what the function and the bounds were made of."""
+    def with_gradient(self, result: Maximum, found: SearchResult) -> Maximum:
+        """Attach to `result` its gradient in the function's parameters and in the bounds."""
         function, watch = self.function, current_watch.get()
-        has_converged, points = result.converged.cpu().flatten(), sound_points(function, found)
+        has_converged, points = result.converged.cpu().flatten(), usable_points(function, found)
         change = FirstDerivative.apply(
             value_change(function, found, points),
-            lambda seed: withhold(seed, has_converged, "did not converge", watch),
+            lambda grad_output: zero_untrusted(
+                grad_output, has_converged, "did not converge", watch
+            ),
             has_converged.shape,
         )
         result = replace(result, value=result.value + self._delivered(change).view_as(result.value))
         if not (self.moves_point and change.requires_grad):
             return result
-        move = point_change(function, self.goal, replace(found, points=points), has_converged)
+        move = point_change(function, self.settings, replace(found, points=points), has_converged)
         return replace(result, point=function.shaped(function.layout.restore(found.points + move)))

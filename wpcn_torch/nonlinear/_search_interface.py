@@ -17,7 +17,7 @@ Mix = list[tuple[Tensor, Tensor]]
 
 
 class Gradient(IntEnum):
-    """Of an unknown, over all the rows."""
+    """Classifies an unknown's derivatives over all the rows."""
 
     USUAL = 0
     ZERO = 1
@@ -25,13 +25,13 @@ class Gradient(IntEnum):
 
     @staticmethod
     def kinds(sizes: np.ndarray) -> np.ndarray:
-        """Of unknowns whose gradients have these `sizes`, in any norm over the rows."""
+        """Classify unknowns from the `sizes` of their gradients, in any norm over the rows."""
         return Gradient.ZERO * (sizes == 0) + Gradient.NOT_FINITE * ~np.isfinite(sizes)
 
 
 @dataclass
-class Standings:
-    """Of B problems so far: at the highest feasible point, or else the closest."""
+class BestSoFar:
+    """The status of B problems so far, at the highest feasible or least infeasible point."""
 
     ending: np.ndarray
     value: np.ndarray
@@ -40,8 +40,8 @@ class Standings:
 
 
 @dataclass
-class Findings:
-    """More of those points, on the CPU."""
+class SearchResult:
+    """The best point of each problem, with its multipliers and residual, on the CPU."""
 
     mix: Mix  # its multipliers are 0 for a problem that has not converged
     points: Tensor  # (B, n)
@@ -53,12 +53,12 @@ class Findings:
     held: Tensor  # (B, n) that Lagrangian's gradient in the unknowns that a bound holds, else 0
 
     @staticmethod
-    def of(mix: Mix, *arrays: np.ndarray) -> "Findings":
-        """From the other fields, in their order."""
-        return Findings(mix, *map(torch.from_numpy, arrays))
+    def of(mix: Mix, *arrays: np.ndarray) -> "SearchResult":
+        """Build one from NumPy arrays of the fields after `mix`, in their order."""
+        return SearchResult(mix, *map(torch.from_numpy, arrays))
 
     def multipliers(self) -> Tensor:
-        """`(B, rows)` Those of the maximum: the sum over the mix."""
+        """`(B, rows)` The maximum's multipliers: the sum of those in the `mix`."""
         return torch.stack([multipliers for _, multipliers in self.mix]).sum(0)
 
 
@@ -70,20 +70,20 @@ class BatchSearch(ABC):
         """Advance until all have ended. Yield after each call of the function, the first too."""
 
     @abstractmethod
-    def standings(self) -> Standings:
-        """Copies, which are cheap."""
+    def best_so_far(self) -> BestSoFar:
+        """Return copies of each problem's status and best value. It is cheap."""
 
     @abstractmethod
-    def findings(self) -> Findings:
-        """It does not call the function."""
+    def search_result(self) -> SearchResult:
+        """Return the full result so far, without calling the function."""
 
     @abstractmethod
     def describe(self, problem: int) -> str:
         """Where that problem's search stands, for the log."""
 
 
-def blamed(refusal: OutOfRange, count: int, suspects: np.ndarray) -> np.ndarray:
-    """Which of the `suspects` had a trial out of range: all, unless the check shows which."""
+def culprits(refusal: OutOfRange, count: int, suspects: np.ndarray) -> np.ndarray:
+    """Tell which of the `suspects` had a trial out of range: all, unless the error shows which."""
     if refusal.wrong is not None and refusal.wrong.numel() % count == 0:
         is_wrong = as_array(refusal.wrong.reshape(count, -1).any(-1))
         if is_wrong[suspects].any():

@@ -12,8 +12,8 @@ from ..kernels.sqp._search import ADVANCE
 from ..kernels.sqp._state import (
     MOST_ACTIVE_BOUNDS,
     Ending,
-    Goal,
     LocalSearch,
+    Settings,
     Subproblem,
     new_searches,
     new_subproblem,
@@ -29,10 +29,12 @@ class Searches:
     """B problems in n unknowns. The searches run on the CPU; tensors are on the start's device."""
 
     def __init__(
-        self, start: Tensor, low: Tensor, high: Tensor, scale: Tensor, rows: int, goal: Goal
+        self, start: Tensor, low: Tensor, high: Tensor, scale: Tensor, rows: int, settings: Settings
     ) -> None:
-        """All `(B, n)`, or broadcast to it. `scale` is about how far each unknown may move."""
-        (count, size), self.device, self.goal = start.shape, start.device, goal
+        """Start the searches. Tensors broadcast to `(B, n)`; `scale` is each unknown's typical
+        move.
+        """
+        (count, size), self.device, self.settings = start.shape, start.device, settings
         self.state, self.is_new = new_searches(count, size, rows), True
         for name, value in {"trial": start, "low": low, "high": high, "scale": scale}.items():
             self.state.unknowns[name] = as_array(value)
@@ -55,11 +57,11 @@ class Searches:
         self.state.progress["ending"][as_array(problems)] = ending
 
     def unknowns(self, field: str) -> Tensor:
-        """`(B, n)` Their "trial", or their "best" point."""
+        """`(B, n)` The searches' "trial" points, or their "best" points."""
         return self._tensor(self.state.unknowns[field])
 
     def endings(self) -> Tensor:
-        """`(B,)` Of `Ending`."""
+        """`(B,)` Each search's `Ending`."""
         return self._tensor(self.state.progress["ending"])
 
     def best(self, field: str) -> Tensor:
@@ -67,7 +69,7 @@ class Searches:
         return self._tensor(self.state.progress["best"][field])
 
     def _run(self, state: LocalSearch, problems: np.ndarray, *evaluation: np.ndarray) -> None:
-        arguments = state, self.goal, problems, *evaluation, self.is_new
+        arguments = state, self.settings, problems, *evaluation, self.is_new
         count, work_of = len(problems), lambda thread, _: self._works[thread]
         run_over(ADVANCE, arguments, count, self.seconds, self.threads, work_of)
 
@@ -89,7 +91,7 @@ class Searches:
             )
 
     def residuals(self) -> np.ndarray:
-        """`(B,)` Of each best point. The search keeps that of a converged one."""
+        """`(B,)` The KKT residual of each best point."""
         state = self.state
         others = np.flatnonzero(state.progress["ending"] != Ending.CONVERGED)
         if len(others):  # measuring spoils a search, which may have to go on

@@ -5,10 +5,10 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..kernels.sqp._state import Goal
+from ..kernels.sqp._state import Settings
 from ..support._errors import OutOfRange
-from ._checks import uneven
-from ._function import Call, UsersFunction
+from ._checks import generic_vector
+from ._function import Call, UserFunction
 
 _OURS = {
     "_Solve": "a wpcn solver or layer",
@@ -34,25 +34,28 @@ def own_operations(rows: Tensor) -> str:
     return " or ".join(sorted(names)) or "a detach() or another operation"
 
 
-def _first_step(goal: Goal) -> float:
-    return goal.rounding**0.4
+def _first_step(settings: Settings) -> float:
+    return settings.rounding**0.4
 
 
-def _within_bounds(function: UsersFunction, goal: Goal, call: Call, sizes: Tensor) -> Tensor:
+def _within_bounds(function: UserFunction, settings: Settings, call: Call, sizes: Tensor) -> Tensor:
     """`(B, n)` A move of no particular direction, along which a first step breaks no bound."""
-    move, step = sizes * uneven(sizes.shape[-1]), _first_step(goal)
+    move, step = sizes * generic_vector(sizes.shape[-1]), _first_step(settings)
     move = move.where(call.points + step * move <= function.high, -move)
     return move * (call.points + step * move >= function.low)
 
 
 def has_double_backward(
-    function: UsersFunction, goal: Goal, call: Call, weights: Tensor, sizes: Tensor
+    function: UserFunction, settings: Settings, call: Call, weights: Tensor, sizes: Tensor
 ) -> bool:
     """Whether autograd can differentiate the gradient of the rows under `weights` `(B, rows)`.
 
     That gradient is linear in the weights, unless a backward pass has left the graph.
     """
-    weights, move = weights.clone().requires_grad_(), _within_bounds(function, goal, call, sizes)
+    weights, move = (
+        weights.clone().requires_grad_(),
+        _within_bounds(function, settings, call, sizes),
+    )
     try:
         gradient = function.gradient(call, weights, True)
         leaves = [weights, *call.leaves]
@@ -62,12 +65,12 @@ def has_double_backward(
     by_rows = 0 * weights if by_weights is None else by_weights * weights
     terms = (gradient * move).detach()
     size = torch.cat([function.flat(call, by_leaf) * sizes, terms, by_rows], -1).abs().sum(-1)
-    return not ((by_rows.sum(-1) - terms.sum(-1)).abs() > _first_step(goal) * size).any()
+    return not ((by_rows.sum(-1) - terms.sum(-1)).abs() > _first_step(settings) * size).any()
 
 
 def hessian_test(
-    function: UsersFunction,
-    goal: Goal,
+    function: UserFunction,
+    settings: Settings,
     call: Call,
     gradient: Tensor,
     weights: Tensor,
@@ -93,13 +96,15 @@ def hessian_test(
     """
     exact = (function.products(call, gradient)(move[None])[0] * sizes).where(sizes > 0, 0)
     is_right = is_wrong = torch.zeros_like(scale[:, 0], dtype=torch.bool)
-    share, last = max(_MOST_ERROR, 30 * _first_step(goal)), torch.full_like(exact, torch.nan)
+    share, last = max(_MOST_ERROR, 30 * _first_step(settings)), torch.full_like(exact, torch.nan)
 
     def agree(first: Tensor, second: Tensor, step: float) -> Tensor:
         size = first.abs().maximum(second.abs()).amax(-1, True)
-        return ((first - second).abs() <= share * size + 30 * goal.rounding / step * scale).all(-1)
+        return ((first - second).abs() <= share * size + 30 * settings.rounding / step * scale).all(
+            -1
+        )
 
-    for step in (_first_step(goal) / _SHORTENING**turn for turn in range(_STEPS)):
+    for step in (_first_step(settings) / _SHORTENING**attempt for attempt in range(_STEPS)):
         with suppress(OutOfRange):
             there = function((call.points + step * move).clamp(function.low, function.high))
             change = function.gradient(there, weights) - gradient.detach()
@@ -113,14 +118,14 @@ def hessian_test(
 
 
 def has_second_derivatives(
-    function: UsersFunction, goal: Goal, call: Call, weights: Tensor, sizes: Tensor
+    function: UserFunction, settings: Settings, call: Call, weights: Tensor, sizes: Tensor
 ) -> bool:
     """Whether autograd has the right Hessian of the rows under `weights` `(B, rows)` at `call`."""
-    if not has_double_backward(function, goal, call, weights, sizes):
+    if not has_double_backward(function, settings, call, weights, sizes):
         return False
     gradient = function.gradient(call, weights, True)
-    move, scale = _within_bounds(function, goal, call, sizes), (gradient.detach() * sizes).abs()
+    move, scale = _within_bounds(function, settings, call, sizes), (gradient.detach() * sizes).abs()
     is_wrong = hessian_test(
-        function, goal, call, gradient, weights, move, sizes, scale.amax(-1, True)
+        function, settings, call, gradient, weights, move, sizes, scale.amax(-1, True)
     )[1]
     return bool(is_wrong.double().mean() <= 0.5)

@@ -7,20 +7,20 @@ import torch
 from torch import Tensor
 
 from ..kernels.sqp._residual import is_held
-from ..kernels.sqp._state import Goal, Purpose
+from ..kernels.sqp._state import Purpose, Settings
 from ..support._errors import OutOfRange
-from ._function import Call, UsersFunction
-from ._search_interface import BatchSearch, Findings, Gradient, Standings, blamed
+from ._function import Call, UserFunction
+from ._search_interface import BatchSearch, BestSoFar, Gradient, SearchResult, culprits
 from ._searches import Searches
 
 
 class Sqp(BatchSearch):
     """One call of the function serves a trial of each problem."""
 
-    def __init__(self, function: UsersFunction, goal: Goal) -> None:
+    def __init__(self, function: UserFunction, settings: Settings) -> None:
         self.function = function
         limits = function.low, function.high, function.scales
-        self.searches = Searches(function.first.points, *limits, function.rows.count, goal)
+        self.searches = Searches(function.first.points, *limits, function.rows.count, settings)
 
     def _evaluated(self, call: Call) -> tuple[Tensor, Tensor, Tensor]:
         return call.points, call.rows.detach(), self.function.jacobian(call, call.rows)
@@ -43,18 +43,18 @@ class Sqp(BatchSearch):
                 self._take_in(waiting, *self._evaluated(self.function(points)))
                 waiting = searches.running()
             except OutOfRange as refusal:
-                refused = blamed(refusal, len(points), waiting)
+                refused = culprits(refusal, len(points), waiting)
                 self._take_in(refused, points, first[1] * torch.nan, first[2])
                 others = np.setdiff1d(waiting, refused)
                 waiting = others if len(others) else searches.running()
             yield
 
-    def standings(self) -> Standings:
+    def best_so_far(self) -> BestSoFar:
         progress = self.searches.state.progress
         best = (progress["best"][name].copy() for name in ("value", "violation", "is_feasible"))
-        return Standings(progress["ending"].copy(), *best)
+        return BestSoFar(progress["ending"].copy(), *best)
 
-    def findings(self) -> Findings:
+    def search_result(self) -> SearchResult:
         searches, state = self.searches, self.searches.state
         unknowns, rows, jacobian = state.unknowns, state.rows["best_value"], state.best_jacobian
         with np.errstate(all="ignore"):
@@ -67,7 +67,7 @@ class Sqp(BatchSearch):
             holds = is_held(gradient, reach, room, unit)
         residuals = np.where(np.isfinite(steepest).all(-1), searches.residuals(), np.inf)
         arrays = point.copy(), reach, residuals, rows.copy(), sizes, Gradient.kinds(steepest)
-        return Findings.of(searches.stationary_mix(), *arrays, np.where(holds, gradient, 0))
+        return SearchResult.of(searches.stationary_mix(), *arrays, np.where(holds, gradient, 0))
 
     def describe(self, problem: int) -> str:
         progress = self.searches.state.progress[problem]

@@ -34,7 +34,7 @@ def named_tensors(start: Any) -> dict[Any, Tensor]:
 
 
 def name_of(key: Any) -> str:
-    """What an error calls that tensor."""
+    """Return what an error message calls the start's tensor with this key."""
     return "start" if key is None else f"start[{key!r}]"
 
 
@@ -85,7 +85,7 @@ def _is_scipys_form(pair: Any) -> bool:
 
 
 def _rounded_inward(*sides: Tensor, dtype: torch.dtype) -> list[Tensor]:
-    """So that rounding a point to `dtype` cannot take it outside, if any number lies between."""
+    """Round bounds inward to `dtype`, so that a rounded point cannot fall outside them."""
     low, high = (side.detach() for side in sides)
     near_low, near_high = low.to(dtype), high.to(dtype)
     up, down = torch.full_like(near_low, math.inf), torch.full_like(near_low, -math.inf)
@@ -127,7 +127,7 @@ class Layout:
         return [in_double(t, CPU).reshape(*shape, t.numel() // math.prod(shape)) for t in real]
 
     def flatten(self, tensors: Sequence[Tensor], *leading: int) -> Tensor:
-        """`(*leading, B, n)` in double precision, on the CPU."""
+        """Join the tensors into real rows `(*leading, B, n)`, in double precision on the CPU."""
         return torch.cat(self._parts(tensors, leading), -1)
 
     def _split(self, rows: Tensor) -> tuple[Tensor, ...]:
@@ -135,7 +135,7 @@ class Layout:
         return rows.split(widths, -1)
 
     def restore(self, rows: Tensor) -> list[Tensor]:
-        """New tensors, from `(B, n)`."""
+        """Split rows `(B, n)` into new tensors of the original shapes, dtypes and device."""
         tensors = []
         for part, like in zip(self._split(rows), self.like, strict=True):
             part = torch.complex(part[:, ::2], part[:, 1::2]) if like.is_complex() else part

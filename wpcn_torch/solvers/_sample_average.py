@@ -1,4 +1,4 @@
-"""Decides on estimated channels without training: gradient ascent on each network's mean rate."""
+"""A robust design for imperfect CSI: stochastic gradient ascent on each sample's mean rate."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -18,13 +18,13 @@ from .engine._method import BASIC_FIELDS, EVERY_HARVESTER, Method, Outcome
 from .optimal._balancing import Balancing
 from .optimal._optimal import Optimal
 
-_DRAWS = 16  # fresh ones at each step
-_PACE = 0.15  # Adam's first step, for an error as strong as the channel
+_DRAWS = 16  # of the true channels, fresh at each step
+_LEARNING_RATE = 0.15  # Adam's first step, for an error as strong as the channel
 _SPREAD = 0.5  # of each user's own direction in the first beams, likewise
 
 
 def _mean_rate(problem: Problem, tau: Tensor, beams: Tensor, generator: torch.Generator) -> Tensor:
-    """`(B,)` Over fresh draws of the true channels."""
+    """`(B,)` The mean rate of a decision, over fresh draws of the true channels."""
     assert problem.channel_error is not None
     h, g = draw_true_channels(
         problem.h, None if problem.g is problem.h else problem.g,
@@ -67,18 +67,18 @@ class SampleAverage(Method):
 
     def _ascend(self, problem: Problem, tau: Tensor, beams: Tensor) -> tuple[Tensor, Tensor]:
         assert problem.channel_error is not None
-        reach = problem.channel_error.sqrt().clamp(max=1)
+        error_size = problem.channel_error.sqrt().clamp(max=1)
         own = unit_columns(problem.g)[0] * _SPREAD / math.sqrt(problem.g.shape[-1])
         start = torch.nn.functional.pad(unit_power(beams), (0, own.shape[-1] - beams.shape[-1]))
-        # Both moves are in units of the error's size, so that one pace suits every network.
+        # Both moves are in units of the error's size, so that one learning rate suits every sample.
         move, shift = own.clone().requires_grad_(), torch.zeros_like(tau).requires_grad_()
-        optimiser = torch.optim.Adam([move], _PACE / math.sqrt(own.shape[-2]))
-        optimiser.add_param_group({"params": [shift], "lr": _PACE})
+        optimiser = torch.optim.Adam([move], _LEARNING_RATE / math.sqrt(own.shape[-2]))
+        optimiser.add_param_group({"params": [shift], "lr": _LEARNING_RATE})
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.max_iterations)
 
         def decision() -> tuple[Tensor, Tensor]:
-            moved = round_tau((tau.logit() + reach * shift).sigmoid(), problem.precision)
-            return moved if problem.tau is None else tau, start + reach[:, None, None] * move
+            moved = round_tau((tau.logit() + error_size * shift).sigmoid(), problem.precision)
+            return moved if problem.tau is None else tau, start + error_size[:, None, None] * move
 
         for _ in range(self.max_iterations):
             rate = _mean_rate(problem, *decision(), self.generator)

@@ -17,7 +17,13 @@ from ..model._system import System
 from ..support._arrays import as_array
 from ..support._errors import Unsupported
 from ..support._ties import clamp
-from .common._numerics import at_power, change, orthogonal_beams, standard_beams, strongest_beam
+from .common._numerics import (
+    at_power,
+    differential,
+    orthogonal_beams,
+    standard_beams,
+    strongest_beam,
+)
 from .engine._compiled import Compiled, as_given, as_tensors, seconds_for
 from .engine._envelope import rate_surrogate
 from .engine._inner import on_harvest
@@ -61,7 +67,7 @@ class _ZeroForcing(Method):
 
 
 def _without_interference(problem: Problem, gain: Tensor) -> Problem:
-    """What zero-forcing leaves: the same downlink, and orthogonal uplink channels."""
+    """Return the problem after zero-forcing: the same downlink, and orthogonal uplinks."""
     return replace(problem, h=torch.diag_embed(gain.sqrt()).to(problem.h.dtype))
 
 
@@ -85,7 +91,7 @@ class ZfJoint(_ZeroForcing):
         inner = self._inner(problem).solve(_without_interference(problem, gain))
         status = inner.status.masked_fill(~separable, Status.DEPENDENT_USERS)
         allocation = replace(inner.allocation, powers=None, receivers=receivers)
-        return Outcome(allocation, status, inner.ceiling, memo=inner)
+        return Outcome(allocation, status, inner.upper_bound, saved=inner)
 
     def _inner(self, problem: Problem) -> Compiled:
         # Users who do not interfere leave NOMA nothing to cancel.
@@ -95,7 +101,7 @@ class ZfJoint(_ZeroForcing):
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         receivers, gain, _ = zero_force(problem)
-        simple, inner = _without_interference(problem, gain), outcome.memo
+        simple, inner = _without_interference(problem, gain), outcome.saved
         fields = {"rate": rate_surrogate(simple, replace(inner, scored=outcome.scored))}
         if wanted == {"rate"}:
             return fields
@@ -105,7 +111,7 @@ class ZfJoint(_ZeroForcing):
 
 
 def _best_tau(problem: Problem, gain: Tensor, received: Tensor) -> Tensor:
-    """`(B,)` With its gradient, where the users receive these watts `(B, K)`."""
+    """`(B,)` The best τ, with its gradient, for the `received` power `(B, K)` in watts."""
     simple = on_harvest(_without_interference(problem, gain), problem.harvester(received))
     exact = Optimal(_TAU_TOL)
     found = exact.solve(replace(simple.map(Tensor.detach), is_tracked=True))
@@ -117,14 +123,14 @@ class _FixedBeams(_ZeroForcing):
 
     @abstractmethod
     def beam(self, problem: Problem, gain: Tensor) -> Tensor:
-        """`(B, M, L)` of any scale, given the zero-forcing gains `(B, K)`."""
+        """Choose the beams `(B, N, L)`, of any scale, given the zero-forcing gains `(B, K)`."""
 
     def _steered(self, problem: Problem, gain: Tensor) -> Tensor:
         beams = orthogonal_beams(at_power(self.beam(problem, gain), problem.power))
         return standard_beams(beams, self.beam_columns(problem))
 
     def _by_kernel(self, problem: Problem, gain: Tensor) -> list[Tensor]:
-        """The beams and the best τ."""
+        """Compute the beams and the best τ for them, in the compiled kernel."""
         count, antennas, users = problem.g.shape
         aim = _NO_BEAMS if problem.beams is None else as_array(problem.beams)
         beams = np.zeros((count, antennas, self.beam_columns(problem)), complex)
@@ -150,7 +156,7 @@ class _FixedBeams(_ZeroForcing):
         beams, tau = self._steered(problem, gain), problem.tau
         if tau is None:
             best = _best_tau(problem, gain, received_power(problem.g, beams))
-            tau = outcome.allocation.tau + change(best)
+            tau = outcome.allocation.tau + differential(best)
         return self.access.score(problem, Allocation(tau, beams, None, receivers))
 
 
@@ -169,7 +175,7 @@ class ZfSeparate(_FixedBeams):
 
 
 class _GivenBeams(_FixedBeams):
-    """The beams in `Problem.beams`."""
+    """Zero-forcing receivers, with the beams that are given in `Problem.beams`."""
 
     def beam_columns(self, problem: Problem) -> int:
         assert problem.beams is not None
@@ -181,7 +187,7 @@ class _GivenBeams(_FixedBeams):
 
 
 class ZfUplink(_GivenBeams):
-    """Zero-forcing under a given τ as well."""
+    """Zero-forcing receivers for given beams and a given τ."""
 
     name = "zero-forcing"
     fields = EXACT_FIELDS
@@ -190,7 +196,7 @@ class ZfUplink(_GivenBeams):
 
 @dataclass
 class ZfRandom(_GivenBeams):
-    """One isotropic random beam."""
+    """Zero-forcing receivers, with one random energy beam that is uniform on the sphere."""
 
     name = "zf-random"
     generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))

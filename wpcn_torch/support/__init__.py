@@ -1,4 +1,6 @@
-"""What knows nothing of the model: batches, units, safe writes and printed tables.
+"""Helpers that know nothing of the WPCN model.
 
-Start at `_io.py`: atomic writes, text in any encoding, and format versions.
+`_io.py` has atomic writes and format versions, `_batch.py` records of tensors over a batch,
+`_arrays.py` equations for torch and NumPy alike, and `_ties.py` clamps and minima with fixed
+gradients.
 """

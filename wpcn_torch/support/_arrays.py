@@ -20,17 +20,17 @@ _MOST_ENTRIES = 2**16
 
 
 def library_of(array: Any) -> Any:
-    """`torch` or `numpy`."""
+    """Return the module that `array` belongs to: `torch` or `numpy`."""
     return np if type(array) is np.ndarray else torch
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    """On the CPU; it may share the tensor's memory."""
+    """Convert a tensor to a NumPy array on the CPU, which may share its memory."""
     return tensor.numpy(force=True)
 
 
 def in_numpy(record: Any) -> Any:
-    """A copy of a dataclass, with its own tensors as arrays. Nested ones stay."""
+    """Copy a dataclass with its own tensors as NumPy arrays. Nested dataclasses keep theirs."""
     result = object.__new__(type(record))
     result.__dict__ = {
         n: as_array(v) if isinstance(v, Tensor) else v for n, v in vars(record).items()
@@ -39,7 +39,7 @@ def in_numpy(record: Any) -> Any:
 
 
 def suits_numpy(tensor: Tensor) -> bool:
-    """Whether it is small, and plainly on the CPU. On more entries, torch is faster."""
+    """Tell whether NumPy is quicker for this tensor: it is small, on the CPU and not traced."""
     return tensor.is_cpu and tensor.numel() <= _MOST_ENTRIES and not is_transformed()
 
 
@@ -56,14 +56,14 @@ def column_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 def copied(array: Tensor) -> Tensor:
-    """In memory of its own, row by row."""
+    """Copy an array into new, row-major memory."""
     if type(array) is np.ndarray:
         return array.copy()
     return array.clone(memory_format=torch.contiguous_format)
 
 
 def detached(array: Tensor) -> Tensor:
-    """Without a gradient."""
+    """Return the array without its gradient."""
     return array if type(array) is np.ndarray else array.detach()
 
 
@@ -78,7 +78,7 @@ def least(array: Tensor) -> Tensor:
 
 
 def lesser(first: Tensor, second: Tensor) -> Tensor:
-    """The minimum, entry by entry."""
+    """Take the minimum of two arrays, entry by entry."""
     return (np.minimum if type(first) is np.ndarray else _ties.minimum)(first, second)
 
 
@@ -88,21 +88,21 @@ def _off_diagonal(size: int) -> Any:
 
 
 def off_diagonal(like: Tensor) -> Tensor:
-    """Ones with zeros on the diagonal, for the real square matrices `like`."""
+    """Return a mask of ones with a zero diagonal, for the real square matrices `like`."""
     if type(like) is np.ndarray:
         return _off_diagonal(like.shape[-1])
     return 1 - torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
 def repeated(array: Tensor, times: int) -> Tensor:
-    """`(B,)` to `(B, times)`, in memory of its own."""
+    """Copy `(B,)` into each column of a new `(B, times)` array."""
     if type(array) is np.ndarray:
         return array[:, None].repeat(times, 1)
     return array[:, None].repeat(1, times)
 
 
 def take_columns(array: Tensor, order: Tensor) -> Tensor:
-    """Each sample's last axis in its own `order` `(B, K)`."""
+    """Permute each sample's last axis by its own `order` `(B, K)`."""
     index = order if array.ndim == 2 else order[:, None]
     if type(array) is np.ndarray:
         return np.take_along_axis(array, index, -1)
@@ -110,7 +110,7 @@ def take_columns(array: Tensor, order: Tensor) -> Tensor:
 
 
 def in_torch(function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
-    """`function` of tensors, for arrays of either kind."""
+    """Apply a torch `function` to tensors or NumPy arrays, and return the same kind."""
     if type(arrays[0]) is np.ndarray:
         return as_array(function(*map(torch.from_numpy, arrays)))
     return function(*arrays)
@@ -119,7 +119,7 @@ def in_torch(function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
 def quickly(
     equation: Callable[..., Tensor], *tensors: Tensor, like: Tensor | None = None
 ) -> Tensor:
-    """`equation` of tensors that need no gradient, in what suits `like` or the first."""
+    """Evaluate an `equation` without gradients, in NumPy if `like` (or the first input) is small."""
     if not suits_numpy(tensors[0] if like is None else like):
         return equation(*tensors)
     with np.errstate(all="ignore"):

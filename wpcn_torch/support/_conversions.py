@@ -1,4 +1,4 @@
-"""Lists that hold tensors, such as `(x, 0, 2)`, as one tensor that carries their gradients."""
+"""Converts what users pass: NumPy and torch scalars, and lists such as `(x, 0, 2)` of tensors."""
 
 from functools import reduce
 from typing import Any
@@ -11,7 +11,7 @@ from ._devices import CPU, lacks_double, moved
 
 
 def as_scalar(value: Any) -> Any:
-    """Such a scalar as Python's own number, and anything else as it is."""
+    """Convert a NumPy or torch scalar to a Python number. Anything else is returned as it is."""
     if not isinstance(value, np.generic | np.ndarray | Tensor) or value.ndim:
         return value
     number = np.asarray(value.numpy(force=True) if isinstance(value, Tensor) else value)[()]
@@ -26,7 +26,7 @@ def _first_tensor(value: Any) -> Tensor | None:
 
 
 def _stacked(value: Any, device: torch.device) -> tuple[Tensor, int]:
-    """The tensor, and how many of its last axes the lists stand for. The rest are a batch."""
+    """Stack nested lists into a tensor, and count the trailing axes that came from lists."""
     if not isinstance(value, list | tuple):
         leaf = value if isinstance(value, Tensor) else torch.tensor(np.asarray(value), device=CPU)
         return leaf, leaf.ndim

@@ -7,7 +7,7 @@ CPU = torch.device("cpu")
 
 
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """As `tensor.to(device, dtype)`, but the cast is a step of its own, on the CPU's side.
+    """Do `tensor.to(device, dtype)` in two steps, with the cast on the CPU's side.
 
     From MPS, both at once can silently write nothing (pytorch issue 197715).
     """
@@ -22,16 +22,16 @@ def in_double(value: Tensor | float, device: torch.device | None = None) -> Tens
 
 
 def lacks_double(device: torch.device) -> bool:
-    """Whether it is MPS."""
+    """Tell whether the device has no float64, which is so of Apple's MPS."""
     return torch.empty(0, dtype=torch.float32, device=device).is_mps
 
 
 def unrounded_on(tensor: Tensor, device: torch.device) -> Tensor:
-    """On `device`, or on the CPU if that device cannot hold its precision."""
+    """Move a tensor to `device`, or to the CPU if that device cannot hold its precision."""
     return tensor.to(CPU if tensor.dtype == torch.float64 and lacks_double(device) else device)
 
 
 def refuse_mps(tensor: Tensor, name: str) -> None:
-    """For an argument whose device would be that of results in double precision."""
+    """Raise if the argument `name` is on MPS, where its double-precision results cannot be."""
     if tensor.is_mps:
         raise ValueError(f"Apple's MPS has no double precision, which is needed; use {name}.cpu()")

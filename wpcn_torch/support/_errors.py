@@ -1,4 +1,4 @@
-"""Errors of our own, which callers tell apart from a `ValueError` in the user's code."""
+"""Our own errors, and warnings that point at the user's line however deep they arise."""
 
 import contextlib
 import inspect
@@ -36,7 +36,7 @@ def users_line(error: BaseException) -> traceback.FrameSummary:
 
 
 def warn_user(message: str) -> None:
-    """As a `UserWarning`."""
+    """Issue a `UserWarning` that names the innermost line of the user's own code."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and not _is_the_users(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
@@ -44,7 +44,10 @@ def warn_user(message: str) -> None:
 
 
 class Unsupported(ValueError):
-    """A method refuses a system, a size or an option that is valid in itself."""
+    """A method refuses a system, a size or an option that is valid in itself.
+
+    Callers tell it apart from a `ValueError` that a bug in the user's code raises.
+    """
 
 
 class OutOfRange(ValueError):

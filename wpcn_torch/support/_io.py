@@ -52,7 +52,7 @@ def is_partial(path: Path) -> bool:
 
 
 def _replace(source: Path, path: Path) -> None:
-    """Windows refuses while another process has the file open, as a virus scanner briefly does."""
+    """Rename a file, with retries: Windows refuses while a virus scanner has it open."""
     for wait in _WAITS:
         with suppress(PermissionError):
             source.replace(path)
@@ -117,7 +117,7 @@ def read_text(path: Path) -> str:
 
 
 def _check_archive(path: Path) -> None:
-    """`torch.save` writes a CRC of each record, unless told not to, and `torch.load` ignores it."""
+    """Verify the CRCs that `torch.save` writes, since `torch.load` ignores them."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             if any(member.CRC for member in archive.infolist()) and archive.testzip():

@@ -1,4 +1,4 @@
-"""Tells a search when a solver inside its function gives 0 for a gradient that it does not have."""
+"""Tells `maximise` when a solver inside its function returns 0 in place of a gradient."""
 
 import math
 from collections.abc import Iterator
@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 
 @dataclass
-class Watch:
-    """A forward pass hands it to its backward pass, which may run on another thread."""
+class GradientWatch:
+    """Records missing gradients. A forward pass hands it to its backward pass."""
 
-    has_withheld: bool = False
+    has_missing_gradient: bool = False
     wants_nan: bool = False  # in place of those zeros, to see which unknowns they reach
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Over the forward passes within."""
+        """Make this the watch of every forward pass inside the `with` block."""
         token = current_watch.set(self)
         try:
             yield
@@ -24,16 +24,16 @@ class Watch:
             current_watch.reset(token)
 
 
-current_watch: ContextVar[Watch | None] = ContextVar("current_watch", default=None)
+current_watch: ContextVar[GradientWatch | None] = ContextVar("current_watch", default=None)
 
 
-def stand_in(watch: Watch | None) -> float:
-    """For a gradient that cannot be trusted."""
+def gradient_placeholder(watch: GradientWatch | None) -> float:
+    """Return what stands for a gradient that cannot be trusted: 0, or NaN on request."""
     return math.nan if watch is not None and watch.wants_nan else 0.0
 
 
-def note_withheld(watch: Watch | None) -> bool:
-    """Tell the `watch` of such a gradient. True if the user must be warned too."""
+def note_missing_gradient(watch: GradientWatch | None) -> bool:
+    """Tell the `watch` that a gradient is missing. Return true if the user must be warned."""
     if watch is not None:
-        watch.has_withheld = True
-    return stand_in(watch) == 0
+        watch.has_missing_gradient = True
+    return gradient_placeholder(watch) == 0

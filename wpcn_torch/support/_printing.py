@@ -1,4 +1,4 @@
-"""Progress bars on stderr."""
+"""Text for a terminal or a notebook: aligned tables, summaries of a batch, and progress bars."""
 
 import sys
 from contextlib import nullcontext
@@ -12,7 +12,10 @@ _SILENT = nullcontext(SimpleNamespace(update=lambda *_: None))
 
 
 def aligned(rows: list[list[str]]) -> str:
-    """The first column to the left and the others to the right. A short row runs on freely."""
+    """Format rows as a table, with the first column to the left and the others to the right.
+
+    A row with fewer cells than the first does not widen any column but the first.
+    """
     full = [row for row in rows if len(row) == len(rows[0])]
     first = max(len(row[0]) for row in rows)
     widths = [max(map(len, column)) for column in zip(*full, strict=True)][1:]

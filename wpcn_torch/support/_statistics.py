@@ -1,4 +1,4 @@
-"""What is reported of rates that are shares of an optimum."""
+"""Statistics of rates as fractions of the optimum, which files and logs call `share`."""
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ def warn_if_too_few(samples: int) -> None:
 
 
 def share_statistics(share: Tensor) -> dict[str, float]:
-    """The mean and the tail of `share` `(N,)`; nothing if it is empty."""
+    """Return the mean and the tail of the fractions `(N,)`, or nothing if there are none."""
     if not len(share):
         return {}
     p5, p1 = torch.quantile(share, share.new_tensor([0.05, 0.01]))

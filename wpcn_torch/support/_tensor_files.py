@@ -1,4 +1,4 @@
-"""Safetensors files that vouch for their own contents."""
+"""Safetensors files with a checksum of their contents."""
 
 import hashlib
 import json
@@ -47,9 +47,11 @@ def read_tensors(
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        sound = "sha256" not in metadata or metadata["sha256"] == digest(label(metadata), tensors)
+        is_intact = "sha256" not in metadata or metadata["sha256"] == digest(
+            label(metadata), tensors
+        )
     except (safetensors.SafetensorError, TypeError) as error:
         raise ValueError(f"{path} is damaged or is not a weights file: {error}") from error
-    if not sound:
+    if not is_intact:
         raise ValueError(f"{path} is damaged: its checksum does not match")
     return tensors, metadata

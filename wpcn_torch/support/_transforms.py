@@ -1,4 +1,4 @@
-"""How code that looks at values lives with `torch.func`, `vmap` and second derivatives."""
+"""Lets code that branches on values work with `torch.compile`, `torch.func` and `vmap`."""
 
 import sys
 from collections.abc import Callable, Iterable
@@ -22,7 +22,10 @@ _MOST_LEVELS = 63  # of nested maps, in torch
 
 
 def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """As `torch.compiler.disable`, but without the second that importing the compiler takes."""
+    """Keep `torch.compile` out of a function.
+
+    It acts as `torch.compiler.disable`, without the second that importing the compiler takes.
+    """
 
     disabled = cache(lambda: torch.compiler.disable(function))
 
@@ -40,7 +43,7 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
 
 def _private(name: str, fallback: Callable[..., bool]) -> Callable[..., Any]:
-    """A function of `torch._C`. Those change without notice, so each has a cautious fallback."""
+    """Look up a function of `torch._C`, with a cautious fallback for when torch renames it."""
     try:
         return attrgetter(name)(torch._C)
     except AttributeError:
@@ -101,7 +104,10 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def _innermost_level(tensor: Tensor) -> int:
-    """Of the older vmap. Its own count is no guide, as a GPU's backward pass has another thread."""
+    """Find how deeply a tensor is nested in torch's legacy vmap.
+
+    Torch's own counter is no guide, since a GPU's backward pass runs on another thread.
+    """
     for level in range(_MOST_LEVELS):
         if not _is_batched_the_old_way(tensor):
             return level
@@ -111,7 +117,10 @@ def _innermost_level(tensor: Tensor) -> int:
 
 
 def _under_the_older_vmap(backward: Backward, tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """`is_grads_batched` and `jacobian(vectorize=True)` use it. It ignores our own rules."""
+    """Run `backward` row by row under torch's legacy vmap, which ignores our vmap rule.
+
+    `is_grads_batched` and `jacobian(vectorize=True)` use that vmap.
+    """
     levels = [*map(_innermost_level, tensors)]
     level = max(levels)
     axes = [0 if own == level else None for own in levels]
@@ -124,7 +133,7 @@ def _under_the_older_vmap(backward: Backward, tensors: tuple[Tensor, ...]) -> tu
 
 
 def first_order(backward: Backward, *tensors: Tensor) -> tuple[Tensor, ...]:
-    """A `backward` pass that can be mapped over a Jacobian's rows, but not differentiated."""
+    """Run a `backward` pass so that vmap can map it, and a second derivative raises."""
     if any(map(_is_batched_the_old_way, tensors)):
         return _under_the_older_vmap(backward, tensors)
     if torch.is_grad_enabled() or is_transformed():

@@ -1,22 +1,25 @@
-"""A user's own code by its import path. Running a recipe imports it; opening a file never does."""
+"""A user's own functions and subclasses: their import paths, and what they override.
+
+Running a recipe imports the user's code. Opening a file never does.
+"""
 
 import importlib
 from typing import Any
 
 
 def overrides(instance: object, base: type, method: str) -> bool:
-    """Whether `instance` has another `method` than its `base` class has."""
+    """Tell whether the class of `instance` overrides this `method` of `base`."""
     return getattr(type(instance), method) is not getattr(base, method)
 
 
 def name_of(function: Any) -> str:
-    """`module.name`, or that of its class for an object that can be called."""
+    """Return a function's import path `module.name`, or that of a callable object's class."""
     named = function if hasattr(function, "__qualname__") else type(function)
     return f"{named.__module__}.{named.__qualname__}"
 
 
 def import_named(name: str, what: str, choices: str) -> Any:
-    """What the import path `module.attribute` names."""
+    """Import `module.attribute`. An error calls it `what`, and lists the other `choices`."""
     module, _, attribute = name.rpartition(".")
     if not module:
         raise ValueError(f"unknown {what} {name!r}: use {choices}")
@@ -27,7 +30,7 @@ def import_named(name: str, what: str, choices: str) -> Any:
 
 
 def imported_function(name: str, what: str, of: str, others: str = "") -> Any:
-    """Likewise, for a function `of` those arguments."""
+    """Import a function by its path. An error says that it must take the arguments `of`."""
     found = import_named(name, what, f"{others}an import path like my_code.my_function")
     if not callable(found) or isinstance(found, type):
         raise ValueError(f"the {what} {name!r} is not a function {of}")

@@ -46,7 +46,7 @@ def _shortfall(batch: Samples, system: System, beams: Tensor, unpaid: Tensor) ->
     rows = unpaid & has_channels(problem)
     scaled, g, _ = normalise(problem[rows].in_double())
     got = received_power(g, unit_power(beams[rows])) + 1e-30
-    return clamp(greatest(scaled.demand(scaled.upkeep()) / got), 1).log()
+    return clamp(greatest(scaled.demand(scaled.idle_energy()) / got), 1).log()
 
 
 def rate_loss(predictor: Predictor, batch: Samples) -> Tensor:

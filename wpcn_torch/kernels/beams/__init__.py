@@ -1,5 +1,5 @@
-"""Energy beams that meet a demand at least power, by the fast route.
+"""Minimum-power energy beams for a demand, by Newton's method on the optimality conditions.
 
-Start at `_newton.py`. `_guess.py` gives it a start, and `_top_up.py` mends the last digits of
-given beams.
+Start at `_newton.py`. `_guess.py` gives it a starting point, and `_top_up.py` corrects the last
+digits of given beams.
 """

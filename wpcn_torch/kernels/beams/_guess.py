@@ -20,7 +20,7 @@ _LEAST_POWER = 1e-4  # of a beam that an interior point still has, for it to cou
 
 
 class Guess:
-    """The scratch of this file."""
+    """Working memory for the starting points."""
 
     neediest: Indices  # the users, by falling demand
     own: ComplexVector  # how much of each user's channel the one beam holds
@@ -33,7 +33,7 @@ class Guess:
 
 @kernel
 def usual_beams(link: Link, extra: int) -> int:
-    """How many beams the optimum usually has at most, and so many more."""
+    """Estimate the rank of the optimal covariance, and add `extra` beams to it."""
     count = 1 + extra
     for users in _USERS_PER_BEAM:
         if link.users > users:
@@ -64,9 +64,9 @@ def one_beam(point: BeamIterate, guess: Guess, link: Link, demand: Vector) -> No
         for turn in range(users):
             k = guess.neediest[turn]
             others = amplitudes[0, k] - own[k] + _NO_PHASE
-            wanted, point.price[k] = 0j, 0
+            wanted, point.dual[k] = 0j, 0
             if abs2(others) < demand[k]:
-                point.price[k] = 1 - np.sqrt(abs2(others) / demand[k])
+                point.dual[k] = 1 - np.sqrt(abs2(others) / demand[k])
                 wanted = scaled(np.sqrt(demand[k] / abs2(others)) - 1, others)
             if wanted != own[k]:
                 for j in range(users):
@@ -119,7 +119,7 @@ def _meet_at_held_phases(point: BeamIterate, guess: Guess, link: Link, demand: V
 
 @kernel
 def _choose_active(point: BeamIterate, guess: Guess, demand: Vector, users: int) -> None:
-    """Those whose strength outweighs their surplus."""
+    """Choose the active users: those whose coefficient s_k exceeds their surplus."""
     active = guess.active
     active.count = 0
     for k in range(users):
@@ -151,7 +151,7 @@ def turn_beams(point: BeamIterate, guess: Guess, link: Link, demand: Vector, ste
             _choose_active(point, guess, demand, users)
     for k in range(users):
         received = column_inner(point.amplitudes, k, k, beams).real
-        point.price[k] = max(guess.strength[k], 0.0) / np.sqrt(received)
+        point.dual[k] = max(guess.strength[k], 0.0) / np.sqrt(received)
 
 
 @kernel
@@ -167,21 +167,21 @@ def to_full_power(point: BeamIterate, users: int) -> None:
     """Scale the amplitudes to those of beams with a total power of 1."""
     power = 0.0
     for k in range(users):
-        power += point.price[k] * column_inner(point.amplitudes, k, k, point.beams).real
+        power += point.dual[k] * column_inner(point.amplitudes, k, k, point.beams).real
     scale_amplitudes(point, 1 / np.sqrt(power), users)
 
 
 @kernel
 def from_beams(
-    point: BeamIterate, link: Link, beams: BeamSet, price: Vector, demand: Vector
+    point: BeamIterate, link: Link, beams: BeamSet, dual: Vector, demand: Vector
 ) -> None:
-    """Round orthogonal beams that meet `demand` to those that matter, and the active users."""
+    """Start from given orthogonal beams: drop the weak ones, and inactive users' multipliers."""
     point.beams = 0
     for b in range(beams.count):
         if beam_power(beams, b, link) > _LEAST_POWER:
             point.beams = b + 1
-    power = dot(price, demand, link.users)
+    power = dot(dual, demand, link.users)
     for k in range(link.users):
-        point.price[k] = price[k] if price[k] > beams.received[k] - demand[k] / power else 0.0
+        point.dual[k] = dual[k] if dual[k] > beams.received[k] - demand[k] / power else 0.0
         for b in range(point.beams):
             point.amplitudes[b, k] = amplitude(link, k, beams, b)

@@ -10,7 +10,7 @@ and Δλ solves ‖y_k‖² + 2 Re(y_kᴴ Δy_k) = d_k(λ + Δλ) for the active
 
 import numpy as np
 
-from ..inputs._links import BeamSet, Link, deliver
+from ..inputs._links import BeamSet, Link, normalise_beams
 from ..linalg._factorisations import lu_factor, lu_solve
 from ..linalg._matrices import add_outer, add_weighted_product, matmul, mirror
 from ..linalg._vectors import column_inner, dot, fill, real_product, scaled
@@ -22,12 +22,12 @@ _MOST_TURN = 0.3  # of any active user's amplitudes in one step, relative to the
 _LEAST_SHIFT, _MOST_SHIFT = 1e-8, 1e3
 _SHIFTS, _SHIFT_GROWTH = 5, 4.0
 _RIDGE = 1e-15  # splits the price evenly between users with identical channels
-# How far the final prices are lowered: this share of the headroom, but more than rounding.
+# The final multipliers are lowered by this share of the headroom, and by more than rounding.
 _LOWERING, _LEAST_LOWERING = 1e-10, 2e-13
 
 
 class Demand:
-    """What the users must receive at the prices λ + Δλ.
+    """The power that each user must receive, as an affine function of the multipliers' step Δλ.
 
     That is amount − by_cost (nominal·Δλ) − by_level (sensitivity·Δλ).
     """
@@ -53,9 +53,9 @@ class BeamIterate:
 
     beams: int
     amplitudes: ComplexMatrix  # Y, with a row for each beam
-    price: Vector  # λ
+    dual: Vector  # λ
     amplitude_step: ComplexMatrix  # ΔY
-    price_step: Vector  # Δλ
+    dual_step: Vector  # Δλ
     # Scratch
     received: Vector  # ‖y_k‖²
     residual: ComplexMatrix  # rᵀ
@@ -75,17 +75,17 @@ def hold_fixed(demand: Demand, users: int) -> None:
 
 @kernel
 def find_transfer(point: BeamIterate, link: Link, shift: float) -> bool:
-    """T's lower triangle, a user at a time. False unless (1 + s) I − GΛGᴴ is positive definite."""
+    """Compute T's lower triangle. Return false unless (1 + s) I − GΛGᴴ is positive definite."""
     users, transfer = link.users, point.transfer
     for k in range(users):
         for j in range(k + 1):
             transfer[k, j] = scaled(1 / (1 + shift), link.gram[k, j])
     for k in range(users):
-        if point.price[k] != 0:
-            pivot = 1 - point.price[k] * transfer[k, k].real
+        if point.dual[k] != 0:
+            pivot = 1 - point.dual[k] * transfer[k, k].real
             if not pivot > 0:
                 return False
-            add_outer(transfer, k, point.price[k] / pivot, users, point.column)
+            add_outer(transfer, k, point.dual[k] / pivot, users, point.column)
     return True
 
 
@@ -96,10 +96,10 @@ def _find_residual(point: BeamIterate, link: Link) -> float:
     for b in range(beams):
         for k in range(users):
             residual[b, k] = -point.amplitudes[b, k]
-    add_weighted_product(residual, point.amplitudes, point.price, link.gram, beams, users)
+    add_weighted_product(residual, point.amplitudes, point.dual, link.gram, beams, users)
     size = 0.0
     for k in range(users):
-        size += point.price[k] * column_inner(residual, k, k, beams).real
+        size += point.dual[k] * column_inner(residual, k, k, beams).real
         point.received[k] = column_inner(point.amplitudes, k, k, beams).real
     return np.sqrt(size)
 
@@ -125,8 +125,8 @@ def _find_shift(point: BeamIterate, link: Link, residual: float) -> float:
 
 
 @kernel
-def _step_at_held_prices(point: BeamIterate, link: Link) -> bool:
-    """ΔY for Δλ = 0. False if there is none."""
+def _step_at_fixed_duals(point: BeamIterate, link: Link) -> bool:
+    """Compute the step ΔY for Δλ = 0. Return false if there is none."""
     users, beams, step = link.users, point.beams, point.amplitude_step
     shift = _find_shift(point, link, _find_residual(point, link))
     if not shift > 0:
@@ -135,7 +135,7 @@ def _step_at_held_prices(point: BeamIterate, link: Link) -> bool:
     for b in range(beams):
         for k in range(users):
             step[b, k] = point.residual[b, k]
-    add_weighted_product(step, point.residual, point.price, point.transfer, beams, users)
+    add_weighted_product(step, point.residual, point.dual, point.transfer, beams, users)
     for b in range(beams):
         for k in range(users):
             step[b, k] = scaled(1 / (1 + shift), step[b, k])
@@ -143,36 +143,36 @@ def _step_at_held_prices(point: BeamIterate, link: Link) -> bool:
 
 
 @kernel
-def _add_to_step(point: BeamIterate, price_step: Vector, users: int) -> None:
+def _add_to_step(point: BeamIterate, dual_step: Vector, users: int) -> None:
     """ΔYᵀ += T diag(price_step) Yᵀ."""
     step, amplitudes = point.amplitude_step, point.amplitudes
-    add_weighted_product(step, amplitudes, price_step, point.transfer, point.beams, users)
+    add_weighted_product(step, amplitudes, dual_step, point.transfer, point.beams, users)
 
 
 @kernel
 def _choose_active(point: BeamIterate, demand: Demand, users: int) -> None:
-    """A user whose surplus outweighs its price is freed, and loses that price."""
+    """Choose the active users. One whose surplus outweighs its multiplier gets λ_k = 0."""
     active = point.active
     active.count = 0
     for k in range(users):
-        if point.price[k] * abs(demand.amount[k]) > point.received[k] - demand.amount[k]:
-            point.price_step[k], active.user[active.count] = 0, k
+        if point.dual[k] * abs(demand.amount[k]) > point.received[k] - demand.amount[k]:
+            point.dual_step[k], active.user[active.count] = 0, k
             active.count += 1
         else:
-            point.price_step[k] = -point.price[k]
-    _add_to_step(point, point.price_step, users)
+            point.dual_step[k] = -point.dual[k]
+    _add_to_step(point, point.dual_step, users)
 
 
 @kernel
-def _price_the_active(point: BeamIterate, demand: Demand, users: int) -> None:
-    """The Δλ of the active users that gives them just their demand."""
+def _solve_for_dual_step(point: BeamIterate, demand: Demand, users: int) -> None:
+    """Solve for the Δλ of the active users that gives each just its demand."""
     active, amplitudes = point.active, point.amplitudes
-    dearer = dot(demand.nominal, point.price_step, users)
-    lower = dot(demand.sensitivity, point.price_step, users)
+    added_cost = dot(demand.nominal, point.dual_step, users)
+    lower = dot(demand.sensitivity, point.dual_step, users)
     for i in range(active.count):
         k = active.user[i]
         unmet = demand.amount[k] - point.received[k]
-        unmet -= demand.by_cost[k] * dearer + demand.by_level[k] * lower
+        unmet -= demand.by_cost[k] * added_cost + demand.by_level[k] * lower
         for b in range(point.beams):
             unmet -= 2 * real_product(amplitudes[b, k], point.amplitude_step[b, k])
         active.solution[i] = unmet
@@ -188,22 +188,22 @@ def _price_the_active(point: BeamIterate, demand: Demand, users: int) -> None:
     lu_solve(active.solution, active.matrix, active.count)
     fill(point.active_step, 0.0, users)
     for i in range(active.count):
-        point.price_step[active.user[i]] = point.active_step[active.user[i]] = active.solution[i]
+        point.dual_step[active.user[i]] = point.active_step[active.user[i]] = active.solution[i]
     _add_to_step(point, point.active_step, users)
 
 
 @kernel
 def newton_step(point: BeamIterate, link: Link, demand: Demand) -> float:
-    """Move the beams and the prices, and leave the `price_step` that was taken.
+    """Move the beams and the prices, and leave the `dual_step` that was taken.
 
     Returns the size of the full step, which is NaN if there is none.
     """
     users, active = link.users, point.active
-    if not _step_at_held_prices(point, link):
+    if not _step_at_fixed_duals(point, link):
         return np.nan
     _choose_active(point, demand, users)
-    _price_the_active(point, demand, users)
-    turn, price_change = 0.0, dot(point.price_step, point.price_step, users)
+    _solve_for_dual_step(point, demand, users)
+    turn, dual_change = 0.0, dot(point.dual_step, point.dual_step, users)
     for i in range(active.count):
         k = active.user[i]
         moved = column_inner(point.amplitude_step, k, k, point.beams).real
@@ -213,9 +213,9 @@ def newton_step(point: BeamIterate, link: Link, demand: Demand) -> float:
     for k in range(users):
         for b in range(point.beams):
             point.amplitudes[b, k] += scaled(damping, point.amplitude_step[b, k])
-        point.price_step[k] = max(damping * point.price_step[k], -point.price[k])
-        point.price[k] += point.price_step[k]
-    return np.sqrt(price_change + turn) if active.count else np.nan
+        point.dual_step[k] = max(damping * point.dual_step[k], -point.dual[k])
+        point.dual[k] += point.dual_step[k]
+    return np.sqrt(dual_change + turn) if active.count else np.nan
 
 
 @kernel
@@ -223,12 +223,12 @@ def conclude(point: BeamIterate, link: Link, headroom: float, beams: BeamSet) ->
     """Form the beams V = G Λ Yᵀ. True if the prices, lowered a little, are dual feasible."""
     for b in range(point.beams):
         for k in range(link.users):
-            point.coefficients[b, k] = scaled(point.price[k], point.amplitudes[b, k])
+            point.coefficients[b, k] = scaled(point.dual[k], point.amplitudes[b, k])
     beams.count = point.beams
     matmul(beams.beam, point.coefficients, link.channel, point.beams, link.users, link.antennas)
-    deliver(beams, link)
+    normalise_beams(beams, link)
     lowering = max(_LOWERING * min(headroom, 1.0), _LEAST_LOWERING)
     is_feasible = find_transfer(point, link, lowering / 2)
     for k in range(link.users):
-        point.price[k] /= 1 + lowering
+        point.dual[k] /= 1 + lowering
     return is_feasible

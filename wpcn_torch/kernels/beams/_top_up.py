@@ -1,9 +1,9 @@
-"""The shortest turn of the beams that gives a few users back the last digits of their power."""
+"""Corrects beams by the smallest change that restores the last digits of a few users' power."""
 
 import numpy as np
 
-from ..inputs._links import BeamSet, Link, amplitude, deliver
-from ..inputs._search_log import Journal, Search, Stop, ended
+from ..inputs._links import BeamSet, Link, amplitude, normalise_beams
+from ..inputs._search_log import Search, SearchLog, Stop, log_end
 from ..linalg._factorisations import lu_factor, lu_solve
 from ..linalg._vectors import add_row, column_inner, real_product, scaled
 from ..runtime._compile import kernel
@@ -16,7 +16,7 @@ _EXTRA_STEPS = 4
 
 
 class TopUp:
-    """The work of `top_up`."""
+    """Working memory of `top_up`."""
 
     active: ActiveSet  # the users who have fallen short so far
     amplitudes: ComplexMatrix  # g_kᴴ v_b, with a column for each of those
@@ -63,12 +63,12 @@ def _turn(work: TopUp, beams: BeamSet, link: Link, least: Vector) -> None:
 
 
 @kernel
-def top_up(work: TopUp, beams: BeamSet, link: Link, least: Vector, journal: Journal) -> Stop:
+def top_up(work: TopUp, beams: BeamSet, link: Link, least: Vector, log: SearchLog) -> Stop:
     """Turn `beams` until, at a total power of 1, each user receives its `least`."""
     work.active.count, most_steps = 0, link.users + _EXTRA_STEPS
     for step in range(most_steps):
-        deliver(beams, link)
+        normalise_beams(beams, link)
         if not _activate_the_shortest(work.active, beams, least, link.users):
-            return ended(journal, Search.DROPPING_GHOST_BEAMS, Stop.CONVERGED, step)
+            return log_end(log, Search.DROPPING_GHOST_BEAMS, Stop.CONVERGED, step)
         _turn(work, beams, link, least)
-    return ended(journal, Search.DROPPING_GHOST_BEAMS, Stop.STEP_CAP, most_steps)
+    return log_end(log, Search.DROPPING_GHOST_BEAMS, Stop.STEP_CAP, most_steps)

@@ -22,7 +22,7 @@ class Given(NamedTuple):
     g: np.ndarray  # (B, N, K)
     power: np.ndarray  # (B,)
     noise: np.ndarray  # (B,)
-    owed: np.ndarray  # (B, K) the circuit's energy less what is stored
+    net_circuit: np.ndarray  # (B, K) the circuit's energy less what is stored
     weights: np.ndarray  # (B, K), or empty
     peak: np.ndarray  # (B, K) the peak power, or empty
     tau: np.ndarray  # (B,), or empty to optimise it
@@ -34,8 +34,8 @@ class Given(NamedTuple):
     max_steps: int  # of each stage
 
 
-class Slopes(NamedTuple):
-    """How the rate answers to small changes. The envelope theorem makes them its whole gradient."""
+class RateGradient(NamedTuple):
+    """The rate's partial derivatives. By the envelope theorem, they give its whole gradient."""
 
     by_h: Array  # (B, M, K)
     by_energy: Array  # (B, K) per joule that a user has
@@ -44,14 +44,14 @@ class Slopes(NamedTuple):
     by_peak: Array  # (B, K) per watt of peak power
 
 
-class Found(NamedTuple):
-    """The allocations in SI units. All start as zeros."""
+class BatchOutputs(NamedTuple):
+    """The arrays that a kernel fills with the allocations, in SI units. All start as zeros."""
 
     status: np.ndarray  # (B,)
-    ceiling: np.ndarray  # (B,) in bit/s/Hz
+    upper_bound: np.ndarray  # (B,) in bit/s/Hz
     tau: np.ndarray  # (B,)
     beams: np.ndarray  # (B, N, L)
     powers: np.ndarray  # (B, K)
     receivers: np.ndarray  # (B, M, K)
-    slopes: Slopes  # empty unless a gradient is wanted
-    journal: np.ndarray  # (B, searches, 2), or empty: each one's last `Stop`, and all its steps
+    gradients: RateGradient  # empty unless a gradient is wanted
+    log: np.ndarray  # (B, searches, 2), or empty: each one's last `Stop`, and all its steps

@@ -19,7 +19,7 @@ _LEAST_FOOT = 1e-250  # that can be divided by
 
 
 class ScaledCurve:
-    """φ for each user."""
+    """The harvester's curve φ of each user."""
 
     kind: int
     unit: Vector  # P‖g_k‖² in watts
@@ -49,13 +49,13 @@ def _first_at_least(values: np.ndarray, count: int, value: float) -> int:
 
 @kernel
 def line_at_input(curve: ScaledCurve, k: int, received: float) -> int:
-    """The point that ends the table's line at this input."""
+    """Find the segment of a piecewise curve that holds this input. Return its end's index."""
     return _first_at_least(curve.inputs, curve.points, received * curve.unit[k])
 
 
 @kernel
 def line_at_output(curve: ScaledCurve, k: int, energy: float) -> int:
-    """The point that ends the rising line at this output. Any at all needs the dead zone's end."""
+    """Find the rising segment that holds this output. Return its end's index."""
     output = clamp(energy * curve.unit[k], _TINY, curve.outputs[curve.points - 1])
     return _first_at_least(curve.outputs, curve.points, output)
 
@@ -68,7 +68,7 @@ def _line(curve: ScaledCurve, end: int) -> tuple[float, float, float, float]:
 
 @kernel
 def harvested(curve: ScaledCurve, k: int, received: float) -> float:
-    """φ."""
+    """Return the harvested power φ(received) of user k."""
     if curve.kind == LINEAR:
         return received
     if curve.kind == LOGISTIC:
@@ -81,7 +81,7 @@ def harvested(curve: ScaledCurve, k: int, received: float) -> float:
 
 @kernel
 def harvest_slope(curve: ScaledCurve, k: int, received: float) -> float:
-    """φ′, from the left at a corner."""
+    """Return the derivative φ′(received) of user k, from the left at a corner."""
     if curve.kind == LINEAR:
         return 1.0
     if curve.kind == LOGISTIC:
@@ -95,7 +95,10 @@ def harvest_slope(curve: ScaledCurve, k: int, received: float) -> float:
 
 @kernel
 def needed(curve: ScaledCurve, k: int, energy: float) -> tuple[float, float, float]:
-    """ψ, ψ′ and ψ″. ψ stays at its last value past saturation, and is 0 for a negative energy."""
+    """Return ψ(energy), the power that user k must receive, and its derivatives ψ′ and ψ″.
+
+    ψ stays at its last value past saturation, and is 0 for a negative energy.
+    """
     if curve.kind == LINEAR:
         return energy, 1.0, 0.0
     if energy < 0:

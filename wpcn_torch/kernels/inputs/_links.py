@@ -14,7 +14,7 @@ _UNUSED = 1e-30  # of the power; a weaker beam is rounding
 
 
 class Link:
-    """The uplink or the downlink."""
+    """The channels of the uplink or of the downlink."""
 
     antennas: int
     users: int
@@ -66,18 +66,18 @@ def find_basis(link: Link) -> None:
 
 @kernel
 def amplitude(link: Link, k: int, beams: BeamSet, b: int) -> complex:
-    """g_kᴴ v_b."""
+    """Return g_kᴴ v_b, the amplitude of beam b at user k."""
     return inner(link.channel, k, beams.beam, b, link.antennas)
 
 
 @kernel
 def beam_power(beams: BeamSet, b: int, link: Link) -> float:
-    """‖v_b‖²."""
+    """Return ‖v_b‖², the power of beam b."""
     return inner(beams.beam, b, beams.beam, b, link.antennas).real
 
 
 @kernel
-def deliver(beams: BeamSet, link: Link) -> float:
+def normalise_beams(beams: BeamSet, link: Link) -> float:
     """Scale the beams to a total power of 1, and find what users receive. Returns the old power."""
     power = 0.0
     for b in range(beams.count):
@@ -107,12 +107,12 @@ def write_beams(beams: BeamSet, power: float, out: np.ndarray) -> None:
     antennas, columns = out.shape
     one_sided_jacobi(beams.beam, beams.count, antennas)
     for b in range(min(beams.count, columns)):
-        top, anchor = 0.0, 0
+        largest, anchor = 0.0, 0
         for m in range(antennas):
-            top = max(top, abs2(beams.beam[b, m]))
-        if top > _UNUSED:
+            largest = max(largest, abs2(beams.beam[b, m]))
+        if largest > _UNUSED:
             for anchor in range(antennas):
-                if abs2(beams.beam[b, anchor]) > _ANCHOR * top:
+                if abs2(beams.beam[b, anchor]) > _ANCHOR * largest:
                     break
             entry = beams.beam[b, anchor]
             turn = entry.conjugate() * np.sqrt(power / abs2(entry))

@@ -9,16 +9,16 @@ from ..runtime._compile import kernel
 
 
 class Search(IntEnum):
-    """Where one gives up, the next of its group takes over."""
+    """The searches that the debug log names. Where one gives up, the next of its kind runs."""
 
-    PEAK_BY_NEWTON = 0
+    PEAK_BY_NEWTON = 0  # for a local maximum of the rate
     PEAK_BY_CUTTING_PLANES = 1
     PROOF_BY_CELLS = 2
-    CEILING_BY_BISECTION = 3
+    CEILING_BY_BISECTION = 3  # for the lowest upper bound
     LEAST_POWER_BY_NEWTON = 4
     LEAST_POWER_BY_INTERIOR_POINT = 5
     CENTRAL_PATH = 6
-    DROPPING_GHOST_BEAMS = 7
+    DROPPING_GHOST_BEAMS = 7  # the weak beams that an interior point leaves
     BALANCING_SLOTS = 8
     BALANCING_SINRS = 9
 
@@ -30,9 +30,9 @@ class Stop(IntEnum):
     CONVERGED = 1
     WITHIN_TOL = 2  # it got no further, but far enough
     HANDED_OVER = 3  # another search finished its work
-    HIGHER_PEAK = 4  # the proof found one, and starts again from there
-    MAX_ITERATIONS = 5  # the caller's cap; no costlier search may then take over
-    STEP_CAP = 6  # its own
+    HIGHER_PEAK = 4  # the proof found a higher local maximum, and starts again from there
+    MAX_ITERATIONS = 5  # the caller's limit; no costlier search may then take over
+    STEP_CAP = 6  # the search's own limit
     NO_STEP = 7  # a saddle, a singular system, or rounding
     FLAT_HARVESTER = 8  # a user is on a flat part of its curve, which Newton's method cannot take
     NOT_DUAL_FEASIBLE = 9  # its prices prove nothing
@@ -44,31 +44,31 @@ class Stop(IntEnum):
 _SEARCHES = len(Search)
 
 
-class Journal:
-    """By `Search`."""
+class SearchLog:
+    """How each `Search` of one sample ended, and how many steps it took."""
 
     stop: Annotated[np.ndarray, "i8", (_SEARCHES,)]  # of its last run
     steps: Annotated[np.ndarray, "i8", (_SEARCHES,)]  # of all its runs
 
 
 @kernel
-def open_journal(journal: Journal) -> None:
-    """For a new network."""
+def clear_log(log: SearchLog) -> None:
+    """Reset the log for a new sample."""
     for search in range(_SEARCHES):
-        journal.stop[search], journal.steps[search] = Stop.NONE.value, 0
+        log.stop[search], log.steps[search] = Stop.NONE.value, 0
 
 
 @kernel
-def ended(journal: Journal, search: Search, stop: Stop, steps: int) -> Stop:
+def log_end(log: SearchLog, search: Search, stop: Stop, steps: int) -> Stop:
     """Record a run, and return its `stop`."""
-    journal.stop[search.value] = stop.value
-    journal.steps[search.value] += steps
+    log.stop[search.value] = stop.value
+    log.steps[search.value] += steps
     return stop
 
 
 @kernel
-def write_journal(journal: Journal, out: np.ndarray, b: int) -> None:
+def write_log(log: SearchLog, out: np.ndarray, b: int) -> None:
     """Fill row `b` of `out`, unless that is empty."""
     if len(out):
         for search in range(_SEARCHES):
-            out[b, search, 0], out[b, search, 1] = journal.stop[search], journal.steps[search]
+            out[b, search, 0], out[b, search, 1] = log.stop[search], log.steps[search]

@@ -1,7 +1,8 @@
-"""Where the users' energy comes from.
+"""Each user's energy budget, without units. docs/proof.md has the notation.
 
-With unit channels and tr S = 1, the level u at the odds ω = (1 − τ)/τ takes the energy
-e_k = ω (cost_k q_k(u) + circuit_k) + circuit_k, and is feasible when g_kᴴ S g_k ≥ ψ_k(e_k).
+Channels have norm 1, and tr S = 1. The level u is the common weighted rate per unit of uplink time,
+and q_k(u) the SNR that user k needs for it. At the time ratio ω = (1 − τ)/τ, that takes the energy
+e_k = ω (cost_k q_k(u) + circuit_k) + circuit_k, which is feasible when g_kᴴ S g_k ≥ ψ_k(e_k).
 """
 
 import numpy as np
@@ -15,22 +16,22 @@ from ._links import Link, read_link
 LN2 = float(np.log(2.0))
 _ROUNDING = 1e-14  # relative, of a received power
 _AMPLITUDE_ERROR = 4e-15  # over a unit channel
-_LEAST_TAU = 1e-100  # keeps the odds finite
+_LEAST_TAU = 1e-100  # keeps the time ratio finite
 # The last τ under 1 in double and in single precision, and the first over 0 in single.
 _LAST_DOUBLE, _LAST_SINGLE, _FIRST_SINGLE = 1 - 2.0**-53, 1 - 2.0**-24, 2.0**-126
 
 
 class EnergySupply:
-    """Energies are in units of P‖g_k‖², times ε if that is constant."""
+    """The downlink and the users' energies, in units of P‖g_k‖², times ε if that is constant."""
 
     users: int
     link: Link  # the downlink
     curve: ScaledCurve
     joules: Vector  # in that unit
     circuit: Vector  # E_k^c less the stored energy
-    top: Vector  # what the whole beam would give, rounded up
-    is_fixed: bool  # whether τ is
-    odds: float  # ω, if so
+    full_beam: Vector  # what the whole beam would give, rounded up
+    is_fixed: bool  # whether τ is given
+    time_ratio: float  # ω, if so
 
 
 @kernel
@@ -64,49 +65,52 @@ def _read_harvester(supply: EnergySupply, given: Given, b: int, k: int) -> None:
 def read_supply(supply: EnergySupply, given: Given, b: int) -> bool:
     """Take in the downlink of network `b`. False if a user has no channel and no battery."""
     read_link(supply.link, given.g[b])
-    supply.users, supply.is_fixed, supply.odds = supply.link.users, len(given.tau) > 0, 0.0
+    supply.users, supply.is_fixed, supply.time_ratio = supply.link.users, len(given.tau) > 0, 0.0
     if supply.is_fixed:
-        supply.odds = (1 - given.tau[b]) / max(given.tau[b], _LEAST_TAU)
+        supply.time_ratio = (1 - given.tau[b]) / max(given.tau[b], _LEAST_TAU)
     is_whole = True
     for k in range(supply.users):
         gain = supply.link.gain[k]
         supply.curve.unit[k] = given.power[b] * (gain if gain > 0 else 1.0)
         _read_harvester(supply, given, b, k)
-        supply.circuit[k], supply.top[k] = given.owed[b, k] / supply.joules[k], 0.0
+        supply.circuit[k], supply.full_beam[k] = given.net_circuit[b, k] / supply.joules[k], 0.0
         if gain > 0:
-            supply.top[k] = harvested(supply.curve, k, 1 + _ROUNDING) * (1 + _ROUNDING)
-        elif not given.owed[b, k] < 0:
+            supply.full_beam[k] = harvested(supply.curve, k, 1 + _ROUNDING) * (1 + _ROUNDING)
+        elif not given.net_circuit[b, k] < 0:
             is_whole = False
     return is_whole
 
 
 @kernel
 def sure_energy(supply: EnergySupply, k: int, received: float, margins: float) -> float:
-    """φ, less so many times its rounding error, which can exceed all that a user has to spare."""
+    """Return φ(received), less `margins` times its rounding error.
+
+    That error can exceed all the energy that a user has to spare.
+    """
     error = margins * _AMPLITUDE_ERROR
     energy = harvested(supply.curve, k, max(received - error * np.sqrt(received), 0.0))
     return energy * (1 - error / 4)
 
 
 @kernel
-def upkeep(supply: EnergySupply, k: int) -> float:
+def idle_energy(supply: EnergySupply, k: int) -> float:
     """The energy that user k takes even if it sends nothing."""
-    return supply.circuit[k] * (1 + supply.odds) if supply.is_fixed else supply.circuit[k]
+    return supply.circuit[k] * (1 + supply.time_ratio) if supply.is_fixed else supply.circuit[k]
 
 
 @kernel
-def headroom(supply: EnergySupply, price: Vector) -> float:
-    """The share of the priced power that circuits and dead zones leave; 1 if there are none."""
+def headroom(supply: EnergySupply, dual: Vector) -> float:
+    """Return 1 − λ·ψ(idle energy): the share of the power that circuits and dead zones leave."""
     room = 1.0
     for k in range(supply.users):
-        if price[k] > 0 and supply.circuit[k] >= 0:
-            room -= price[k] * needed(supply.curve, k, upkeep(supply, k))[0]
+        if dual[k] > 0 and supply.circuit[k] >= 0:
+            room -= dual[k] * needed(supply.curve, k, idle_energy(supply, k))[0]
     return room
 
 
 @kernel
 def round_tau(tau: float, is_single: bool) -> float:
-    """The next τ up that the caller's precision can hold, short of 1.
+    """Round τ up to a number under 1 that the caller's precision can hold.
 
     Powers are then worked out for the τ that the caller gets: at low SNR, rounding it afterwards
     would change 1 − τ many times over.

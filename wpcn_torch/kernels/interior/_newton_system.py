@@ -44,14 +44,14 @@ _REFINEMENTS = 3
 
 
 class Direction:
-    """Newton's step."""
+    """Newton's step in every primal and dual unknown."""
 
     y: Values
     slack: Values
     multiplier: Values
-    price: Values  # the right side of (4), whose later entries end as 0
+    dual: Values  # the right side of (4), whose later entries end as 0
     primal: ComplexMatrix  # ΔX
-    dual: ComplexMatrix  # ΔZ
+    dual_slack: ComplexMatrix  # ΔZ
 
 
 class NewtonSystem:
@@ -79,7 +79,7 @@ class NewtonSystem:
 def _factor_schur_complement(system: NewtonSystem, program: Program, barrier: float) -> bool:
     """M = R Rᵀ, as the Gram matrix of the W A_k. Also finds d. False unless Z ≻ 0."""
     size, users, whitener, root = program.rank, program.users, system.whitener, system.schur_root
-    if not cholesky(system.dual_factor, program.dual, size):
+    if not cholesky(system.dual_factor, program.dual_slack, size):
         return False
     invert_lower(whitener, system.dual_factor, size)
     fill(system.drift, 0.0, program.unknowns)
@@ -113,7 +113,7 @@ def _factor_reduced_system(system: NewtonSystem, program: Program) -> None:
     for i in range(program.constraints):
         for j in range(count):
             column[j] = program.gradient[i, j]
-        if max_norm(column, count) == 0:  # a circuit that owes nothing adds no column
+        if max_norm(column, count) == 0:  # a user without circuit energy adds no column
             continue
         if max_norm(column, powers) > 0:
             lower_transposed_matvec(column, system.schur_factor, powers)
@@ -137,17 +137,17 @@ def _move_y(step: Direction, program: Program, change: Values) -> None:
     for j in range(count):
         step.y[j] += change[j]
     for j in range(count):
-        total = program.ascent[j] - (point.price[j] if j <= program.users else 0.0)
+        total = program.ascent[j] - (point.dual[j] if j <= program.users else 0.0)
         for i in range(program.constraints):
             total += (point.multiplier[i] + step.multiplier[i]) * gradient[i, j]
         for k in range(count):
             total -= program.curvature[j, k] * step.y[k]
-        step.price[j] = total
+        step.dual[j] = total
 
 
 @kernel
 def _begin_step(step: Direction, system: NewtonSystem, program: Program, barrier: float) -> None:
-    """The step for u = 0."""
+    """Set the step to its value for u = 0."""
     fill(system.xi, 0.0, program.users + 1)
     fill(step.y, 0.0, program.unknowns)
     for i in range(program.constraints):
@@ -160,7 +160,7 @@ def _begin_step(step: Direction, system: NewtonSystem, program: Program, barrier
 def _refine(step: Direction, system: NewtonSystem, program: Program) -> None:
     """Solve (5) for its residual Tᵀ · (the right side of (4)) − (ξ, 0), and add that to u."""
     count, powers, correction = program.unknowns, program.users + 1, system.correction
-    copy(correction, step.price, count)
+    copy(correction, step.dual, count)
     lower_transposed_matvec(correction, system.schur_factor, powers)
     for k in range(powers):
         correction[k] -= system.xi[k]
@@ -176,7 +176,7 @@ def _refine(step: Direction, system: NewtonSystem, program: Program) -> None:
 def _find_matrix_steps(
     step: Direction, system: NewtonSystem, program: Program, barrier: float
 ) -> None:
-    """(1), where W Σ Δπ_k A_k is the orthonormal rows of `schur_root` combined by ξ."""
+    """Compute ΔX by (1), and ΔZ. W Σ Δπ_k A_k is the rows of `schur_root` combined by ξ."""
     size, whitened = program.rank, system.whitened_step
     unpack_combination(whitened, system.xi, system.schur_root, program.users + 1, size)
     for i in range(size):
@@ -185,20 +185,18 @@ def _find_matrix_steps(
     symmetric_product(step.primal, system.whitener, whitened, size)
     for i in range(size):
         step.primal[i, i] -= 1
-    dual_matrix(step.dual, program, step.price)
+    dual_matrix(step.dual_slack, program, step.dual)
 
 
 @kernel
 def find_step(step: Direction, system: NewtonSystem, program: Program, barrier: float) -> bool:
-    """Newton's step toward the central path at `barrier`. False if rounding has won."""
+    """Find Newton's step toward the central path at `barrier`. False if rounding prevents it."""
     if not _factor_schur_complement(system, program, barrier):
         return False
     _factor_reduced_system(system, program)
     _begin_step(step, system, program, barrier)
-    worth_of_power = (
-        -program.point.price[program.total_power] * program.point.y[program.total_power]
-    )
+    worth_of_power = -program.point.dual[program.total_power] * program.point.y[program.total_power]
     for _ in range(1 if barrier > _ROUGH_BARRIER * worth_of_power else _REFINEMENTS):
         _refine(step, system, program)
     _find_matrix_steps(step, system, program, barrier)
-    return abs(step.price[0]) + abs(step.y[program.unknowns - 1]) < np.inf
+    return abs(step.dual[0]) + abs(step.y[program.unknowns - 1]) < np.inf

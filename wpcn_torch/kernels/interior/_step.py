@@ -17,7 +17,7 @@ _BOLDEST, _BOLD = 0.03, 0.15
 
 
 class InteriorPoint:
-    """The work of the method."""
+    """Working memory of the interior-point method."""
 
     program: Program
     system: NewtonSystem
@@ -61,22 +61,24 @@ def longest_steps(work: InteriorPoint) -> tuple[float, float]:
     set_identity(work.identity, 1.0, program.rank)
     return (
         _longest(work, program.slack, step.slack, work.identity, step.primal),
-        _longest(work, program.point.multiplier, step.multiplier, program.dual, step.dual),
+        _longest(
+            work, program.point.multiplier, step.multiplier, program.dual_slack, step.dual_slack
+        ),
     )
 
 
 @kernel
-def take_step(work: InteriorPoint, link: Link, primal: float, dual: float) -> None:
+def take_step(work: InteriorPoint, link: Link, primal_length: float, dual_length: float) -> None:
     """After `longest_steps`, move by these shares of the step. L ← L · chol(I + primal · ΔX)."""
     program, point, step = work.program, work.program.point, work.step
-    if _factor_along(work.trial, work.identity, 1.0, step.primal, primal, program.rank):
+    if _factor_along(work.trial, work.identity, 1.0, step.primal, primal_length, program.rank):
         lower_transposed_matmul(point.factor, work.trial, program.rank)
     for j in range(program.unknowns):
-        point.y[j] += primal * step.y[j]
+        point.y[j] += primal_length * step.y[j]
     for k in range(program.users + 1):
-        point.price[k] += dual * step.price[k]
+        point.dual[k] += dual_length * step.dual[k]
     for i in range(program.constraints):
-        point.multiplier[i] += dual * step.multiplier[i]
+        point.multiplier[i] += dual_length * step.multiplier[i]
     measure(program, link)
 
 

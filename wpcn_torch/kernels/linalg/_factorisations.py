@@ -29,7 +29,7 @@ def cholesky(lower: ComplexMatrix, matrix: ComplexMatrix, size: int) -> bool:
 
 @kernel
 def semidefinite_cholesky(lower: np.ndarray, matrix: np.ndarray, size: int) -> None:
-    """The same for a real matrix that may be singular, with zeros above the diagonal.
+    """Cholesky-factorise a real matrix that may be singular, with zeros above the diagonal.
 
     A pivot that is lost in rounding becomes tiny, and the rest of its column zero.
     """

@@ -38,8 +38,10 @@ def gram_schmidt(parts: ComplexMatrix, rows: Rows, count: int, length: int, leas
 
 @summing_kernel
 def real_gram_schmidt(lower: np.ndarray, rows: np.ndarray, count: int, length: int) -> None:
-    """The same for real rows of full rank. `lower` is then the Cholesky factor of their Gram
-    matrix, without the digits that forming it would lose.
+    """Orthonormalise real `rows` of full rank.
+
+    `lower` becomes the Cholesky factor of their Gram matrix, without the digits that forming that
+    matrix would lose.
     """
     for k in range(count):
         for i in range(k):

@@ -39,7 +39,7 @@ def dot(a: Vector, b: Vector, count: int) -> float:
 
 @summing_kernel
 def long_dot(a: Vector, b: Vector, count: int) -> float:
-    """The same, in an order that suits long vectors."""
+    """Σ a b, summed in an order that lets long vectors use the processor's vector units."""
     total = 0.0
     for k in range(count):
         total += a[k] * b[k]
@@ -77,19 +77,19 @@ def set_unit_vector(target: Vector, place: int, count: int) -> None:
 @kernel
 def greatest(values: Vector, count: int) -> float:
     """max values."""
-    top = values[0]
+    largest = values[0]
     for k in range(count):
-        top = max(top, values[k])
-    return top
+        largest = max(largest, values[k])
+    return largest
 
 
 @kernel
 def max_norm(values: Vector, count: int) -> float:
     """max |values|."""
-    top = 0.0
+    largest = 0.0
     for k in range(count):
-        top = max(top, abs(values[k]))
-    return top
+        largest = max(largest, abs(values[k]))
+    return largest
 
 
 @summing_kernel

@@ -1,5 +1,5 @@
-"""SDMA's local search, for a limited transmitter or the sum, with every gradient in closed form.
+"""SDMA's local search, for a limited transmitter or the sum rate, with gradients in closed form.
 
-Start at `_starts.py`, the entry point. `_rows.py` states the problem for `sqp/`, and `_mix.py`
-makes beams of its unknowns.
+Start at `_multistart.py`, the entry point. `_formulation.py` states the problem for `sqp/`, and
+`_beams.py` makes beams of its unknowns.
 """

@@ -1,4 +1,4 @@
-"""Beams from a mix C: the columns of basis · C, with each group of antennas at its limit.
+"""Beams from coefficients C: the columns of basis · C, with each group of antennas at its limit.
 
 `solvers/local/_beam_space.py` says why that loses nothing. C's real and imaginary parts are the
 first unknowns, row by row.
@@ -16,8 +16,8 @@ from ..runtime._records import MAX_ANTENNAS, ComplexMatrix, Rows
 _SILENT = 1e-300
 
 
-class Mix:
-    """At a total power of 1."""
+class BeamCoefficients:
+    """The basis and the beams that it gives, at a total power of 1."""
 
     rank: int
     groups: int
@@ -30,55 +30,69 @@ class Mix:
 
 
 @kernel
-def width(mix: Mix) -> int:
+def width(beam_coefficients: BeamCoefficients) -> int:
     """How many unknowns C takes."""
-    return 2 * mix.rank * mix.beams.count
+    return 2 * beam_coefficients.rank * beam_coefficients.beams.count
 
 
 @kernel
-def form(mix: Mix, link: Link, point: np.ndarray) -> None:
+def form(beam_coefficients: BeamCoefficients, link: Link, point: np.ndarray) -> None:
     """The beams at `point`, and what they deliver."""
-    beams, size = mix.beams, link.antennas // mix.groups
+    beams, size = beam_coefficients.beams, link.antennas // beam_coefficients.groups
     for b in range(beams.count):
         for m in range(link.antennas):
             beams.beam[b, m] = 0
-        for i in range(mix.rank):
+        for i in range(beam_coefficients.rank):
             place = 2 * (i * beams.count + b)
             add_row(
-                beams.beam, b, complex(point[place], point[place + 1]), mix.basis, i, link.antennas
+                beams.beam,
+                b,
+                complex(point[place], point[place + 1]),
+                beam_coefficients.basis,
+                i,
+                link.antennas,
             )
-    for group in range(mix.groups):
+    for group in range(beam_coefficients.groups):
         power = _SILENT
         for b in range(beams.count):
             for m in range(group * size, (group + 1) * size):
                 power += abs2(beams.beam[b, m])
-        mix.stretch[group] = 1 / np.sqrt(power * mix.groups)
+        beam_coefficients.stretch[group] = 1 / np.sqrt(power * beam_coefficients.groups)
         for b in range(beams.count):
             for m in range(group * size, (group + 1) * size):
-                beams.beam[b, m] = scaled(mix.stretch[group], beams.beam[b, m])
+                beams.beam[b, m] = scaled(beam_coefficients.stretch[group], beams.beam[b, m])
     for k in range(link.users):
         beams.received[k] = 0
         for b in range(beams.count):
-            mix.amplitudes[k, b] = amplitude(link, k, beams, b)
-            beams.received[k] += abs2(mix.amplitudes[k, b])
+            beam_coefficients.amplitudes[k, b] = amplitude(link, k, beams, b)
+            beams.received[k] += abs2(beam_coefficients.amplitudes[k, b])
 
 
 @kernel
-def write_gradient(out: np.ndarray, mix: Mix, link: Link, k: int, factor: float) -> None:
+def write_gradient(
+    out: np.ndarray, beam_coefficients: BeamCoefficients, link: Link, k: int, factor: float
+) -> None:
     """After `form`: out ← `factor` times the gradients of user k's received power in C."""
-    beams, pull, size = mix.beams, mix.pull, link.antennas // mix.groups
-    for group in range(mix.groups):
+    beams, pull, size = (
+        beam_coefficients.beams,
+        beam_coefficients.pull,
+        link.antennas // beam_coefficients.groups,
+    )
+    for group in range(beam_coefficients.groups):
         along = 0.0  # the limit takes away the part along the group's own beams
         for b in range(beams.count):
             for m in range(group * size, (group + 1) * size):
-                pull[b, m] = link.channel[k, m] * mix.amplitudes[k, b]
-                along += real_product(pull[b, m], beams.beam[b, m]) * mix.groups
+                pull[b, m] = link.channel[k, m] * beam_coefficients.amplitudes[k, b]
+                along += real_product(pull[b, m], beams.beam[b, m]) * beam_coefficients.groups
         for b in range(beams.count):
             for m in range(group * size, (group + 1) * size):
                 pull[b, m] = scaled(
-                    mix.stretch[group], pull[b, m] - scaled(along, beams.beam[b, m])
+                    beam_coefficients.stretch[group], pull[b, m] - scaled(along, beams.beam[b, m])
                 )
-    for i in range(mix.rank):
+    for i in range(beam_coefficients.rank):
         for b in range(beams.count):
-            place, gradient = 2 * (i * beams.count + b), inner(mix.basis, i, pull, b, link.antennas)
+            place, gradient = (
+                2 * (i * beams.count + b),
+                inner(beam_coefficients.basis, i, pull, b, link.antennas),
+            )
             out[place], out[place + 1] = 2 * factor * gradient.real, 2 * factor * gradient.imag

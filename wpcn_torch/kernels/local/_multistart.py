@@ -1,4 +1,4 @@
-"""Climbs from each start of one network in turn, and keeps the highest peak."""
+"""Runs the SQP from each starting point of one sample in turn, and keeps the best result."""
 
 from typing import Any, NamedTuple
 
@@ -9,12 +9,12 @@ from ..inputs._harvest import harvested
 from ..inputs._supply import LN2, read_table
 from ..linalg._vectors import copy, fill
 from ..optimal._balanced_curve import balance, fit_within
-from ..optimal._sample import read_network
+from ..optimal._sample import read_sample
 from ..runtime._compile import EntryPoint, kernel
-from ..sqp._best import standing
-from ..sqp._iteration import is_outrun
+from ..sqp._best import rank_of
+from ..sqp._iteration import cannot_catch_up
 from ..sqp._search import advance, open_search
-from ..sqp._state import Ending, Goal, LocalSearch, Subproblem
+from ..sqp._state import Ending, LocalSearch, Settings, Subproblem
 from ._beams import form, width
 from ._formulation import Formulation, evaluate
 
@@ -31,7 +31,7 @@ class Starts(NamedTuple):
     """R starts for each of B networks."""
 
     basis: np.ndarray  # (B, N, rank)
-    mixes: np.ndarray  # (B, R, width)
+    coefficients: np.ndarray  # (B, R, width)
     sends: np.ndarray  # (B, R, K) under the sum, who begins with its whole budget
     tau: np.ndarray  # (B,) a guess
     enough: np.ndarray  # (B,) a rate at which the other starts are not worth trying
@@ -44,7 +44,7 @@ class LocalOptima(NamedTuple):
 
     rate: Array  # (B,)
     has_converged: Array  # (B,)
-    mix: Array  # (B, width)
+    beam_coefficients: Array  # (B, width)
     tau: Array  # (B,)
     powers: Array  # (B, K)
     # Where it has converged, what the rate gains:
@@ -53,8 +53,8 @@ class LocalOptima(NamedTuple):
     by_received: Array  # (B, K) per watt that it receives
 
 
-class LimitedWork(NamedTuple):
-    """The work of `LIMITED`."""
+class LocalWork(NamedTuple):
+    """Working memory of the entry point `LOCAL_SDMA`."""
 
     formulation: Any  # an array of one `Formulation`
     search: LocalSearch  # of one problem
@@ -66,13 +66,15 @@ class LimitedWork(NamedTuple):
 
 @kernel
 def _first_time(nlp: Formulation, given: Given, starts: Starts, b: int) -> float:
-    """After `form`: t, raised until it pays the circuits if it is free."""
-    supply, tau = nlp.network.supply, starts.tau[b]
+    """After `form`, return the first t = τ/(1 − τ). A free one covers the circuit energy."""
+    supply, tau = nlp.sample.supply, starts.tau[b]
     if supply.is_fixed:
         return given.tau[b] / (1 - given.tau[b])
     time = tau / (1 - tau)
     for k in range(supply.users):
-        spare = harvested(supply.curve, k, nlp.mix.beams.received[k]) - supply.circuit[k]
+        spare = (
+            harvested(supply.curve, k, nlp.beam_coefficients.beams.received[k]) - supply.circuit[k]
+        )
         if supply.circuit[k] > time * spare > 0:
             time = _PAYING * supply.circuit[k] / spare
     return min(time, _LONGEST)
@@ -80,34 +82,39 @@ def _first_time(nlp: Formulation, given: Given, starts: Starts, b: int) -> float
 
 @kernel
 def _first_snrs(nlp: Formulation, time: float, sends: np.ndarray) -> bool:
-    """What the beams pay for; balanced, unless under the sum. False if a user is not served."""
-    network, supply, budgets = nlp.network, nlp.network.supply, nlp.first_snr
-    for k in range(network.users):
-        harvest, owed = harvested(supply.curve, k, nlp.mix.beams.received[k]), supply.circuit[k]
-        budget = _INSIDE * (time * (harvest - owed) - owed) / network.cost[k]
+    """Set the first SNRs from the beams' energy. Return false if a user is not served."""
+    sample, supply, budgets = nlp.sample, nlp.sample.supply, nlp.first_snr
+    for k in range(sample.users):
+        harvest, net_circuit = (
+            harvested(supply.curve, k, nlp.beam_coefficients.beams.received[k]),
+            supply.circuit[k],
+        )
+        budget = _INSIDE * (time * (harvest - net_circuit) - net_circuit) / sample.cost[k]
         if not (budget > 0 or (nlp.is_sum and budget == 0)):
             return False
-        budgets[k], nlp.floor[k] = min(budget, network.most_snr[k]), 0.0
+        budgets[k], nlp.floor[k] = min(budget, sample.most_snr[k]), 0.0
         if nlp.is_sum:
-            whole = (time * supply.top[k] - (1 + time) * min(owed, 0.0)) / network.cost[k]
-            nlp.floor[k] = max(min(_FLOOR * whole, network.most_snr[k], 1.0), _LEAST_FLOOR)
+            whole = (time * supply.full_beam[k] - (1 + time) * min(net_circuit, 0.0)) / sample.cost[
+                k
+            ]
+            nlp.floor[k] = max(min(_FLOOR * whole, sample.most_snr[k], 1.0), _LEAST_FLOOR)
             budgets[k] = nlp.floor[k] + (budgets[k] if sends[k] else 0.0)
     if not nlp.is_sum:
-        balance(network.uplink, budgets, network.journal)
-        fit_within(network.uplink, budgets)
-        copy(nlp.first_snr, network.uplink.mmse.snr, network.users)
+        balance(sample.uplink, budgets, sample.log)
+        fit_within(sample.uplink, budgets)
+        copy(nlp.first_snr, sample.uplink.mmse.snr, sample.users)
     return True
 
 
 @kernel
-def _begin(work: LimitedWork, given: Given, starts: Starts, b: int, start: int) -> bool:
+def _begin(work: LocalWork, given: Given, starts: Starts, b: int, start: int) -> bool:
     """Place the unknowns and their bounds. False if this start serves nobody."""
     nlp, unknowns = work.formulation[0], work.search.unknowns
-    network, place = nlp.network, width(nlp.mix)
+    sample, place = nlp.sample, width(nlp.beam_coefficients)
     fill(work.point, 0.0, len(unknowns))
     for i in range(place):
-        work.point[i] = starts.mixes[b, start, i]
-    form(nlp.mix, network.supply.link, work.point)
+        work.point[i] = starts.coefficients[b, start, i]
+    form(nlp.beam_coefficients, sample.supply.link, work.point)
     work.point[place] = time = _first_time(nlp, given, starts, b)
     if not _first_snrs(nlp, time, starts.sends[b, start]):
         return False
@@ -115,12 +122,12 @@ def _begin(work: LimitedWork, given: Given, starts: Starts, b: int, start: int) 
         unknown.trial, unknown.low, unknown.high = work.point[i], -np.inf, np.inf
         unknown.scale = 1 / np.sqrt(place) if i < place else 1.0
     own = unknowns[place]
-    own.low, own.high = (time, time) if network.supply.is_fixed else (0.0, _LONGEST)
+    own.low, own.high = (time, time) if sample.supply.is_fixed else (0.0, _LONGEST)
     own.scale = time if time > 0 else _LEAST_TIME
-    for k in range(network.users):
+    for k in range(sample.users):
         own = unknowns[place + 1 + k]
         own.low = min(np.log(nlp.floor[k] / nlp.first_snr[k]), 0.0)
-        own.high = max(np.log((network.most_snr[k] + nlp.floor[k]) / nlp.first_snr[k]), 0.0)
+        own.high = max(np.log((sample.most_snr[k] + nlp.floor[k]) / nlp.first_snr[k]), 0.0)
     nlp.first_rate = 1.0
     evaluate(nlp, work.point, work.values, work.jacobian)
     nlp.first_rate = work.values[0]
@@ -128,33 +135,33 @@ def _begin(work: LimitedWork, given: Given, starts: Starts, b: int, start: int) 
 
 
 @kernel
-def _climb(work: LimitedWork, goal: Goal, most_calls: int, to_beat: float) -> None:
-    """Until the search ends, or cannot reach the rate `to_beat`."""
+def _run_sqp(work: LocalWork, settings: Settings, most_calls: int, to_beat: float) -> None:
+    """Run the SQP until it ends, or until it cannot reach the rate `to_beat`."""
     nlp, search = work.formulation[0], work.search
-    open_search(search, goal)
+    open_search(search, settings)
     for _ in range(most_calls):
         for i, unknown in enumerate(search.unknowns):
             work.point[i] = unknown.trial
         evaluate(nlp, work.point, work.values, work.jacobian)
-        advance(search, work.subproblem, goal, work.values, work.jacobian)
+        advance(search, work.subproblem, settings, work.values, work.jacobian)
         if search.progress.ending != Ending.RUNNING.value:
             return
-        if is_outrun(search.progress, to_beat * LN2 / nlp.first_rate):
+        if cannot_catch_up(search.progress, to_beat * LN2 / nlp.first_rate):
             return
 
 
 @kernel
-def _write_multipliers(work: LimitedWork, out: LocalOptima, b: int) -> None:
-    """The stationary mix of the gradients around the peak."""
+def _write_multipliers(work: LocalWork, out: LocalOptima, b: int) -> None:
+    """Write the maximum's multipliers: at a kink, the stationary combination of its sides'."""
     nlp, bundle = work.formulation[0], work.search.bundle
-    users, supply = nlp.network.users, nlp.network.supply
+    users, supply = nlp.sample.users, nlp.sample.supply
     pieces, bits = len(work.values) - users, nlp.first_rate / LN2
     for k in range(users):
         out.by_rate[b, k] = out.by_energy[b, k] = out.by_received[b, k] = 0.0
     for side, weight in enumerate(bundle.weights):
         if weight > 0:
             evaluate(nlp, bundle.points[side], work.values, work.jacobian)
-            per_time = 1 + bundle.points[side, width(nlp.mix)]
+            per_time = 1 + bundle.points[side, width(nlp.beam_coefficients)]
             for k in range(users):
                 multiplier = bits * weight * bundle.multipliers[side, pieces + k]
                 out.by_energy[b, k] += multiplier * per_time / (nlp.has[k] * supply.joules[k])
@@ -163,11 +170,11 @@ def _write_multipliers(work: LimitedWork, out: LocalOptima, b: int) -> None:
 
 
 @kernel
-def _keep_if_higher(work: LimitedWork, given: Given, out: LocalOptima, b: int) -> None:
-    nlp, progress, network = work.formulation[0], work.search.progress, work.formulation[0].network
+def _keep_if_higher(work: LocalWork, given: Given, out: LocalOptima, b: int) -> None:
+    nlp, progress, sample = work.formulation[0], work.search.progress, work.formulation[0].sample
     rate = progress.best.value * nlp.first_rate / LN2
     has_converged = progress.ending == Ending.CONVERGED.value
-    is_higher = standing(rate, has_converged) > standing(out.rate[b], out.has_converged[b])
+    is_higher = rank_of(rate, has_converged) > rank_of(out.rate[b], out.has_converged[b])
     if not (progress.best.is_feasible and is_higher):
         return
     out.rate[b], out.has_converged[b] = rate, has_converged
@@ -176,43 +183,47 @@ def _keep_if_higher(work: LimitedWork, given: Given, out: LocalOptima, b: int) -
     for i, unknown in enumerate(work.search.unknowns):
         work.point[i] = unknown.best
     evaluate(nlp, work.point, work.values, work.jacobian)
-    place, mmse = width(nlp.mix), network.uplink.mmse
+    place, mmse = width(nlp.beam_coefficients), sample.uplink.mmse
     for i in range(place):
-        out.mix[b, i] = work.point[i]
+        out.beam_coefficients[b, i] = work.point[i]
     out.tau[b] = work.point[place] / (1 + work.point[place])
-    for k in range(network.users):
+    for k in range(sample.users):
         own_snr = work.search.unknowns[place + 1 + k]
         snr = 0.0 if nlp.is_sum and own_snr.best == own_snr.low else mmse.snr[k]
         out.powers[b, k] = snr * given.noise[b] / mmse.link.gain[k]
 
 
-def climb_each(
-    work: LimitedWork,
+def search_each(
+    work: LocalWork,
     first: int,
     end: int,
     given: Given,
     starts: Starts,
-    goal: Goal,
+    settings: Settings,
     out: LocalOptima,
 ) -> None:
     """The highest peak of each network from `first` up to `end`."""
     nlp, (_, antennas, rank) = work.formulation[0], starts.basis.shape
-    nlp.is_sum, nlp.mix.groups, nlp.mix.rank = starts.is_sum, starts.groups, rank
-    nlp.mix.beams.count = starts.mixes.shape[2] // (2 * rank)
-    read_table(nlp.network.supply.curve, given)
+    nlp.is_sum, nlp.beam_coefficients.groups, nlp.beam_coefficients.rank = (
+        starts.is_sum,
+        starts.groups,
+        rank,
+    )
+    nlp.beam_coefficients.beams.count = starts.coefficients.shape[2] // (2 * rank)
+    read_table(nlp.sample.supply.curve, given)
     for b in range(first, end):
-        read_network(nlp.network, given, b)
+        read_sample(nlp.sample, given, b)
         for m in range(antennas):
             for i in range(rank):
-                nlp.mix.basis[i, m] = starts.basis[b, m, i]
-        for start in range(starts.mixes.shape[1]):
+                nlp.beam_coefficients.basis[i, m] = starts.basis[b, m, i]
+        for start in range(starts.coefficients.shape[1]):
             if out.has_converged[b] and out.rate[b] >= starts.enough[b]:
                 break
             if _begin(work, given, starts, b, start):
                 # Most starts lead to the same peak, whose last digits need be found only once.
-                lead = _WORTH_A_SEARCH * goal.tol * out.has_converged[b]
-                _climb(work, goal, given.max_steps, out.rate[b] * (1 + lead))
+                lead = _WORTH_A_SEARCH * settings.tol * out.has_converged[b]
+                _run_sqp(work, settings, given.max_steps, out.rate[b] * (1 + lead))
                 _keep_if_higher(work, given, out, b)
 
 
-LIMITED = EntryPoint(climb_each, Formulation, "the search of local-sdma", 15)
+LOCAL_SDMA = EntryPoint(search_each, Formulation, "the search of local-sdma", 15)

@@ -1,10 +1,10 @@
-"""Climbs to a local peak of the rate, by the cheapest search that works."""
+"""Finds a local maximum of the rate, by the cheapest search that works."""
 
 from ..linalg._vectors import copy
 from ..runtime._compile import kernel
 from ._cuts import add_cut
 from ._cutting_planes import by_cutting_planes
-from ._local_maximum import Climb
+from ._local_maximum import Ascent
 from ._newton import from_a_guess
 
 _MOST_USERS_FOR_ONE_BEAM = 4  # with more, one beam is too rarely optimal to be worth trying
@@ -12,19 +12,19 @@ _GUESSES = 2
 
 
 @kernel
-def climb_from_here(climb: Climb, is_free: bool, least_rate: float) -> None:
+def ascend_from_here(ascent: Ascent, is_free: bool, least_rate: float) -> None:
     """From the uplink's `snr`, find a local peak; or, unless `is_free`, the best beams there.
 
     A positive `least_rate` is what the last climb `found` at this very point.
     """
-    users, snr = climb.network.users, climb.network.uplink.mmse.snr
-    climb.is_free, climb.least_rate, climb.cuts.count = is_free, least_rate, 0
+    users, snr = ascent.sample.users, ascent.sample.uplink.mmse.snr
+    ascent.is_free, ascent.least_rate, ascent.cuts.count = is_free, least_rate, 0
     if least_rate > 0:  # its prices keep the first move from leaving the peak behind
-        add_cut(climb.cuts, climb.found.price, users)
-    copy(climb.start, snr, users)
+        add_cut(ascent.cuts, ascent.found.dual, users)
+    copy(ascent.start, snr, users)
     least_effort = 0 if users <= _MOST_USERS_FOR_ONE_BEAM else 1
     for effort in range(least_effort, least_effort + _GUESSES):
-        if from_a_guess(climb, effort):
+        if from_a_guess(ascent, effort):
             return
-        copy(snr, climb.start, users)
-    by_cutting_planes(climb)
+        copy(snr, ascent.start, users)
+    by_cutting_planes(ascent)

@@ -6,7 +6,7 @@ The SNRs that just meet those targets form a rising curve q(u). With the couplin
 
 import numpy as np
 
-from ..inputs._search_log import Journal, Search, Stop, ended
+from ..inputs._search_log import Search, SearchLog, Stop, log_end
 from ..linalg._factorisations import lu_factor, lu_solve
 from ..linalg._vectors import abs2, clamp, dot, greatest, max_norm, real_product, scaled
 from ..runtime._compile import kernel
@@ -57,7 +57,7 @@ def grow(step: float) -> float:
 
 @kernel
 def _rough_log(ratio: float) -> float:
-    """Its inverse."""
+    """Return ln(ratio), as the inverse of `grow`."""
     return 2 * (ratio - 1) / (ratio + 1) if abs(ratio - 1) < _SHORT_STEP else np.log(ratio)
 
 
@@ -87,7 +87,7 @@ def longest_advance(curve: BalancedCurve) -> float:
 
 @kernel
 def diagonal_of_balance(curve: BalancedCurve, k: int) -> float:
-    """That of I − F, kept dominant even where the noise is rounded away."""
+    """Return entry (k, k) of I − F, kept dominant even where the noise is rounded away."""
     return max(1.0, curve.interference[k] + _LEAST_NOISE)
 
 
@@ -220,7 +220,7 @@ def settle(curve: BalancedCurve) -> None:
 
 
 @kernel
-def balance(curve: BalancedCurve, budgets: Vector, journal: Journal) -> Stop:
+def balance(curve: BalancedCurve, budgets: Vector, log: SearchLog) -> Stop:
     """Find the SNRs within the positive `budgets` that maximise the level."""
     users, snr = curve.users, curve.mmse.snr
     targets(snr, curve, level_range(curve, budgets, 1.0)[0])
@@ -236,8 +236,8 @@ def balance(curve: BalancedCurve, budgets: Vector, journal: Journal) -> Stop:
         size = max_norm(curve.correction, users) + abs(distance)
         if not size > _LAST_STEP:
             stop = Stop.CONVERGED if size <= _LAST_STEP else Stop.NO_STEP
-            return ended(journal, Search.BALANCING_SINRS, stop, step)
-    return ended(journal, Search.BALANCING_SINRS, Stop.STEP_CAP, _BALANCING_STEPS)
+            return log_end(log, Search.BALANCING_SINRS, stop, step)
+    return log_end(log, Search.BALANCING_SINRS, Stop.STEP_CAP, _BALANCING_STEPS)
 
 
 @kernel

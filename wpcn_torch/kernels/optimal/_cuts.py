@@ -1,4 +1,7 @@
-"""The nearest peak of the rate under all the prices that are known. Each of those caps it."""
+"""The cutting-plane model of the rate, and its nearest local maximum.
+
+A cut is a dual-feasible vector λ. It bounds the rate from above at every level.
+"""
 
 from typing import Annotated
 
@@ -8,8 +11,8 @@ from ..linalg._vectors import clamp, copy, dot, greatest, set_unit_vector
 from ..runtime._compile import kernel
 from ..runtime._records import MAX_USERS, Vector
 from ._balanced_curve import differentiate_slope, linearise, settle, travel
-from ._energy_line import NOBODY, aim_line, length_within, spend_all
-from ._sample import Network
+from ._energy_line import NOBODY, length_within, set_line, spend_all
+from ._sample import Sample
 
 MAX_CUTS = 40
 # In ln q: the first and the widest search, the finest, and a move short enough to stop after.
@@ -20,10 +23,10 @@ _OUTWEIGHS, _FINITE = 1e100, 1e200  # an overshoot that takes the whole blend, a
 
 
 class Cuts:
-    """Prices that cap the rate. Putting the whole price on one user always does."""
+    """The known cuts. A multiplier on one user alone is always a cut, and is not stored."""
 
     count: int
-    prices: Annotated[np.ndarray, "f8", (MAX_CUTS, MAX_USERS)]
+    duals: Annotated[np.ndarray, "f8", (MAX_CUTS, MAX_USERS)]
     binding: Vector  # the one that allows least, at the last load
     blend: Vector  # of those that bind at the peak: under it, that level is the best
     last_move: float  # in ln q
@@ -35,18 +38,18 @@ class Cuts:
 
 
 @kernel
-def add_cut(cuts: Cuts, price: Vector, users: int) -> None:
-    """`price` must be dual feasible."""
+def add_cut(cuts: Cuts, dual: Vector, users: int) -> None:
+    """Add the multipliers `dual`, which must be dual feasible, as a cut."""
     for k in range(users):
-        cuts.prices[cuts.count, k] = price[k]
+        cuts.duals[cuts.count, k] = dual[k]
     cuts.count += 1
 
 
 @kernel
-def spend_under_cuts(cuts: Cuts, network: Network) -> None:
+def spend_under_cuts(cuts: Cuts, sample: Sample) -> None:
     """Move the network's line as far as every cut allows."""
-    users, line, supply = network.users, network.line, network.supply
-    line.length, user = length_within(line, users, supply.top)
+    users, line, supply = sample.users, sample.line, sample.supply
+    line.length, user = length_within(line, users, supply.full_beam)
     line.active_flat = NOBODY
     set_unit_vector(cuts.binding, user, users)
     if user == NOBODY:  # stored energy pays for it all
@@ -54,25 +57,26 @@ def spend_under_cuts(cuts: Cuts, network: Network) -> None:
     spend_all(line, supply, cuts.binding)
     for cut in range(cuts.count - 1, -1, -1):
         for k in range(users):
-            cuts.candidate[k] = cuts.prices[cut, k]
+            cuts.candidate[k] = cuts.duals[cut, k]
         if dot(cuts.candidate, line.demand, users) > 1:
             copy(cuts.binding, cuts.candidate, users)
             spend_all(line, supply, cuts.binding)
 
 
 @kernel
-def _overshoot(cuts: Cuts, network: Network, distance: float) -> float:
-    """ν·(b − e), at `distance` in ln q along a model of the curve. Where it is over 0, the capped
-    rate falls.
+def _overshoot(cuts: Cuts, sample: Sample, distance: float) -> float:
+    """Return ν·(b − e) at `distance` in ln q along a model of the balanced curve.
+
+    Where it is positive, the cutting-plane model of the rate falls.
     """
-    users, uplink, line = network.users, network.uplink, network.line
+    users, uplink, line = sample.users, sample.uplink, sample.line
     pace = distance / greatest(uplink.slope, users)
     for k in range(users):
         growth = np.exp(uplink.correction[k] + pace * uplink.slope[k])
-        network.load[k] = network.cost[k] * uplink.mmse.snr[k] * growth
-    aim_line(line, network.supply, network.load)
-    spend_under_cuts(cuts, network)
-    if network.supply.is_fixed or line.length == np.inf:
+        sample.load[k] = sample.cost[k] * uplink.mmse.snr[k] * growth
+    set_line(line, sample.supply, sample.load)
+    spend_under_cuts(cuts, sample)
+    if sample.supply.is_fixed or line.length == np.inf:
         return 1 - line.length
     total = 0.0
     for k in range(users):
@@ -81,22 +85,22 @@ def _overshoot(cuts: Cuts, network: Network, distance: float) -> float:
         else:
             value = 1.0 if k == line.active_flat else 0.0
         if value != 0:
-            marginal = network.load[k] * uplink.excess[k] * np.exp(distance * cuts.growth[k])
+            marginal = sample.load[k] * uplink.excess[k] * np.exp(distance * cuts.growth[k])
             total += value * (marginal - line.energy[k])
     return total
 
 
 @kernel
-def _nearest_peak(cuts: Cuts, network: Network, width: float) -> float:
+def _nearest_maximum(cuts: Cuts, sample: Sample, width: float) -> float:
     """The distance to the first peak uphill, by bisection, and its `blend`."""
-    users, distance = network.users, 0.0
+    users, distance = sample.users, 0.0
     low, high, rise, fall = -np.inf, np.inf, 0.0, 0.0
     for _ in range(_MOST_BISECTIONS):
         if not high - low > max(_SHARPNESS * abs(distance), _NARROWEST):
             break
-        overshoot = _overshoot(cuts, network, distance)
+        overshoot = _overshoot(cuts, sample, distance)
         # Where a flat part stops the line, its price says nothing of the balance.
-        size = abs(overshoot) if network.line.active_flat == NOBODY else _OUTWEIGHS
+        size = abs(overshoot) if sample.line.active_flat == NOBODY else _OUTWEIGHS
         if overshoot < 0:
             low, rise = distance, min(size, _FINITE)
             copy(cuts.rising, cuts.binding, users)
@@ -118,11 +122,11 @@ def _nearest_peak(cuts: Cuts, network: Network, width: float) -> float:
 
 
 @kernel
-def move_to_peak(cuts: Cuts, network: Network) -> None:
+def move_to_maximum(cuts: Cuts, sample: Sample) -> None:
     """Move `snr` to the nearest peak under the cuts."""
     users, uplink, width = (
-        network.users,
-        network.uplink,
+        sample.users,
+        sample.uplink,
         clamp(cuts.last_move, SETTLED, FIRST_WIDTH),
     )
     for _ in range(_MOST_MOVES):
@@ -131,7 +135,7 @@ def move_to_peak(cuts: Cuts, network: Network) -> None:
         steepest = greatest(uplink.slope, users)
         for k in range(users):
             cuts.growth[k] = uplink.slope_derivative[k] / (uplink.excess[k] * steepest)
-        distance = _nearest_peak(cuts, network, width)
+        distance = _nearest_maximum(cuts, sample, width)
         travel(uplink, distance)
         settle(uplink)
         cuts.last_move = abs(distance)

@@ -1,4 +1,4 @@
-"""How far a line of energies can go before its demand costs all the power.
+"""Finds how much energy the users can ask for before their demand takes all the power.
 
 The line is e = origin + z · direction. With τ free z is ω, and with τ fixed a factor on the load.
 """
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..inputs._batch import LINEAR, TABLE
 from ..inputs._harvest import line_at_output, most_energy, needed
-from ..inputs._supply import EnergySupply, upkeep
+from ..inputs._supply import EnergySupply, idle_energy
 from ..linalg._vectors import clamp, dot
 from ..runtime._compile import kernel
 from ..runtime._records import Vector
@@ -25,7 +25,7 @@ _MOST_LOGIT_STEP = 30.0
 _PAST_SATURATION = 1 + 1e-12  # where the logit has its pole
 
 
-class Line:
+class EnergyLine:
     """A line of energies, and its point at `length`."""
 
     origin: Vector
@@ -41,17 +41,17 @@ class Line:
 
 
 @kernel
-def aim_line(line: Line, supply: EnergySupply, load: Vector) -> None:
-    """Make it the line of the `load` cost · q."""
+def set_line(line: EnergyLine, supply: EnergySupply, load: Vector) -> None:
+    """Set the line's origin and direction for the `load` cost · q."""
     for k in range(supply.users):
-        line.origin[k] = upkeep(supply, k)
+        line.origin[k] = idle_energy(supply, k)
         line.direction[k] = (
-            load[k] * supply.odds if supply.is_fixed else load[k] + supply.circuit[k]
+            load[k] * supply.time_ratio if supply.is_fixed else load[k] + supply.circuit[k]
         )
 
 
 @kernel
-def length_within(line: Line, users: int, energy: Vector) -> tuple[float, int]:
+def length_within(line: EnergyLine, users: int, energy: Vector) -> tuple[float, int]:
     """The greatest z at which no user needs more than its `energy`, and who needs just that."""
     length, user = np.inf, NOBODY
     for k in range(users):
@@ -61,7 +61,7 @@ def length_within(line: Line, users: int, energy: Vector) -> tuple[float, int]:
 
 
 @kernel
-def visit(line: Line, supply: EnergySupply, length: float) -> None:
+def visit(line: EnergyLine, supply: EnergySupply, length: float) -> None:
     """Move to z = `length`."""
     line.length = length
     for k in range(supply.users):
@@ -72,17 +72,19 @@ def visit(line: Line, supply: EnergySupply, length: float) -> None:
 
 
 @kernel
-def _cost_at(line: Line, supply: EnergySupply, price: Vector, length: float) -> tuple[float, float]:
+def _cost_at(
+    line: EnergyLine, supply: EnergySupply, dual: Vector, length: float
+) -> tuple[float, float]:
     """Move to z = `length`. Returns the cost λ·d there, and its derivative."""
     visit(line, supply, length)
     pace = 0.0
     for k in range(supply.users):
-        pace += price[k] * line.slope[k] * line.direction[k]
-    return dot(price, line.demand, supply.users), pace
+        pace += dual[k] * line.slope[k] * line.direction[k]
+    return dot(dual, line.demand, supply.users), pace
 
 
 @kernel
-def _slide(line: Line, users: int, step: float) -> None:
+def _slide(line: EnergyLine, users: int, step: float) -> None:
     """Go on by `step` as if every ψ were straight."""
     line.length += step
     for k in range(users):
@@ -91,7 +93,7 @@ def _slide(line: Line, users: int, step: float) -> None:
 
 
 @kernel
-def _straight_part(line: Line, supply: EnergySupply) -> tuple[float, float, int]:
+def _straight_part(line: EnergyLine, supply: EnergySupply) -> tuple[float, float, int]:
     """The z between which no user passes a corner of the table, and who passes the next."""
     curve, begin, end, user = supply.curve, 0.0, np.inf, NOBODY
     for k in range(supply.users):
@@ -109,12 +111,12 @@ def _straight_part(line: Line, supply: EnergySupply) -> tuple[float, float, int]
 
 @kernel
 def _along_a_table(
-    line: Line, supply: EnergySupply, price: Vector, most: float, trial: float
+    line: EnergyLine, supply: EnergySupply, dual: Vector, most: float, trial: float
 ) -> None:
     """Bracket z by whole straight parts. A part's end is reached from within, short of any jump."""
     low, high, inside, active = 0.0, most, 0.0, NOBODY
     for _ in range(_MOST_STEPS):
-        cost, pace = _cost_at(line, supply, price, trial)
+        cost, pace = _cost_at(line, supply, dual, trial)
         begin, end, user = _straight_part(line, supply)
         root = trial + (1 - cost) / pace
         if root > end:
@@ -127,7 +129,7 @@ def _along_a_table(
         if not high - low > _TABLE_ROUNDING * high:
             break
         trial = root if low < root < high else np.sqrt(max(low, high / _DEEPEST_CUT) * high)
-    cost, pace = _cost_at(line, supply, price, inside)
+    cost, pace = _cost_at(line, supply, dual, inside)
     _slide(line, supply.users, low - inside)
     if cost + pace * (low - inside) < 1 - _UNSPENT:
         line.active_flat = active
@@ -135,7 +137,7 @@ def _along_a_table(
 
 @kernel
 def _along_a_logistic(
-    line: Line, supply: EnergySupply, price: Vector, most: float, trial: float
+    line: EnergyLine, supply: EnergySupply, dual: Vector, most: float, trial: float
 ) -> bool:
     """Newton's method in the logit of z / `most`, in which ψ is about straight at both its ends.
 
@@ -143,7 +145,7 @@ def _along_a_logistic(
     """
     low, high, pole = 0.0, np.inf, most * _PAST_SATURATION
     for _ in range(_MOST_STEPS):
-        cost, pace = _cost_at(line, supply, price, trial)
+        cost, pace = _cost_at(line, supply, dual, trial)
         step = (1 - cost) / pace
         low, high = (trial, high) if cost <= 1 else (low, trial)
         if low >= most and cost < 1 - _UNSPENT:
@@ -156,26 +158,28 @@ def _along_a_logistic(
             trial += step
         else:
             shift = -np.log(cost) * cost / (pace * span) if pace > 0 else _MOST_LOGIT_STEP
-            odds = (
+            time_ratio = (
                 trial / (pole - trial) * np.exp(clamp(shift, -_MOST_LOGIT_STEP, _MOST_LOGIT_STEP))
             )
-            trial = pole * odds / (1 + odds)
+            trial = pole * time_ratio / (1 + time_ratio)
         trial = min(trial, most)
         if not low < trial < high:
-            top = min(high, most)
-            odds = np.sqrt(max(low, top / _DEEPEST_CUT) * top / ((pole - low) * (pole - top)))
-            trial = pole * odds / (1 + odds)
+            largest = min(high, most)
+            time_ratio = np.sqrt(
+                max(low, largest / _DEEPEST_CUT) * largest / ((pole - low) * (pole - largest))
+            )
+            trial = pole * time_ratio / (1 + time_ratio)
         if not high - low > _ROUNDING * low:
             break
     return True
 
 
 @kernel
-def spend_all(line: Line, supply: EnergySupply, price: Vector) -> None:
+def spend_all(line: EnergyLine, supply: EnergySupply, dual: Vector) -> None:
     """Move to the greatest z with λ·ψ(e) ≤ 1. The search begins at the last `length`."""
     users, curve, line.active_flat = supply.users, supply.curve, NOBODY
     if curve.kind == LINEAR:
-        length = (1 - dot(price, line.origin, users)) / max(dot(price, line.direction, users), 0.0)
+        length = (1 - dot(dual, line.origin, users)) / max(dot(dual, line.direction, users), 0.0)
         for k in range(users):
             line.demand[k] = line.energy[k] = line.origin[k] + length * line.direction[k]
             line.slope[k], line.second_derivative[k] = 1, 0
@@ -189,30 +193,30 @@ def spend_all(line: Line, supply: EnergySupply, price: Vector) -> None:
         return
     trial = line.length
     if not 0 < trial < most:
-        trial = _FIRST_TRIAL * length_within(line, users, supply.top)[0]
+        trial = _FIRST_TRIAL * length_within(line, users, supply.full_beam)[0]
     if curve.kind == TABLE:
-        _along_a_table(line, supply, price, most, trial)
-    elif not _along_a_logistic(line, supply, price, most, trial):
+        _along_a_table(line, supply, dual, most, trial)
+    elif not _along_a_logistic(line, supply, dual, most, trial):
         line.active_flat = saturated
 
 
 @kernel
-def _backed_off(line: Line, k: int, back_off: float) -> float:
+def _backed_off(line: EnergyLine, k: int, back_off: float) -> float:
     return back_off * max(min(line.slope[k] * line.length * line.direction[k], line.demand[k]), 0.0)
 
 
 @kernel
 def demand_with_back_off(
-    out: Vector, line: Line, price: Vector, back_off: float, users: int
+    out: Vector, line: EnergyLine, dual: Vector, back_off: float, users: int
 ) -> None:
-    """The line's demand at the same cost, with the share `back_off` of the loads given to circuits.
+    """Compute the line's demand, with the share `back_off` of the loads kept as a safety margin.
 
-    A user whose circuit or dead zone takes nearly all that it receives would lose its rate to the
-    least error in S.
+    Its cost λ·d stays the same. Without the margin, a user whose circuit or dead zone takes nearly
+    all that it receives would lose its rate to the least error in S.
     """
     saved = 0.0
     for k in range(users):
-        saved += price[k] * _backed_off(line, k, back_off)
+        saved += dual[k] * _backed_off(line, k, back_off)
     scale = 1 / (1 - saved)
     for k in range(users):
         out[k] = (line.demand[k] - _backed_off(line, k, back_off)) * scale + _DEMAND_MARGIN

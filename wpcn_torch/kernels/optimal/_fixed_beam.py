@@ -6,7 +6,7 @@ import numpy as np
 
 from ..inputs._batch import Given
 from ..inputs._harvest import harvested
-from ..inputs._links import BeamSet, deliver, write_beams
+from ..inputs._links import BeamSet, normalise_beams, write_beams
 from ..inputs._supply import EnergySupply, read_supply, read_table, round_tau
 from ..linalg._orthogonal import one_sided_jacobi
 from ..linalg._vectors import set_row
@@ -19,17 +19,17 @@ LEAST_HARVEST = 1e-100  # watts; it keeps the weight of a user in a dead zone fi
 
 
 class FixedBeam:
-    """One network. At t, user k has the SNR (earned_k − owed_k) t − owed_k."""
+    """One sample. At t, user k has the SNR (earned_k − net_circuit_k) t − net_circuit_k."""
 
     supply: EnergySupply
     beams: BeamSet
     weight: Vector  # of each rate
     earned: Vector
-    owed: Vector
+    net_circuit: Vector
 
 
 class Design(NamedTuple):
-    """Of B networks."""
+    """The inputs and outputs of `FIXED_BEAM`, for B samples."""
 
     gain: np.ndarray  # (B, K) behind the zero-forcing receivers
     aim: np.ndarray  # (B, N, 1) the beam, of any scale; or empty, for the most weighted energy
@@ -50,7 +50,7 @@ def _steer(work: FixedBeam, design: Design, b: int) -> None:
             set_row(rows, k, size, link.channel, k, link.antennas)
         one_sided_jacobi(rows, link.users, link.antennas)
     work.beams.count = 1
-    deliver(work.beams, link)
+    normalise_beams(work.beams, link)
 
 
 @kernel
@@ -58,8 +58,8 @@ def _is_rising(work: FixedBeam, time: float) -> bool:
     """Whether the least of ln(1 + SNR_k) / (w_k (1 + t)) rises at t = `time`. It has one peak."""
     least, is_rising = np.inf, True
     for k in range(work.supply.users):
-        spare = work.earned[k] - work.owed[k]
-        snr = spare * time - work.owed[k]
+        spare = work.earned[k] - work.net_circuit[k]
+        snr = spare * time - work.net_circuit[k]
         if not snr > 0:
             return True
         nats = np.log1p(snr)
@@ -80,7 +80,7 @@ def design_each(work: np.ndarray, first: int, end: int, given: Given, design: De
         for k in range(supply.users):
             snr = supply.joules[k] * design.gain[b, k] / given.noise[b]
             own.earned[k] = snr * harvested(supply.curve, k, own.beams.received[k])
-            own.owed[k] = snr * supply.circuit[k]
+            own.net_circuit[k] = snr * supply.circuit[k]
         low, high = _SHORTEST, _LONGEST
         for _ in range(_BISECTIONS):
             middle = np.sqrt(low * high)

@@ -12,15 +12,15 @@ from ..linalg._vectors import fill, greatest
 from ..runtime._compile import kernel
 from ..runtime._records import Vector
 from ._balanced_curve import MOST_NATS, couple, level_range, slope_at, targets
-from ._sample import Network
+from ._sample import Sample
 
 _ROUNDING = 4e-15  # of a circuit's energy; a ceiling must not gain from it
 
 
-class Floor:
-    """What one uplink point says of the loads at every level."""
+class LoadBounds:
+    """Lower bounds on the users' loads at every level, from one uplink point."""
 
-    price: Vector
+    dual: Vector
     level: float  # u°
     steepest: float  # max m
     lightest: float  # the least weight
@@ -29,103 +29,107 @@ class Floor:
     circuit: Vector  # rounded down
     # Scratch
     sinr: Vector  # the targets of one level
-    load: Vector  # a floor under each
+    load: Vector  # a lower bound on each user's load
 
 
 @kernel
-def lay_floor(floor: Floor, network: Network) -> None:
-    """After `receive`, take the uplink's point, which then counts as on the balanced curve."""
-    users, uplink = network.users, network.uplink
+def build_load_bounds(bounds: LoadBounds, sample: Sample) -> None:
+    """After `receive`, build the bounds from the uplink's point, taken as a balanced one."""
+    users, uplink = sample.users, sample.uplink
     couple(uplink)
     slope_at(uplink, level_range(uplink, uplink.mmse.sinr, 1.0)[1])
     fill(uplink.correction, 0.0, users)
-    floor.level, floor.steepest, floor.lightest = (
+    bounds.level, bounds.steepest, bounds.lightest = (
         uplink.level,
         greatest(uplink.slope, users),
         np.inf,
     )
     for k in range(users):
-        floor.lightest = min(floor.lightest, uplink.weight[k])
-        floor.penalty[k] = uplink.mmse.snr[k] / uplink.target[k]
-        floor.coupled[k] = uplink.excess[k] - uplink.extra[k]
-        floor.circuit[k] = network.supply.circuit[k] - _ROUNDING * abs(network.supply.circuit[k])
+        bounds.lightest = min(bounds.lightest, uplink.weight[k])
+        bounds.penalty[k] = uplink.mmse.snr[k] / uplink.target[k]
+        bounds.coupled[k] = uplink.excess[k] - uplink.extra[k]
+        bounds.circuit[k] = sample.supply.circuit[k] - _ROUNDING * abs(sample.supply.circuit[k])
 
 
 @kernel
-def offset(floor: Floor, level: float) -> float:
+def offset(bounds: LoadBounds, level: float) -> float:
     """δ, with γ_k ≥ γ°_k (1 + δ η_k) for all users at `level`."""
-    rise = np.expm1(min(floor.lightest * (level - floor.level), MOST_NATS))
-    return rise / (floor.lightest * floor.level)
+    rise = np.expm1(min(bounds.lightest * (level - bounds.level), MOST_NATS))
+    return rise / (bounds.lightest * bounds.level)
 
 
 @kernel
-def _penalty(floor: Floor, k: int, delta: float) -> float:
-    """A floor under q_k/γ_k that is concave in δ; 0 where the point says nothing."""
-    grown = 1 + delta * floor.steepest
-    return floor.penalty[k] * grown / (grown - delta * floor.coupled[k]) if grown > 0 else 0.0
+def _penalty(bounds: LoadBounds, k: int, delta: float) -> float:
+    """Return a lower bound on q_k/γ_k that is concave in δ, or 0 where there is none."""
+    grown = 1 + delta * bounds.steepest
+    return bounds.penalty[k] * grown / (grown - delta * bounds.coupled[k]) if grown > 0 else 0.0
 
 
 @kernel
-def _least_loads(floor: Floor, network: Network, level: float) -> None:
-    """A floor under the loads at `level`, and so at all levels above it."""
-    targets(floor.sinr, network.uplink, level)
-    delta = offset(floor, level)
-    for k in range(network.users):
-        floor.load[k] = network.cost[k] * floor.sinr[k] * max(1.0, _penalty(floor, k, delta))
+def _least_loads(bounds: LoadBounds, sample: Sample, level: float) -> None:
+    """Compute lower bounds on the loads at `level`, which hold at all higher levels too."""
+    targets(bounds.sinr, sample.uplink, level)
+    delta = offset(bounds, level)
+    for k in range(sample.users):
+        bounds.load[k] = sample.cost[k] * bounds.sinr[k] * max(1.0, _penalty(bounds, k, delta))
 
 
 @kernel
-def _is_too_costly(floor: Floor, network: Network, odds: float) -> bool:
-    """Whether the prices, or one user alone, rule out the floor's `load` at these `odds`."""
-    supply, cost = network.supply, 0.0
-    for k in range(network.users):
-        energy = floor.circuit[k] + odds * (floor.load[k] + floor.circuit[k])
-        if energy > supply.top[k]:
+def _is_too_costly(bounds: LoadBounds, sample: Sample, time_ratio: float) -> bool:
+    """Tell whether the multipliers, or one user alone, rule out the bounds' `load` at this ω."""
+    supply, cost = sample.supply, 0.0
+    for k in range(sample.users):
+        energy = bounds.circuit[k] + time_ratio * (bounds.load[k] + bounds.circuit[k])
+        if energy > supply.full_beam[k]:
             return True
-        if floor.price[k] > 0 and energy >= 0:
-            cost += floor.price[k] * needed(supply.curve, k, energy)[0]
+        if bounds.dual[k] > 0 and energy >= 0:
+            cost += bounds.dual[k] * needed(supply.curve, k, energy)[0]
     return cost > 1
 
 
 @kernel
-def rules_out_any_rate(floor: Floor, network: Network) -> bool:
+def rules_out_any_rate(bounds: LoadBounds, sample: Sample) -> bool:
     """Whether the circuits alone cost too much."""
-    fill(floor.load, 0.0, network.users)
-    return _is_too_costly(floor, network, network.supply.odds)
+    fill(bounds.load, 0.0, sample.users)
+    return _is_too_costly(bounds, sample, sample.supply.time_ratio)
 
 
 @kernel
-def rules_out_level(floor: Floor, network: Network, goal: float, level: float) -> bool:
-    """Whether the rate `goal` is impossible at this one `level`."""
-    _least_loads(floor, network, level)
-    odds = network.supply.odds if network.supply.is_fixed else goal / (level - goal)
-    return _is_too_costly(floor, network, odds)
+def rules_out_level(bounds: LoadBounds, sample: Sample, target_rate: float, level: float) -> bool:
+    """Whether the rate `target_rate` is impossible at this one `level`."""
+    _least_loads(bounds, sample, level)
+    time_ratio = (
+        sample.supply.time_ratio if sample.supply.is_fixed else target_rate / (level - target_rate)
+    )
+    return _is_too_costly(bounds, sample, time_ratio)
 
 
 @kernel
-def least_level(floor: Floor, network: Network, goal: float) -> float:
-    """Under this level, `goal` would leave too little time to harvest."""
-    _least_loads(floor, network, goal)
-    inverse_odds = 0.0
-    for k in range(network.users):
-        spent = floor.load[k] + floor.circuit[k]
-        inverse_odds = max(inverse_odds, spent / (network.supply.top[k] - floor.circuit[k]))
-    return goal * (1 + inverse_odds)
+def least_level(bounds: LoadBounds, sample: Sample, target_rate: float) -> float:
+    """Return the level under which `target_rate` would leave too little time to harvest."""
+    _least_loads(bounds, sample, target_rate)
+    inverse_ratio = 0.0
+    for k in range(sample.users):
+        spent = bounds.load[k] + bounds.circuit[k]
+        inverse_ratio = max(inverse_ratio, spent / (sample.supply.full_beam[k] - bounds.circuit[k]))
+    return target_rate * (1 + inverse_ratio)
 
 
 @kernel
-def rules_out_tail(floor: Floor, network: Network, goal: float, edge: float, side: int) -> bool:
-    """Whether `goal` is impossible at every level beyond `edge`, on the `side` ±1."""
+def rules_out_tail(
+    bounds: LoadBounds, sample: Sample, target_rate: float, edge: float, side: int
+) -> bool:
+    """Whether `target_rate` is impossible at every level beyond `edge`, on the `side` ±1."""
     if side > 0:  # the load grows at least as u does, and ω > goal/u
-        _least_loads(floor, network, edge)
-        for k in range(network.users):
-            floor.load[k] -= max(floor.circuit[k], 0.0)
-        return _is_too_costly(floor, network, goal / edge)
-    for k in range(network.users):  # even without interference q ≥ w u
-        per_level = network.cost[k] * network.uplink.weight[k]
-        is_rising = per_level * goal + floor.circuit[k] >= 0
-        floor.load[k] = per_level * edge if is_rising else 0.0
-    return _is_too_costly(floor, network, goal / (edge - goal))
+        _least_loads(bounds, sample, edge)
+        for k in range(sample.users):
+            bounds.load[k] -= max(bounds.circuit[k], 0.0)
+        return _is_too_costly(bounds, sample, target_rate / edge)
+    for k in range(sample.users):  # even without interference q ≥ w u
+        per_level = sample.cost[k] * sample.uplink.weight[k]
+        is_rising = per_level * target_rate + bounds.circuit[k] >= 0
+        bounds.load[k] = per_level * edge if is_rising else 0.0
+    return _is_too_costly(bounds, sample, target_rate / (edge - target_rate))
 
 
 @kernel
@@ -143,26 +147,33 @@ def _least_demands(
 
 
 @kernel
-def rules_out_cell(floor: Floor, network: Network, goal: float, low: float, high: float) -> bool:
-    """Whether `goal` is impossible at every level from `low` to `high`."""
-    supply, middle, half = network.supply, (low + high) / 2, (high - low) / 2
-    delta = offset(floor, middle)
-    spread = (delta * floor.lightest + 1 / floor.level) * half
-    low_odds, high_odds, low_cost, high_cost = goal / (low - goal), goal / (high - goal), 0.0, 0.0
-    targets(floor.sinr, network.uplink, middle)
-    for k in range(network.users):
+def rules_out_cell(
+    bounds: LoadBounds, sample: Sample, target_rate: float, low: float, high: float
+) -> bool:
+    """Whether `target_rate` is impossible at every level from `low` to `high`."""
+    supply, middle, half = sample.supply, (low + high) / 2, (high - low) / 2
+    delta = offset(bounds, middle)
+    spread = (delta * bounds.lightest + 1 / bounds.level) * half
+    low_ratio, high_ratio, low_cost, high_cost = (
+        target_rate / (low - target_rate),
+        target_rate / (high - target_rate),
+        0.0,
+        0.0,
+    )
+    targets(bounds.sinr, sample.uplink, middle)
+    for k in range(sample.users):
         # The chord of the penalty, or else 1, times the tangent of γ; then that product's tangent.
-        below, above = _penalty(floor, k, delta - spread), _penalty(floor, k, delta + spread)
+        below, above = _penalty(bounds, k, delta - spread), _penalty(bounds, k, delta + spread)
         mean, rise = ((below + above) / 2, (above - below) / 2) if below > 1 else (1.0, 0.0)
-        sinr, circuit = floor.sinr[k], floor.circuit[k]
-        swing = sinr * rise + (sinr + 1) * network.uplink.weight[k] * half * mean
-        first = circuit + low_odds * (network.cost[k] * (sinr * mean - swing) + circuit)
-        last = circuit + high_odds * (network.cost[k] * (sinr * mean + swing) + circuit)
-        if first > supply.top[k] and last > supply.top[k]:
+        sinr, circuit = bounds.sinr[k], bounds.circuit[k]
+        swing = sinr * rise + (sinr + 1) * sample.uplink.weight[k] * half * mean
+        first = circuit + low_ratio * (sample.cost[k] * (sinr * mean - swing) + circuit)
+        last = circuit + high_ratio * (sample.cost[k] * (sinr * mean + swing) + circuit)
+        if first > supply.full_beam[k] and last > supply.full_beam[k]:
             return True
-        if floor.price[k] == 0 or max(first, last) < 0:
+        if bounds.dual[k] == 0 or max(first, last) < 0:
             continue
         low_demand, high_demand = _least_demands(supply.curve, k, first, last, circuit)
-        low_cost += floor.price[k] * low_demand
-        high_cost += floor.price[k] * high_demand
+        low_cost += bounds.dual[k] * low_demand
+        high_cost += bounds.dual[k] * high_demand
     return low_cost > 1 and high_cost > 1

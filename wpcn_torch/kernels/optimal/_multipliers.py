@@ -1,7 +1,7 @@
-"""What energy is worth at the optimum. By the envelope theorem, that gives the rate's gradient.
+"""The Lagrange multipliers at the optimum. By the envelope theorem they give the rate's gradient.
 
-Two conditions fix the level u and the odds ω. As a rule they are that all power is spent, and that
-the rate is stationary in u. A user on a flat part of its curve can be the active constraint in
+Two conditions fix the level u and the time ratio ω. As a rule they are that all power is spent, and
+that the rate is stationary in u. A user on a flat part of its curve can be the active constraint in
 place of the first, and a user on a corner in place of the second. So can a peak power.
 """
 
@@ -14,17 +14,17 @@ from ..linalg._vectors import copy, set_unit_vector
 from ..runtime._compile import kernel
 from ..runtime._records import Indices, Vector
 from ._energy_line import NOBODY
-from ._local_maximum import Peak
-from ._sample import Network, aim_at_the_uplink
+from ._local_maximum import LocalMaximum
+from ._sample import Sample, set_line_from_uplink
 
 _NEAR = 1e-6  # the relative distance within which a user sits on a corner, or has no surplus
 _SATURATED = 1 - 1e-9
-_UNPRICED = 1e-7
+_NEGLIGIBLE_MULTIPLIER = 1e-7
 _WITH_SURPLUS, _RISING, _ON_A_CORNER, _ON_A_FLAT = 0, 1, 2, 3
 
 
 class Multipliers:
-    """In bit/s/Hz."""
+    """The multipliers of one optimum, in bit/s/Hz."""
 
     of_snr: Vector  # the rate lost per unit of each user's ln q
     of_peak: float  # the part of that which the capped user's peak power accounts for
@@ -39,8 +39,9 @@ class Multipliers:
 
 @kernel
 def _place(curve: ScaledCurve, k: int, received: float, near: float) -> int:
-    """Where on its curve a user is who has no energy to spare. It is told from what it receives:
-    its energy may lie on either side of a jump of ψ.
+    """Classify where on its harvester's curve a user without spare energy is.
+
+    That is told from what it receives, since its energy may lie on either side of a jump of ψ.
     """
     energy = harvested(curve, k, received)
     if curve.kind == LOGISTIC:
@@ -53,21 +54,24 @@ def _place(curve: ScaledCurve, k: int, received: float, near: float) -> int:
 
 
 @kernel
-def _find_places(known: Multipliers, network: Network, best: Peak, odds: float) -> None:
+def _find_places(known: Multipliers, sample: Sample, best: LocalMaximum, time_ratio: float) -> None:
     """Find each user's `place`, any active flat part, and ν under the first condition."""
-    users, curve, received = network.users, network.supply.curve, best.beams.received
+    users, curve, received = sample.users, sample.supply.curve, best.beams.received
     is_spent, known.used, nearest = False, 0.0, np.inf
     for k in range(users):
-        load, circuit = network.load[k], network.supply.circuit[k]
-        energy, near = circuit + odds * (load + circuit), _NEAR * odds * (load + abs(circuit))
+        load, circuit = sample.load[k], sample.supply.circuit[k]
+        energy, near = (
+            circuit + time_ratio * (load + circuit),
+            _NEAR * time_ratio * (load + abs(circuit)),
+        )
         got = harvested(curve, k, received[k])
         place = _place(curve, k, received[k], near) if got - energy < near else _WITH_SURPLUS
         before_any_jump = near if place in (_ON_A_CORNER, _ON_A_FLAT) else 0.0
         demand, slope, _ = needed(curve, k, min(got, energy + near) - before_any_jump)
-        known.place[k], known.value[k] = place, slope * best.price[k]
+        known.place[k], known.value[k] = place, slope * best.dual[k]
         if curve.kind == LOGISTIC:  # it has no jump, but near saturation `near` is a long way
             demand = needed(curve, k, energy)[0]
-        known.used += best.beam_price[k] * demand
+        known.used += best.beam_dual[k] * demand
         is_spent = is_spent or place in (_RISING, _ON_A_CORNER)
         if place == _ON_A_FLAT and (got - energy) / near < nearest:
             known.active_flat, nearest = k, (got - energy) / near
@@ -78,42 +82,47 @@ def _find_places(known: Multipliers, network: Network, best: Peak, odds: float) 
 
 
 @kernel
-def _is_pinned(known: Multipliers, best: Peak, k: int) -> bool:
-    is_priced = best.price[k] * best.beams.received[k] > _UNPRICED
-    return known.place[k] == _ON_A_FLAT or (known.place[k] == _ON_A_CORNER and is_priced)
+def _is_pinned(known: Multipliers, best: LocalMaximum, k: int) -> bool:
+    has_multiplier = best.dual[k] * best.beams.received[k] > _NEGLIGIBLE_MULTIPLIER
+    return known.place[k] == _ON_A_FLAT or (known.place[k] == _ON_A_CORNER and has_multiplier)
 
 
 @kernel
-def find_multipliers(known: Multipliers, network: Network, best: Peak, tau: float) -> None:
-    """At the `best` peak, on which the uplink stands, with the time `tau` that it takes."""
-    users, slope, load, supply = network.users, network.uplink.slope, network.load, network.supply
-    rate, odds = (1 - tau) * network.uplink.level / LN2, (1 - tau) / tau
+def find_multipliers(known: Multipliers, sample: Sample, best: LocalMaximum, tau: float) -> None:
+    """Compute the multipliers at the maximum `best`. The uplink must be at its SNRs."""
+    users, slope, load, supply = sample.users, sample.uplink.slope, sample.load, sample.supply
+    rate, time_ratio = (1 - tau) * sample.uplink.level / LN2, (1 - tau) / tau
     is_curved = tau > 0 and supply.curve.kind != LINEAR
-    aim_at_the_uplink(network)
-    copy(known.value, best.price, users)
+    set_line_from_uplink(sample)
+    copy(known.value, best.dual, users)
     known.active_flat, known.active_corner, known.used = NOBODY, NOBODY, 1.0
     if is_curved:
-        _find_places(known, network, best, odds)
+        _find_places(known, sample, best, time_ratio)
     # With ν = ω · the value of energy, the rate is stationary where these two sums are as wanted.
-    by_level, by_odds = 0.0, 0.0
+    by_level, by_time_ratio = 0.0, 0.0
     for k in range(users):
         by_level += known.value[k] * load[k] * slope[k]
-        by_odds += known.value[k] * (load[k] + supply.circuit[k])
+        by_time_ratio += known.value[k] * (load[k] + supply.circuit[k])
     scale, of_corner, known.of_peak = rate / by_level, 0.0, 0.0
-    if best.is_capped:
-        scale = rate * tau / by_odds if tau > 0 else 0.0
-        known.of_peak = (rate - scale * by_level) / slope[network.cap.user]
-    for k in range(users if is_curved and not (supply.is_fixed or best.is_capped) else 0):
-        own_level, own_odds = load[k] * slope[k], load[k] + supply.circuit[k]
-        determinant = by_level * own_odds - by_odds * own_level
+    if best.is_peak_limited:
+        scale = rate * tau / by_time_ratio if tau > 0 else 0.0
+        known.of_peak = (rate - scale * by_level) / slope[sample.peak_limit.user]
+    for k in range(users if is_curved and not (supply.is_fixed or best.is_peak_limited) else 0):
+        own_level, own_time_ratio = load[k] * slope[k], load[k] + supply.circuit[k]
+        determinant = by_level * own_time_ratio - by_time_ratio * own_level
         # A pin that says the same as the first condition cannot fix a second unknown.
-        if _is_pinned(known, best, k) and abs(determinant) > _NEAR * abs(by_level * own_odds):
-            scale = rate * (own_odds - tau * own_level) / determinant
-            of_corner, known.active_corner = rate * (tau * by_level - by_odds) / determinant, k
+        if _is_pinned(known, best, k) and abs(determinant) > _NEAR * abs(by_level * own_time_ratio):
+            scale = rate * (own_time_ratio - tau * own_level) / determinant
+            of_corner, known.active_corner = (
+                rate * (tau * by_level - by_time_ratio) / determinant,
+                k,
+            )
             break
     for k in range(users):
         own = of_corner if k == known.active_corner else 0.0
         known.of_snr[k] = (scale * known.value[k] + own) * load[k]
-        known.of_received[k] = scale * best.price[k] / odds if known.active_flat == NOBODY else 0.0
-    if best.is_capped:
-        known.of_snr[network.cap.user] += known.of_peak
+        known.of_received[k] = (
+            scale * best.dual[k] / time_ratio if known.active_flat == NOBODY else 0.0
+        )
+    if best.is_peak_limited:
+        known.of_snr[sample.peak_limit.user] += known.of_peak

@@ -1,5 +1,7 @@
-"""Keeps compiled code on disk. Unlike Numba's own cache, it reads a folder that it cannot write,
-notices an edit to any kernel, and tells a damaged file by its checksum.
+"""Keeps compiled code on disk.
+
+Unlike Numba's own cache, it reads a folder that it cannot write, notices an edit to any kernel, and
+tells a damaged file by its checksum.
 """
 
 import hashlib
@@ -16,7 +18,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def file_name(name: str, *conditions: object) -> str:
-    """For the code of that name, as compiled from the imported source under these conditions."""
+    """Name the cache file of a function, as compiled from this source under these conditions."""
     key = repr((source_digest(), *conditions))
     return f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"
 
@@ -43,7 +45,7 @@ def _folders() -> Iterator[Path]:
 
 
 def load(name: str) -> bytes | None:
-    """The sound contents of that file, from the folders up to the first that `store` could use."""
+    """Read a cache file if it is intact. Folders after the first writable one are not searched."""
     for folder in _folders():
         with suppress(OSError):
             stored = (folder / name).read_bytes()

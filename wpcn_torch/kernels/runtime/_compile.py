@@ -17,7 +17,9 @@ from numba.extending import register_jitable
 from .._source import note_import
 from ._notice import Notice, say_uncompiled
 
-no_fork = threading.RLock()  # a fork in another thread waits while this is held
+# A fork in another thread waits while this is held. A child that is forked during a compile, or an
+# import that leads to one, would inherit locks that nobody releases.
+no_fork = threading.RLock()
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
@@ -67,7 +69,7 @@ def summing_kernel(function: Function) -> Function:
 
 
 def _any_layout(kind: Any) -> Any:
-    """So that one compilation serves views and broadcast arrays too."""
+    """Relax a Numba type's memory layout, so that one compilation serves views too."""
     if isinstance(kind, numba.types.Array):
         return kind.copy(layout="A")
     if isinstance(kind, numba.types.BaseTuple):
@@ -78,7 +80,7 @@ def _any_layout(kind: Any) -> Any:
 
 @contextmanager
 def compiled_only() -> Iterator[None]:
-    """For work that is timed, or that must repeat to the last bit."""
+    """Forbid uncompiled runs, for work that is timed or that must repeat to the last bit."""
     token = _must_compile.set(True)
     try:
         yield

@@ -21,7 +21,7 @@ def _say(text: str, end: str = "\n") -> None:
 
 @cache
 def say_uncompiled() -> None:
-    """Once in a process."""
+    """Tell the user, once in a process, that a solver runs as plain Python."""
     _say(
         "wpcn: running the solver uncompiled, which is slow but will do for a small job; "
         "`wpcn compile` mends that for good"
@@ -29,7 +29,7 @@ def say_uncompiled() -> None:
 
 
 def say_not_stored(title: str) -> None:
-    """Where no cache can be written."""
+    """Tell the user that compiled code could not be written to any cache."""
     unstored.add(title)
     _say(
         f"wpcn: cannot store {title}, so every process will compile it again; "
@@ -39,7 +39,7 @@ def say_not_stored(title: str) -> None:
 
 @contextmanager
 def _quiet_numba() -> Iterator[None]:
-    """It logs 300,000 lines at DEBUG. Whoever wants them sets the level of its own logger."""
+    """Keep Numba from logging 300,000 lines at DEBUG, unless its own logger asks for them."""
     logger = logging.getLogger("numba")
     level = logger.level
     logger.setLevel(level or logging.WARNING)
@@ -51,7 +51,7 @@ def _quiet_numba() -> Iterator[None]:
 
 @contextmanager
 def _clock(line: str) -> Iterator[None]:
-    """Rewrites the line every second."""
+    """Show `line` with the seconds that have passed, rewritten every second."""
     start, is_done = time.monotonic(), threading.Event()
 
     def show(end: str) -> None:

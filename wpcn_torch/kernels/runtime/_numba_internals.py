@@ -1,4 +1,4 @@
-"""The quick way to compile and load. It leans on Numba's insides, so only tried versions get it."""
+"""The quick way to compile and load. It uses Numba's internals, so only tried versions get it."""
 
 import gc
 import pickle
@@ -73,7 +73,7 @@ _results: list[Any] = []  # the code lives only as long as these do
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and searching them takes a tenth of its time."""
+    """Pause the garbage collector, which would take a tenth of the compiler's time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -85,7 +85,7 @@ def _without_garbage_collection() -> Iterator[None]:
 
 @contextmanager
 def _without_negative_indices() -> Iterator[None]:
-    """No kernel counts from the end, so none need test its indices' sign. That saves 5%."""
+    """Compile array indexing without the test for negative indices, which saves 5%."""
     from numba.np import arrayobj  # which a process that only loads need not wait for
 
     usual = arrayobj.fix_integer_index

@@ -41,7 +41,7 @@ def layout(kind: type) -> np.dtype:
 
 
 def address_space(size: int) -> mmap.mmap:
-    """So many bytes, of which none is in use yet. NumPy's own memory would come in huge pages."""
+    """Reserve `size` bytes that take no memory until written. NumPy's would use huge pages."""
     try:
         return mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
     except OSError as error:
@@ -60,5 +60,5 @@ def zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
 
 
 def allocate(kind: type, shape: tuple[int, ...] = (1,)) -> Any:
-    """An array of such records."""
+    """Allocate an array of zeroed records with the fields of `kind`."""
     return zeros(shape, np.dtype((np.record, layout(kind))))

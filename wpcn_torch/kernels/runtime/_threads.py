@@ -22,7 +22,7 @@ _spare_records: defaultdict[type, list[Any]] = defaultdict(list)
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    """Numba's own pools fail in a forked child, or under several callers."""
+    """Return our own thread pool. Numba's fail in a forked child, or under several callers."""
     return ThreadPoolExecutor(4 * (os.cpu_count() or 1), "wpcn")
 
 
@@ -56,7 +56,7 @@ def _records_for(kind: type, threads: int) -> list[Any]:
 
 
 def _on_a_helper(work: Callable[[Any], None], record: Any) -> Future[None]:
-    """A future that is cancelled if no thread could be started."""
+    """Run `work` on a thread of the pool. The future is cancelled if none could be started."""
     future: Future[None] = Future()
 
     def run() -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..linalg._vectors import add_multiple, clamp, copy, fill, long_dot
 from ..runtime._compile import kernel
-from ._state import Curvature, Subproblem
+from ._state import InverseHessian, Subproblem
 
 # An update soon mends an H that is too large, but not one that is too small. So all of H may grow
 # at each step, while only the first may shrink it (their equation 6.20).
@@ -12,8 +12,8 @@ _MOST_GROWTH, _MOST_FIRST_FACTOR = 3.0, 100.0
 
 
 @kernel
-def forget(curvature: Curvature) -> None:
-    """Make H its `diagonal`."""
+def forget(curvature: InverseHessian) -> None:
+    """Reset H to its `diagonal`."""
     curvature.total[0] = 0
     for i in range(len(curvature.matrix)):
         fill(curvature.matrix[i], 0.0, len(curvature.matrix))
@@ -21,7 +21,7 @@ def forget(curvature: Curvature) -> None:
 
 
 @kernel
-def widen(curvature: Curvature, i: int, amount: float) -> None:
+def widen(curvature: InverseHessian, i: int, amount: float) -> None:
     """Add to H's diagonal, so that unknown `i` moves further."""
     curvature.diagonal[i] += amount
     if len(curvature.matrix):
@@ -29,7 +29,9 @@ def widen(curvature: Curvature, i: int, amount: float) -> None:
 
 
 @kernel
-def times(out: np.ndarray, curvature: Curvature, vector: np.ndarray, parts: np.ndarray) -> None:
+def times(
+    out: np.ndarray, curvature: InverseHessian, vector: np.ndarray, parts: np.ndarray
+) -> None:
     """out ← H · vector."""
     size, room, count = len(curvature.diagonal), len(curvature.steps), curvature.total[0]
     if len(curvature.matrix):
@@ -53,7 +55,7 @@ def times(out: np.ndarray, curvature: Curvature, vector: np.ndarray, parts: np.n
 
 @kernel
 def _update_matrix(
-    curvature: Curvature,
+    curvature: InverseHessian,
     step: np.ndarray,
     change: np.ndarray,
     image: np.ndarray,
@@ -78,7 +80,9 @@ def _update_matrix(
 
 
 @kernel
-def _keep_pair(curvature: Curvature, step: np.ndarray, change: np.ndarray, product: float) -> None:
+def _keep_pair(
+    curvature: InverseHessian, step: np.ndarray, change: np.ndarray, product: float
+) -> None:
     place, unit, seen = curvature.total[0] % len(curvature.steps), 1 / np.sqrt(product), 0.0
     for i in range(len(curvature.diagonal)):
         curvature.steps[place, i], curvature.changes[place, i] = unit * step[i], unit * change[i]
@@ -88,8 +92,8 @@ def _keep_pair(curvature: Curvature, step: np.ndarray, change: np.ndarray, produ
 
 
 @kernel
-def update_bfgs(curvature: Curvature, work: Subproblem, may_shrink: bool) -> None:
-    """From the `move` and its `change`."""
+def update_bfgs(curvature: InverseHessian, work: Subproblem, may_shrink: bool) -> None:
+    """Update H with the pair s = `move` and y = `change`, unless s·y is not positive."""
     step, change, image = work.move, work.change, work.image
     product = long_dot(step, change, len(curvature.diagonal))
     if not 0 < product < np.inf:

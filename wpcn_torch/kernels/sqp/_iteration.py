@@ -11,7 +11,7 @@ from ._probes import forget_curvatures
 from ._redundancy import mark_redundant_equalities
 from ._residual import take_multipliers
 from ._scales import first_curvature, fit_scales, size_of_row
-from ._state import Goal, LocalSearch, Subproblem
+from ._state import LocalSearch, Settings, Subproblem
 from ._subproblem import solve_subproblem
 
 LARGE_GAIN = 1e3  # times a negligible one
@@ -20,7 +20,7 @@ _FIRST_ITERATIONS, _PROMISES = 6, 100.0  # after those, a search seldom gains so
 
 
 @kernel
-def begin_afresh(search: LocalSearch) -> None:
+def reset_search(search: LocalSearch) -> None:
     """Forget H, the multipliers and the curvature that was seen."""
     own, stopping = search.progress.optimising, search.progress.stopping
     own.iterations, own.stalled_iterations, own.gained = 0, 0, 0.0
@@ -35,27 +35,27 @@ def begin_afresh(search: LocalSearch) -> None:
 
 
 @kernel
-def aim_inside(search: LocalSearch, goal: Goal) -> None:
-    """All that is left is a violation in the last digits, so aim that much further in."""
-    for j in range(search.progress.pieces, len(search.rows) - goal.equalities):
-        row, most = search.rows[j], goal.tol * size_of_row(search, j)
+def aim_inside(search: LocalSearch, settings: Settings) -> None:
+    """Tighten the constraints by a small margin, when only rounding keeps them violated."""
+    for j in range(search.progress.pieces, len(search.rows) - settings.equalities):
+        row, most = search.rows[j], settings.tol * size_of_row(search, j)
         row.margin = min(2 * (row.margin - row.value) if row.value < 0 else row.margin / 2, most)
 
 
 @kernel
-def find_step(search: LocalSearch, work: Subproblem, goal: Goal) -> bool:
+def find_step(search: LocalSearch, work: Subproblem, settings: Settings) -> bool:
     """The subproblem's direction and multipliers at the point. False if it has none."""
     (rows, size), pieces = search.jacobian.shape, search.progress.pieces
     progress, is_consistent = search.progress, False
     for _ in range(2):  # again, if this is where the equalities first prove dependent
         is_pruned = progress.has_dependent_equalities and not progress.restoring.is_active
         if is_pruned:
-            mark_redundant_equalities(search, work, goal)
+            mark_redundant_equalities(search, work, settings)
         for j, row in enumerate(search.rows):
             row.is_redundant = row.is_redundant and is_pruned
             work.offset[j] = np.inf if row.is_redundant else row.value - row.margin
         is_consistent = solve_subproblem(
-            work, search.unknowns, search.jacobian, search.curvature, pieces, goal.equalities
+            work, search.unknowns, search.jacobian, search.curvature, pieces, settings.equalities
         )
         if progress.has_dependent_equalities or not work.has_dependent_equalities[0]:
             break
@@ -75,7 +75,7 @@ def find_step(search: LocalSearch, work: Subproblem, goal: Goal) -> bool:
 
 @kernel
 def value_at_point(search: LocalSearch, work: Subproblem) -> float:
-    """The least piece. It leaves all the rows' values in `offset`."""
+    """Return the objective at the point, and leave all the rows' values in `offset`."""
     for j, row in enumerate(search.rows):
         work.offset[j] = row.value
     search.progress.merit = merit_of(search, work.offset)
@@ -100,7 +100,7 @@ def promised_gain(search: LocalSearch, work: Subproblem, value: float) -> float:
 
 @kernel
 def is_free(search: LocalSearch) -> bool:
-    """Whether one piece alone decides the step."""
+    """Tell whether just one row is active, so that the step is an unconstrained one."""
     active = 0
     for row in search.rows:
         if row.multiplier != 0:
@@ -110,7 +110,7 @@ def is_free(search: LocalSearch) -> bool:
 
 @kernel
 def count_iteration(progress: np.record) -> None:
-    """At the end of a line."""
+    """Update the counts of iterations and of stalls, at the end of a line search."""
     own, stopping = progress.optimising, progress.stopping
     gain = progress.merit - progress.line.merit
     own.iterations, own.stalled_iterations = own.iterations + 1, own.stalled_iterations + 1
@@ -122,7 +122,7 @@ def count_iteration(progress: np.record) -> None:
 
 
 @kernel
-def is_outrun(progress: Any, value: Any) -> Any:
+def cannot_catch_up(progress: Any, value: Any) -> Any:
     """Whether the steps promise far too little to reach this `value`. It also takes a batch."""
     is_under_way = progress.optimising.iterations >= _FIRST_ITERATIONS
     is_short = progress.merit + _PROMISES * progress.line.derivative < value

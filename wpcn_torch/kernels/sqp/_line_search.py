@@ -15,10 +15,10 @@ from ._iteration import is_free
 from ._merit import derivative_of_merit, lagrangian_of, merit_of, move_to_trial, violation_of
 from ._probes import forget_curvatures, observe
 from ._scales import allowed_violation, size_of, size_of_row
-from ._state import Goal, LocalSearch, Subproblem
+from ._state import LocalSearch, Settings, Subproblem
 from ._subproblem import solve_subproblem
 
-_SUFFICIENT, _LEVELLED = 1e-4, 0.9  # Wolfe's shares of the first derivative
+_SUFFICIENT, _CURVATURE_CONDITION = 1e-4, 0.9  # c₁ and c₂ of the Wolfe conditions
 _EXPANSION = 4.0  # of a step that is too short; one that is too long shrinks by as much
 _MOST_TRIALS = 50  # in one bracket
 _LARGEST = 1e30  # an unknown that even single precision can hold
@@ -27,11 +27,11 @@ _DAMPING = 0.2  # Powell's: the least share of the expected s · y that a pair i
 
 
 @kernel
-def _place_trial(search: LocalSearch, goal: Goal) -> None:
+def _place_trial(search: LocalSearch, settings: Settings) -> None:
     length = search.progress.line.length
     for unknown in search.unknowns:
         place = unknown.origin + length * (unknown.direction + length * unknown.correction)
-        rounding = 4 * goal.rounding * abs(unknown.origin)
+        rounding = 4 * settings.rounding * abs(unknown.origin)
         if place <= unknown.low + rounding:
             place = unknown.low
         elif place >= unknown.high - rounding:
@@ -40,8 +40,8 @@ def _place_trial(search: LocalSearch, goal: Goal) -> None:
 
 
 @kernel
-def open_line(search: LocalSearch, goal: Goal, derivative: float) -> None:
-    """Along the unknowns' `direction`. One that `is_free` may go past a full step."""
+def open_line(search: LocalSearch, settings: Settings, derivative: float) -> None:
+    """Start a line search along `direction`. Without active constraints it may pass a full step."""
     line = search.progress.line
     line.merit, line.derivative, line.trials = search.progress.merit, derivative, 0
     line.low, line.high, line.length, line.longest = 0.0, np.inf, 1.0, np.inf
@@ -57,13 +57,17 @@ def open_line(search: LocalSearch, goal: Goal, derivative: float) -> None:
     has_several_rows = not is_free(search)
     if has_several_rows:
         line.longest = line.length
-    line.is_at_a_cliff, line.may_correct = False, has_several_rows
-    _place_trial(search, goal)
+    line.is_past_the_domain, line.may_correct = False, has_several_rows
+    _place_trial(search, settings)
 
 
 @kernel
 def _strays(
-    search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarray, jacobian: np.ndarray
+    search: LocalSearch,
+    work: Subproblem,
+    settings: Settings,
+    values: np.ndarray,
+    jacobian: np.ndarray,
 ) -> bool:
     """Whether the trial violates a constraint so badly that its penalty cannot be trusted."""
     length = 0.0  # of the move, in sizes
@@ -72,7 +76,7 @@ def _strays(
     for j in range(search.progress.pieces, len(search.rows)):
         row = search.rows[j]
         loss = violation_of(row, values[j]) - violation_of(row, row.value)
-        if loss > 0 and loss > allowed_violation(search, goal, j, jacobian[j], True):
+        if loss > 0 and loss > allowed_violation(search, settings, j, jacobian[j], True):
             steepness, foreseen = 0.0, size_of_row(search, j)
             for i, unknown in enumerate(search.unknowns):
                 steepness += abs(jacobian[j, i]) * size_of(unknown)
@@ -83,8 +87,8 @@ def _strays(
 
 
 @kernel
-def _correct(search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarray) -> bool:
-    """Place the trial again, with each row as far off its tangent as it was. False if no use."""
+def _correct(search: LocalSearch, work: Subproblem, settings: Settings, values: np.ndarray) -> bool:
+    """Apply a second-order correction, and place the trial again. False if that is of no use."""
     size, pieces, bent, straight = len(search.unknowns), search.progress.pieces, 0.0, 0.0
     length = search.progress.line.length
     for j, row in enumerate(search.rows):
@@ -92,7 +96,7 @@ def _correct(search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarr
         work.offset[j] = row.value - row.margin + (error / length**2 if row.value < np.inf else 0.0)
         work.offset[j] = np.inf if row.is_redundant else work.offset[j]
     if not solve_subproblem(
-        work, search.unknowns, search.jacobian, search.curvature, pieces, goal.equalities
+        work, search.unknowns, search.jacobian, search.curvature, pieces, settings.equalities
     ):
         return False
     for i, unknown in enumerate(search.unknowns):
@@ -103,7 +107,7 @@ def _correct(search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarr
     for i, unknown in enumerate(search.unknowns):
         unknown.correction = work.step[i] - unknown.direction
     search.progress.line.may_correct = False
-    _place_trial(search, goal)
+    _place_trial(search, settings)
     return True
 
 
@@ -140,47 +144,51 @@ def _damped_update(search: LocalSearch, work: Subproblem) -> None:
 def _narrow(search: LocalSearch, gain: float, derivative: float) -> bool:
     """Put the trial, with this `gain` and `derivative`, in the bracket. True at the line's end."""
     line, negligible = search.progress.line, search.progress.stopping.negligible
-    is_steep = derivative > _LEVELLED * line.derivative
+    is_steep = derivative > _CURVATURE_CONDITION * line.derivative
     # Rounding can hide the gain of a short step, but not that it is still climbing.
     if gain >= _SUFFICIENT * line.length * line.derivative or (gain >= -negligible and is_steep):
         line.low = line.length
-        if not is_steep or line.is_at_a_cliff or line.length >= line.longest:
+        if not is_steep or line.is_past_the_domain or line.length >= line.longest:
             return True
     else:
-        line.high, line.is_at_a_cliff = line.length, False
+        line.high, line.is_past_the_domain = line.length, False
     line.trials += 1
     is_closed = not (line.high - line.low) * line.derivative > negligible / 10
-    return line.trials >= _MOST_TRIALS or (is_closed and not line.is_at_a_cliff)
+    return line.trials >= _MOST_TRIALS or (is_closed and not line.is_past_the_domain)
 
 
 @kernel
-def skip_trial(search: LocalSearch, goal: Goal) -> bool:
-    """The trial has no finite value. Place the next, or return True at the line's end."""
+def skip_trial(search: LocalSearch, settings: Settings) -> bool:
+    """Handle a trial with no finite value: place the next, or return true at the line's end."""
     line = search.progress.line
-    line.high, line.is_at_a_cliff, line.may_correct = line.length, True, False
+    line.high, line.is_past_the_domain, line.may_correct = line.length, True, False
     line.trials += 1
     line.length = _next_length(line)
-    _place_trial(search, goal)
+    _place_trial(search, settings)
     return line.trials >= _MOST_TRIALS
 
 
 @kernel
 def judge_trial(
-    search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarray, jacobian: np.ndarray
+    search: LocalSearch,
+    work: Subproblem,
+    settings: Settings,
+    values: np.ndarray,
+    jacobian: np.ndarray,
 ) -> bool:
     """Take in the trial, and place the next. True at the line's end."""
     progress, line = search.progress, search.progress.line
     is_nearby, negligible = observe(search, work, jacobian), progress.stopping.negligible
-    if _strays(search, work, goal, values, jacobian):
-        is_corrected = line.may_correct and _correct(search, work, goal, values)
-        return not is_corrected and skip_trial(search, goal)
+    if _strays(search, work, settings, values, jacobian):
+        is_corrected = line.may_correct and _correct(search, work, settings, values)
+        return not is_corrected and skip_trial(search, settings)
     merit = merit_of(search, values)
     gain = merit - line.merit
-    keep_trial(search, work, goal, lagrangian_of(search, values))
+    keep_trial(search, work, settings, lagrangian_of(search, values))
     may_correct, line.may_correct = line.may_correct, False
     is_hidden = line.derivative <= negligible and gain >= -negligible  # by rounding
     is_last_digits = is_hidden and may_correct and line.length == 1
-    if may_correct and gain < 0 and not is_hidden and _correct(search, work, goal, values):
+    if may_correct and gain < 0 and not is_hidden and _correct(search, work, settings, values):
         return False
     for i, unknown in enumerate(search.unknowns):
         work.normal[i] = unknown.direction + 2 * line.length * unknown.correction
@@ -192,7 +200,7 @@ def judge_trial(
         move_to_trial(search, values, jacobian)
     if not has_ended:
         line.length = _next_length(line)
-        _place_trial(search, goal)
-    elif line.low == line.length or not line.is_at_a_cliff:
+        _place_trial(search, settings)
+    elif line.low == line.length or not line.is_past_the_domain:
         _damped_update(search, work)  # a line that gains nothing still shows a kink's other side
     return has_ended

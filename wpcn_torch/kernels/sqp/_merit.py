@@ -1,4 +1,4 @@
-"""The merit that a line search climbs: the least piece, less a penalty on each violation."""
+"""The ℓ1 merit function of the line search: the least piece, less a penalty on each violation."""
 
 import numpy as np
 
@@ -6,12 +6,12 @@ from ..linalg._vectors import copy, long_dot
 from ..runtime._compile import kernel
 from ._state import LocalSearch
 
-_SURCHARGE = 1.1  # a penalty over its multiplier; at 1, mending a slack would gain nothing
+_PENALTY_FACTOR = 1.1  # a penalty over its multiplier; at 1, mending a slack would gain nothing
 
 
 @kernel
 def least_piece(values: np.ndarray, pieces: int) -> int:
-    """Its number."""
+    """Return the index of the least of the objective's pieces."""
     least = 0
     for k in range(pieces):
         if values[k] < values[least]:
@@ -21,13 +21,13 @@ def least_piece(values: np.ndarray, pieces: int) -> int:
 
 @kernel
 def violation_of(row: np.record, value: float) -> float:
-    """Of a constraint that has this `value`."""
+    """Return by how much a constraint with this `value` is violated."""
     return abs(value) if row.is_equality else max(-value, 0.0)
 
 
 @kernel
 def merit_of(search: LocalSearch, values: np.ndarray) -> float:
-    """For these `values` of the rows."""
+    """Return the merit function for these `values` of the rows."""
     merit = values[least_piece(values, search.progress.pieces)]
     for j in range(search.progress.pieces, len(search.rows)):
         row = search.rows[j]
@@ -39,7 +39,7 @@ def merit_of(search: LocalSearch, values: np.ndarray) -> float:
 def derivative_of_merit(
     search: LocalSearch, values: np.ndarray, jacobian: np.ndarray, heading: np.ndarray
 ) -> float:
-    """Along `heading`."""
+    """Return the merit function's directional derivative along `heading`."""
     size, pieces = len(search.unknowns), search.progress.pieces
     derivative = long_dot(jacobian[least_piece(values, pieces)], heading, size)
     for j in range(pieces, len(search.rows)):
@@ -51,7 +51,7 @@ def derivative_of_merit(
 
 @kernel
 def lagrangian_of(search: LocalSearch, values: np.ndarray) -> float:
-    """Σ multiplier · value."""
+    """Return the Lagrangian, Σ multiplier · value over the rows."""
     total = 0.0
     for j, row in enumerate(search.rows):
         if row.multiplier != 0:
@@ -66,13 +66,13 @@ def update_penalties(search: LocalSearch) -> None:
     for k in range(search.progress.pieces):
         value = min(value, search.rows[k].value)
     for row in search.rows:
-        wanted = max(_SURCHARGE * abs(row.multiplier), row.least_penalty * abs(value))
+        wanted = max(_PENALTY_FACTOR * abs(row.multiplier), row.least_penalty * abs(value))
         row.penalty = max(wanted, (row.penalty + wanted) / 2)
 
 
 @kernel
 def move_to_trial(search: LocalSearch, values: np.ndarray, jacobian: np.ndarray) -> None:
-    """Make the trial the point."""
+    """Accept the trial as the current point."""
     for unknown in search.unknowns:
         unknown.point = unknown.trial
     for j, row in enumerate(search.rows):

@@ -18,7 +18,7 @@ from ..runtime._compile import kernel
 from ._bfgs import widen
 from ._residual import LENIENCE, most_residual, room_of
 from ._scales import extent, size_of
-from ._state import Goal, LocalSearch, Purpose, Subproblem
+from ._state import LocalSearch, Purpose, Settings, Subproblem
 
 NEARBY = 1e-2  # of the value: the most Σ |s · y| of a move that shows the point's curvature
 NUDGE = 0.1  # of an unknown's size
@@ -46,27 +46,27 @@ def observe(search: LocalSearch, work: Subproblem, jacobian: np.ndarray) -> bool
 
 @kernel
 def forget_curvatures(search: LocalSearch) -> None:
-    """The point has left the place of which they spoke."""
+    """Discard the curvature estimates, once the point has moved away from where they held."""
     for unknown in search.unknowns:
         unknown.least_curvature = 0.0
 
 
 @kernel
-def distrust_if_collapsed(search: LocalSearch, goal: Goal) -> None:
-    """Where a size has shrunk so far that any gradient passes the test, only a probe can vouch.
+def distrust_if_collapsed(search: LocalSearch, settings: Settings) -> None:
+    """Demand a probe where a scale has shrunk so far that any gradient would pass the test.
 
     The curvatures may be those of a ridge's sides, and say nothing of the way along it.
     """
     for unknown in search.unknowns:
-        if size_of(unknown) < most_residual(goal.tol) * unknown.first_scale:
+        if size_of(unknown) < most_residual(settings.tol) * unknown.first_scale:
             forget_curvatures(search)
             return
 
 
 @kernel
-def _allowed_gain(search: LocalSearch, goal: Goal) -> float:
+def _allowed_gain(search: LocalSearch, settings: Settings) -> float:
     stopping = search.progress.stopping
-    return LENIENCE * max(stopping.negligible, goal.tol * stopping.unit)
+    return LENIENCE * max(stopping.negligible, settings.tol * stopping.unit)
 
 
 @kernel
@@ -77,9 +77,9 @@ def _is_in_doubt(unknown: np.record, gradient: float, allowed: float) -> bool:
 
 
 @kernel
-def aim_probe(search: LocalSearch, goal: Goal, gradient: np.ndarray) -> bool:
+def aim_probe(search: LocalSearch, settings: Settings, gradient: np.ndarray) -> bool:
     """Move each unknown in doubt up its `gradient`, past any peak nearby. False if none is."""
-    allowed, has_any = _allowed_gain(search, goal), False
+    allowed, has_any = _allowed_gain(search, settings), False
     for i, unknown in enumerate(search.unknowns):
         unknown.trial = unknown.point
         if _is_in_doubt(unknown, gradient[i], allowed):
@@ -93,10 +93,12 @@ def aim_probe(search: LocalSearch, goal: Goal, gradient: np.ndarray) -> bool:
 
 
 @kernel
-def read_probe(search: LocalSearch, work: Subproblem, goal: Goal, jacobian: np.ndarray) -> None:
+def read_probe(
+    search: LocalSearch, work: Subproblem, settings: Settings, jacobian: np.ndarray
+) -> None:
     """Let H move the unknowns further whose gradient has lasted."""
     observe(search, work, jacobian)
-    allowed = _allowed_gain(search, goal)
+    allowed = _allowed_gain(search, settings)
     for i, unknown in enumerate(search.unknowns):
         if work.move[i] * unknown.gradient > 0 and _is_in_doubt(unknown, unknown.gradient, allowed):
             widen(search.curvature, i, size_of(unknown) / abs(unknown.gradient))
@@ -104,7 +106,7 @@ def read_probe(search: LocalSearch, work: Subproblem, goal: Goal, jacobian: np.n
 
 @kernel
 def has_gradient(jacobian: np.ndarray, i: int) -> bool:
-    """Whether any row has one in unknown `i`."""
+    """Tell whether any row has a nonzero derivative in unknown `i`."""
     for j in range(len(jacobian)):  # noqa: SIM110  (Numba has no generators)
         if jacobian[j, i] != 0:
             return True
@@ -113,17 +115,17 @@ def has_gradient(jacobian: np.ndarray, i: int) -> bool:
 
 @kernel
 def nudged(place: Any, low: Any, high: Any, scale: Any, i: Any) -> Any:
-    """A little way from `place`, for unknown `i` or for arrays. The ways favour no direction."""
+    """Return a point a little way from `place`, for unknown `i` or for arrays of unknowns."""
     shift = NUDGE * np.minimum(scale, high - low) * np.cos(1.0 * i * i)
     is_inside = (low <= place + shift) & (place + shift <= high)
     return np.minimum(np.maximum(place + (2 * is_inside - 1) * shift, low), high)
 
 
 @kernel
-def aim_nudge(search: LocalSearch, goal: Goal, value: float) -> bool:
+def aim_nudge(search: LocalSearch, settings: Settings, value: float) -> bool:
     """Move each unknown that has no gradient. False if none can, or that was tried at this peak."""
     stopping, has_any = search.progress.stopping, False
-    if abs(value - stopping.nudged_at) <= _allowed_gain(search, goal):
+    if abs(value - stopping.nudged_at) <= _allowed_gain(search, settings):
         return False
     stopping.nudged_at = value
     growth = extent(search)  # beams that the function normalises grow, and leave the unused behind

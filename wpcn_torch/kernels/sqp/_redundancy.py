@@ -13,7 +13,7 @@ import numpy as np
 from ..linalg._vectors import add_multiple, long_dot
 from ..runtime._compile import kernel
 from ._scales import size_of
-from ._state import Goal, LocalSearch, Subproblem
+from ._state import LocalSearch, Settings, Subproblem
 
 _LEAST_SINE, _MOST_SINE = 1e-6, 0.1
 
@@ -40,14 +40,14 @@ def _scale_row(out: np.ndarray, search: LocalSearch, j: int) -> float:
 
 
 @kernel
-def mark_redundant_equalities(search: LocalSearch, work: Subproblem, goal: Goal) -> None:
+def mark_redundant_equalities(search: LocalSearch, work: Subproblem, settings: Settings) -> None:
     """Set `is_redundant` in each equality, for the Jacobian at the point."""
     (rows, size), basis, squared_sines = search.jacobian.shape, work.images, work.offset
-    first, distance = rows - goal.equalities, 0.0
+    first, distance = rows - settings.equalities, 0.0
     for j in range(first, rows):
         search.rows[j].is_redundant = True
         squared_sines[j] = 1.0 if _scale_row(work.normal, search, j) > 0 else 0.0
-    for rank in range(min(goal.equalities, size)):
+    for rank in range(min(settings.equalities, size)):
         pivot = first
         for j in range(first, rows):
             pivot = j if squared_sines[j] > squared_sines[pivot] else pivot

@@ -1,5 +1,7 @@
-"""The feasibility restoration phase, which takes over where the constraints' tangents contradict
-each other, or their violation stops shrinking. It is the same search, with one smooth piece:
+"""The feasibility restoration phase.
+
+It takes over where the linearised constraints are inconsistent, or their violation stops
+shrinking. It is the same search, with one smooth piece:
 
     −Σ_j (violation_j / unit_j)² − ζ · mean_i ((x_i − anchor_i) / first_scale_i)².
 
@@ -13,10 +15,10 @@ import numpy as np
 
 from ..linalg._vectors import add_multiple, fill
 from ..runtime._compile import kernel
-from ._iteration import begin_afresh
+from ._iteration import reset_search
 from ._merit import violation_of
 from ._scales import size_of_row
-from ._state import Goal, LocalSearch, Subproblem
+from ._state import LocalSearch, Settings, Subproblem
 
 MOST_RESTARTS = 8  # restorations, and likewise new starts
 _MOST_UNMENDED = 12  # iterations
@@ -37,11 +39,13 @@ def _add_pull(search: LocalSearch, gradient: np.ndarray, weight: float, is_at_tr
 
 
 @kernel
-def as_one_piece(search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: np.ndarray) -> None:
+def as_one_piece(
+    search: LocalSearch, settings: Settings, values: np.ndarray, jacobian: np.ndarray
+) -> None:
     """Put the restoration's piece at the trial in the first row, and +∞ in the others."""
     size, total = len(search.unknowns), 0.0
     fill(jacobian[0], 0.0, size)
-    for j in range(goal.pieces, len(search.rows)):
+    for j in range(settings.pieces, len(search.rows)):
         row = search.rows[j]
         if violation_of(row, values[j]) > 0:
             total -= (values[j] / row.unit) ** 2
@@ -53,56 +57,60 @@ def as_one_piece(search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: 
 
 
 @kernel
-def begin_restoring(search: LocalSearch, work: Subproblem, goal: Goal) -> None:
-    """Begin at the point. The merit let it stray, so its violated constraints will cost more."""
+def begin_restoring(search: LocalSearch, work: Subproblem, settings: Settings) -> None:
+    """Begin restoration at the point, and raise the penalties of its violated constraints."""
     own, distance = search.progress.restoring, 0.0
     own.is_active, own.count, own.violation = True, own.count + 1, 0.0
     for j, row in enumerate(search.rows):
         size = size_of_row(search, j)
         row.unit, work.offset[j] = size if 0 < size < np.inf else 1.0, row.value
-        if j >= goal.pieces and violation_of(row, row.value) > 0:
+        if j >= settings.pieces and violation_of(row, row.value) > 0:
             own.violation = max(own.violation, violation_of(row, row.value) / row.unit)
             row.least_penalty = max(2 * row.least_penalty, 1 / row.unit)
     for unknown in search.unknowns:
         unknown.trial = unknown.point
         distance += ((unknown.point - unknown.anchor) / unknown.first_scale) ** 2
     own.pull = own.violation**2 / max(distance / len(search.unknowns), 1.0) / _LOOSENING
-    as_one_piece(search, goal, work.offset, search.jacobian)
+    as_one_piece(search, settings, work.offset, search.jacobian)
     for j, row in enumerate(search.rows):
         row.value = work.offset[j]
     own.iterations, own.merit = 0, work.offset[0]
     search.progress.pieces, search.bundle.total[0] = len(search.rows), 0
-    begin_afresh(search)
+    reset_search(search)
 
 
 @kernel
-def loosen_the_pull(search: LocalSearch, goal: Goal) -> None:
+def loosen_the_pull(search: LocalSearch, settings: Settings) -> None:
     """Lower ζ at the point, if the last iterations have gained little."""
     own, optimising, piece = search.progress.restoring, search.progress.optimising, search.rows[0]
     own.iterations += 1
     if piece.value > own.merit / 2:
         own.iterations, own.merit = 0, piece.value
     if own.iterations > _MOST_UNMENDED or optimising.stalled_iterations > 0:
-        pull = own.pull / _LOOSENING if own.pull > goal.tol * -piece.value else 0.0
+        pull = own.pull / _LOOSENING if own.pull > settings.tol * -piece.value else 0.0
         piece.value += _add_pull(search, search.jacobian[0], pull - own.pull, False)
         own.pull, own.iterations, own.merit = pull, 0, piece.value
         optimising.stalled_iterations, search.bundle.total[0] = 0, 0
 
 
 @kernel
-def is_restored(search: LocalSearch, goal: Goal, values: np.ndarray) -> bool:
+def is_restored(search: LocalSearch, settings: Settings, values: np.ndarray) -> bool:
     """Whether little is left of the violation, at these `values` of the rows."""
     allowed = _NEARLY_FEASIBLE * search.progress.restoring.violation
-    for j in range(goal.pieces, len(values)):
+    for j in range(settings.pieces, len(values)):
         if violation_of(search.rows[j], values[j]) > allowed * search.rows[j].unit:
             return False
     return True
 
 
 @kernel
-def end_restoring(search: LocalSearch, goal: Goal) -> None:
-    """Make the pieces the problem's own."""
-    own, search.progress.pieces, search.bundle.total[0] = search.progress.restoring, goal.pieces, 0
+def end_restoring(search: LocalSearch, settings: Settings) -> None:
+    """End restoration, and return to the problem's own objective."""
+    own, search.progress.pieces, search.bundle.total[0] = (
+        search.progress.restoring,
+        settings.pieces,
+        0,
+    )
     own.is_active, own.violation, own.merit, own.iterations = False, np.inf, np.inf, 0
 
 

@@ -1,4 +1,4 @@
-"""What counts as large or small. Each measure here is the same in any units."""
+"""Scaling: what counts as large or small. Each measure here is independent of the units."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from ..runtime._compile import kernel
 from ._bfgs import forget
 from ._merit import violation_of
-from ._state import Goal, LocalSearch
+from ._state import LocalSearch, Settings
 
 _FIRST_STEP = 0.25  # of the scales
 FEASIBLE = 1e-6  # of the unknowns: a constraint that so short a move would mend counts as met
@@ -15,26 +15,26 @@ LAST_DIGITS = 1e-12  # of a number: what a long computation in double precision 
 
 
 @kernel
-def last_digits(goal: Goal) -> float:
-    """The same, in the problem's precision."""
-    return max(LAST_DIGITS, 4 * goal.rounding)
+def last_digits(settings: Settings) -> float:
+    """Return the relative uncertainty of a computed number, in the problem's precision."""
+    return max(LAST_DIGITS, 4 * settings.rounding)
 
 
 @kernel
 def size_of(unknown: np.record) -> float:
-    """How far it might well move."""
+    """Return an unknown's typical size: how far it might well move."""
     return max(unknown.scale, abs(unknown.point))
 
 
 @kernel
 def size_at_a_kink(unknown: np.record) -> float:
-    """The steep sides of a ridge shrink the scales, though the way along it may be long."""
+    """Return an unknown's size, but at least its first: a ridge's steep sides shrink scales."""
     return max(size_of(unknown), unknown.first_scale)
 
 
 @kernel
 def size_of_row(search: LocalSearch, j: int) -> float:
-    """|row| + Σ |gradient · x| at the point."""
+    """Return a row's typical size, |row| + Σ |gradient · x| at the point."""
     size = abs(search.rows[j].value)
     for i, unknown in enumerate(search.unknowns):
         size += abs(search.jacobian[j, i] * unknown.point)
@@ -52,7 +52,7 @@ def extent(search: LocalSearch) -> float:
 
 @kernel
 def shrunk_scale(scale: Any, first_scale: Any, shrinkage: float) -> Any:
-    """A start that was far too large tells no scale. It also takes arrays."""
+    """Lower a scale if the point has shrunk far below the start. It also takes arrays."""
     return np.minimum(scale, first_scale * shrinkage) if 0 < shrinkage < FEASIBLE else scale
 
 
@@ -95,30 +95,30 @@ def first_curvature(search: LocalSearch) -> None:
 
 @kernel
 def tolerated_move(place: Any, scale: Any) -> Any:
-    """Of an unknown, to mend a constraint. It also takes arrays."""
+    """Return how far an unknown may have to move for a constraint to count as met."""
     return FEASIBLE * np.abs(place) + LAST_DIGITS * scale
 
 
 @kernel
 def allowed_violation(
-    search: LocalSearch, goal: Goal, j: int, gradient: np.ndarray, is_at_the_trial: bool
+    search: LocalSearch, settings: Settings, j: int, gradient: np.ndarray, is_at_the_trial: bool
 ) -> float:
-    """Of constraint `j`, where it has this `gradient`."""
+    """Return the violation of constraint `j` that still counts as feasible."""
     allowed = 0.0
     for i, unknown in enumerate(search.unknowns):
         place = unknown.trial if is_at_the_trial else unknown.point
         allowed += abs(gradient[i]) * tolerated_move(place, unknown.scale)
-    return allowed if search.rows[j].is_equality else min(allowed, goal.most_violation)
+    return allowed if search.rows[j].is_equality else min(allowed, settings.most_violation)
 
 
 @kernel
-def relative_violation(search: LocalSearch, goal: Goal) -> float:
-    """The worst at the point, as a share of its constraint's size; 0 if the point is feasible."""
+def relative_violation(search: LocalSearch, settings: Settings) -> float:
+    """Return the worst violation at the point over its constraint's size; 0 if it is feasible."""
     worst = 0.0
     for j in range(search.progress.pieces, len(search.rows)):
         violation = violation_of(search.rows[j], search.rows[j].value)
         if violation > 0 and violation > allowed_violation(
-            search, goal, j, search.jacobian[j], False
+            search, settings, j, search.jacobian[j], False
         ):
             worst = max(worst, violation / size_of_row(search, j))
     return worst

@@ -10,11 +10,11 @@ from ._iteration import (
     LARGE_GAIN,
     PATIENCE,
     aim_inside,
-    begin_afresh,
     count_iteration,
     find_step,
     is_free,
     promised_gain,
+    reset_search,
     value_at_point,
 )
 from ._line_search import judge_trial, open_line, skip_trial
@@ -32,7 +32,7 @@ from ._restoration import (
 )
 from ._scales import relative_violation
 from ._stall_recovery import allow_for_cancellation, forget_a_far_start
-from ._state import Bundle, Curvature, Ending, Goal, LocalSearch, Purpose, Subproblem
+from ._state import Bundle, Ending, InverseHessian, LocalSearch, Purpose, Settings, Subproblem
 from ._stopping import conclude, is_stationary, measure_best
 
 
@@ -46,9 +46,12 @@ def _is_steep(jacobian: np.ndarray, i: int) -> bool:
 
 @kernel
 def leave_steep_bounds(
-    search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: np.ndarray
+    search: LocalSearch, settings: Settings, values: np.ndarray, jacobian: np.ndarray
 ) -> bool:
-    """Move the trial off such bounds: a start well inside, and else by a hair. True if it moved."""
+    """Move the trial off bounds where the gradient is infinite, as that of √x is at 0.
+
+    A start moves well inside, and any other trial by its last digit. Returns true if it moved.
+    """
     is_start, has_any = search.progress.purpose == Purpose.START.value, False
     for i, unknown in enumerate(search.unknowns):
         place, is_free = unknown.trial, unknown.low < unknown.high
@@ -56,7 +59,7 @@ def leave_steep_bounds(
             if is_start:
                 unknown.trial = nudged(place, unknown.low, unknown.high, unknown.scale, i)
             elif np.isfinite(values[0]) and not unknown.has_steep_bound:
-                hair = goal.rounding * (abs(place) + goal.rounding * unknown.scale)
+                hair = settings.rounding * (abs(place) + settings.rounding * unknown.scale)
                 if place == unknown.low:
                     unknown.low = min(place + hair, unknown.high)
                 else:
@@ -68,13 +71,13 @@ def leave_steep_bounds(
 
 
 @kernel
-def open_search(search: LocalSearch, goal: Goal) -> None:
-    """For a problem whose unknowns have their bounds, `scale` and `trial`."""
+def open_search(search: LocalSearch, settings: Settings) -> None:
+    """Initialise a search. Its unknowns must already have their bounds, `scale` and `trial`."""
     progress, stopping, best = search.progress, search.progress.stopping, search.progress.best
     progress.ending, progress.purpose = Ending.RUNNING.value, Purpose.START.value
     progress.starts, progress.has_moved, progress.has_dependent_equalities = 0, False, False
     progress.restoring.count, progress.optimising.has_reset = 0, False
-    end_restoring(search, goal)
+    end_restoring(search, settings)
     stopping.residual, stopping.sensitivity, stopping.nudged_at = np.nan, 0.0, np.nan
     stopping.least_residual, stopping.least_at, stopping.smooth_at = np.inf, np.nan, np.nan
     stopping.least_change, stopping.cancellation = np.inf, 0.0
@@ -83,66 +86,68 @@ def open_search(search: LocalSearch, goal: Goal) -> None:
         unknown.point = unknown.best = unknown.trial
         unknown.has_steep_bound = False
     for j, row in enumerate(search.rows):
-        row.is_equality = j >= len(search.rows) - goal.equalities
+        row.is_equality = j >= len(search.rows) - settings.equalities
         row.is_redundant, row.least_penalty = False, 0.0
 
 
 @kernel
-def _is_sound(values: np.ndarray, jacobian: np.ndarray, goal: Goal) -> bool:
-    """Whether it can be climbed. A piece or slack at +∞ never binds, so its gradient is dropped."""
+def _is_usable(values: np.ndarray, jacobian: np.ndarray, settings: Settings) -> bool:
+    """Tell whether the values and gradients are finite. A row at +∞ never binds, and is allowed."""
     for j in range(len(values)):
-        total, never_binds = 0.0, values[j] == np.inf and j < len(values) - goal.equalities
+        total, never_binds = 0.0, values[j] == np.inf and j < len(values) - settings.equalities
         for i in range(jacobian.shape[1]):
             if never_binds:
                 jacobian[j, i] = 0.0
             total += abs(jacobian[j, i])
         if not (never_binds or abs(values[j]) + total < np.inf):
             return False
-    return values[least_piece(values, goal.pieces)] < np.inf
+    return values[least_piece(values, settings.pieces)] < np.inf
 
 
 @kernel
-def _step_or_stop(search: LocalSearch, work: Subproblem, goal: Goal, is_feasible: bool) -> Ending:
+def _step_or_stop(
+    search: LocalSearch, work: Subproblem, settings: Settings, is_feasible: bool
+) -> Ending:
     """After `find_step`: test the point if the step is not worth taking, or else open a line."""
     progress, value = search.progress, value_at_point(search, work)
     keep_point(search, lagrangian_of(search, work.offset))
-    size_up_value(search, goal, value)
+    size_up_value(search, settings, value)
     gain, has_one_row = promised_gain(search, work, value), is_free(search)
     # A last step that gains next to nothing still gives the point more digits.
     is_settled = gain <= progress.stopping.negligible / LARGE_GAIN
     is_due = is_settled or progress.optimising.stalled_iterations > has_one_row
     is_pulled = progress.restoring.is_active and progress.restoring.pull > 0
     if is_feasible and not is_pulled and (is_due or progress.purpose == Purpose.PROBE.value):
-        if is_stationary(search, work, goal, value):
-            return conclude(search, goal, value)
+        if is_stationary(search, work, settings, value):
+            return conclude(search, settings, value)
         if progress.purpose == Purpose.PROBE.value:
             return Ending.RUNNING
     progress.purpose = Purpose.LINE.value
-    open_line(search, goal, gain)
+    open_line(search, settings, gain)
     return Ending.RUNNING
 
 
 @kernel
-def _iterate(search: LocalSearch, work: Subproblem, goal: Goal) -> Ending:
-    """Without a step or progress, restore feasibility if it is wanting, or else forget H once."""
+def _iterate(search: LocalSearch, work: Subproblem, settings: Settings) -> Ending:
+    """Start the next iteration. If there is no step or progress, restore feasibility or reset H."""
     optimising, restoring = search.progress.optimising, search.progress.restoring
     if restoring.is_active and restoring.pull > 0:
-        loosen_the_pull(search, goal)
+        loosen_the_pull(search, settings)
     for _ in range(MOST_RESTARTS + 4):  # each turn counts a restoration, or uses up a last resort
-        violation = relative_violation(search, goal)
-        if 0 < violation < goal.tol and optimising.stalled_iterations > 0:
-            aim_inside(search, goal)
+        violation = relative_violation(search, settings)
+        if 0 < violation < settings.tol and optimising.stalled_iterations > 0:
+            aim_inside(search, settings)
         has_stalled = optimising.stalled_iterations > PATIENCE
         is_stuck = has_stalled or is_stuck_outside(search.progress, violation)
-        if not is_stuck and find_step(search, work, goal):
-            return _step_or_stop(search, work, goal, violation == 0)
+        if not is_stuck and find_step(search, work, settings):
+            return _step_or_stop(search, work, settings, violation == 0)
         if violation > 0 and restoring.count < MOST_RESTARTS:
-            begin_restoring(search, work, goal)
+            begin_restoring(search, work, settings)
         elif not optimising.has_reset:
             optimising.has_reset = True
-            begin_afresh(search)
+            reset_search(search)
         elif allow_for_cancellation(search) or forget_a_far_start(search):
-            begin_afresh(search)
+            reset_search(search)
         else:
             break
     is_infeasible = restoring.is_active and not search.progress.best.is_feasible
@@ -152,61 +157,69 @@ def _iterate(search: LocalSearch, work: Subproblem, goal: Goal) -> Ending:
 @kernel
 def _start_at_trial(search: LocalSearch, values: np.ndarray, jacobian: np.ndarray) -> None:
     move_to_trial(search, values, jacobian)
-    begin_afresh(search)
+    reset_search(search)
     search.progress.starts += 1
     for unknown in search.unknowns:
         unknown.anchor = unknown.point
 
 
 @kernel
-def _take_in(search: LocalSearch, goal: Goal, values: np.ndarray, jacobian: np.ndarray) -> bool:
-    """Keep the books on a sound trial, and put its rows as the search sees them. Is it feasible?"""
-    progress, is_feasible = search.progress, keep_if_best(search, goal, values, jacobian)
+def _take_in(
+    search: LocalSearch, settings: Settings, values: np.ndarray, jacobian: np.ndarray
+) -> bool:
+    """Record a finite trial, and restate its rows during restoration. True if it is feasible."""
+    progress, is_feasible = search.progress, keep_if_best(search, settings, values, jacobian)
     if progress.restoring.is_active:
-        if is_feasible or is_restored(search, goal, values):
-            end_restoring(search, goal)
+        if is_feasible or is_restored(search, settings, values):
+            end_restoring(search, settings)
             progress.purpose = Purpose.START.value
         else:
-            as_one_piece(search, goal, values, jacobian)
+            as_one_piece(search, settings, values, jacobian)
     return is_feasible
 
 
 @kernel
 def advance(
-    search: LocalSearch, work: Subproblem, goal: Goal, values: np.ndarray, jacobian: np.ndarray
+    search: LocalSearch,
+    work: Subproblem,
+    settings: Settings,
+    values: np.ndarray,
+    jacobian: np.ndarray,
 ) -> None:
     """Take in the rows' `values` and `jacobian` at the trial. They are used as scratch."""
-    progress, is_sound = search.progress, _is_sound(values, jacobian, goal)
+    progress, is_usable = search.progress, _is_usable(values, jacobian, settings)
     progress.has_moved = progress.has_moved or progress.purpose == Purpose.LINE.value
-    if not is_sound and leave_steep_bounds(search, goal, values, jacobian):
+    if not is_usable and leave_steep_bounds(search, settings, values, jacobian):
         return
-    is_feasible = is_sound and _take_in(search, goal, values, jacobian)
+    is_feasible = is_usable and _take_in(search, settings, values, jacobian)
     if progress.purpose == Purpose.START.value:
-        if not is_sound:
-            keep_if_best(search, goal, values, jacobian)
+        if not is_usable:
+            keep_if_best(search, settings, values, jacobian)
             progress.ending = Ending.NO_SLOPE.value
             return
         _start_at_trial(search, values, jacobian)
     elif progress.purpose == Purpose.NUDGE.value:
-        if is_sound and read_nudge(search, jacobian):
+        if is_usable and read_nudge(search, jacobian):
             progress.purpose = Purpose.START.value
             return
     elif progress.purpose == Purpose.PROBE.value:
-        if is_sound:
-            read_probe(search, work, goal, jacobian)
+        if is_usable:
+            read_probe(search, work, settings, jacobian)
         if is_feasible and merit_of(search, values) > progress.merit:
             move_to_trial(search, values, jacobian)
     elif (
-        judge_trial(search, work, goal, values, jacobian) if is_sound else skip_trial(search, goal)
+        judge_trial(search, work, settings, values, jacobian)
+        if is_usable
+        else skip_trial(search, settings)
     ):
         count_iteration(progress)
     else:
         return
-    progress.ending = _iterate(search, work, goal).value
+    progress.ending = _iterate(search, work, settings).value
 
 
 def advance_each(
-    work: Subproblem, first: int, end: int, batch: LocalSearch, goal: Goal, problems: np.ndarray,
+    work: Subproblem, first: int, end: int, batch: LocalSearch, settings: Settings, problems: np.ndarray,
     values: np.ndarray, jacobians: np.ndarray, is_new: bool,
 ) -> None:  # fmt: skip
     """Advance the `problems` from `first` up to `end`, which have those rows of the evaluation.
@@ -219,18 +232,18 @@ def advance_each(
         search = LocalSearch(
             batch.progress[b], batch.unknowns[b], batch.rows[b], batch.jacobian[b],
             batch.best_jacobian[b],
-            Curvature(own.matrix[b], own.diagonal[b], own.steps[b], own.changes[b], own.total[b]),
+            InverseHessian(own.matrix[b], own.diagonal[b], own.steps[b], own.changes[b], own.total[b]),
             Bundle(
                 near.points[b], near.gradients[b], near.multipliers[b], near.values[b],
                 near.weights[b], near.is_needed[b], near.total[b],
             ),
         )  # fmt: skip
         if is_new:
-            open_search(search, goal)
+            open_search(search, settings)
         if len(values):
-            advance(search, work, goal, values[place], jacobians[place])
+            advance(search, work, settings, values[place], jacobians[place])
         else:
-            search.progress.stopping.residual = measure_best(search, work, goal)
+            search.progress.stopping.residual = measure_best(search, work, settings)
 
 
 ADVANCE = EntryPoint(advance_each, None, "the search of maximise", 10)

@@ -38,7 +38,7 @@ def allow_for_cancellation(search: LocalSearch) -> bool:
 
 @kernel
 def forget_a_far_start(search: LocalSearch) -> bool:
-    """At a smooth peak far nearer to 0 than the start, measure by its size. True if it is one.
+    """Rescale to the point, if it is a smooth maximum far smaller than the start. True if so.
 
     On a kink the start's size stays, since only so long a probe finds the way along a ridge.
     """

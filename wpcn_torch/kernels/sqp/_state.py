@@ -34,8 +34,8 @@ class Purpose(IntEnum):
     NUDGE = 3
 
 
-class Goal(NamedTuple):
-    """What is asked of every problem."""
+class Settings(NamedTuple):
+    """The shape and the tolerances that all problems of a batch share."""
 
     pieces: int  # the first rows; the rest are constraints
     equalities: int  # the last rows
@@ -49,7 +49,7 @@ class Unknown:
 
     low: float
     high: float
-    has_steep_bound: bool  # which has then been moved in by a hair
+    has_steep_bound: bool  # the gradient is infinite there, so it was moved in by its last digit
     trial: float  # where the function is wanted next
     point: float  # where the search stands
     best: float  # what it would return now
@@ -81,7 +81,7 @@ class Row:
 
 
 class Bracket:
-    """A search along one direction."""
+    """The state of one line search."""
 
     merit: float  # at the origin
     derivative: float  # the merit's directional derivative there
@@ -90,12 +90,12 @@ class Bracket:
     high: float
     longest: float
     trials: int
-    is_at_a_cliff: bool  # whether `high` gave no finite value
+    is_past_the_domain: bool  # whether `high` gave no finite value
     may_correct: bool
 
 
 class Optimising:
-    """The iterations since the search last began afresh."""
+    """Counts of the iterations since the search was last reset."""
 
     iterations: int
     stalled_iterations: int  # since the last gain that counted
@@ -104,10 +104,10 @@ class Optimising:
 
 
 class Restoring:
-    """The way to feasibility."""
+    """The state of the feasibility restoration phase."""
 
     is_active: bool  # whether the violation is the one piece for now, until the constraints hold
-    count: int  # of the times that it has been
+    count: int  # how many times it has been active
     violation: float  # relative: when it last became active, or else last halved
     iterations: int  # since then, or since the merit rose
     merit: float  # in the first of those
@@ -115,7 +115,7 @@ class Restoring:
 
 
 class Stopping:
-    """What the test at the point goes by."""
+    """The state of the stopping test."""
 
     residual: float
     least_residual: float  # of the points tested at nearly one value
@@ -131,7 +131,7 @@ class Stopping:
 
 
 class Best:
-    """The highest feasible trial, or else the closest."""
+    """The highest feasible trial, or else the least infeasible."""
 
     value: float
     violation: float  # the worst, in its own unit
@@ -139,14 +139,14 @@ class Best:
 
 
 class Progress:
-    """The numbers of one search."""
+    """The scalar state of one search."""
 
     ending: int
     purpose: int
     pieces: int
-    starts: int  # points that it was put on, and did not climb to
+    starts: int  # how many times it was placed on a point without a line search
     has_moved: bool
-    has_dependent_equalities: bool  # whether their gradients have ever been
+    has_dependent_equalities: bool  # whether that has been seen at any point
     first_extent: float
     merit: float  # at the point
     line: Bracket
@@ -156,7 +156,7 @@ class Progress:
     best: Best
 
 
-class Curvature(NamedTuple):
+class InverseHessian(NamedTuple):
     """H, the estimate of minus the Lagrangian's inverse Hessian."""
 
     matrix: np.ndarray  # (n, n), or empty if the last pairs and the diagonal stand for it
@@ -186,7 +186,7 @@ class LocalSearch(NamedTuple):
     rows: np.ndarray  # (rows,) of `Row`
     jacobian: np.ndarray  # (rows, n) at the point
     best_jacobian: np.ndarray
-    curvature: Curvature
+    curvature: InverseHessian
     bundle: Bundle
 
 
@@ -218,14 +218,14 @@ def _bundle_size(unknowns: int) -> int:
 
 
 def new_searches(count: int, unknowns: int, rows: int) -> LocalSearch:
-    """Room for so many problems, which `open_search` then fills."""
+    """Allocate the state of `count` searches, which `open_search` then fills."""
     size, pairs = (unknowns, 0) if unknowns <= _MOST_FOR_A_MATRIX else (0, _PAIRS)
     kept = _bundle_size(unknowns)
 
     def each(*shape: int, dtype: type = float) -> np.ndarray:
         return zeros((count, *shape), dtype)
 
-    curvature = Curvature(
+    curvature = InverseHessian(
         each(size, size),
         each(unknowns),
         each(pairs, unknowns),
@@ -247,14 +247,14 @@ def new_searches(count: int, unknowns: int, rows: int) -> LocalSearch:
 
 
 def new_search(unknowns: int, rows: int) -> LocalSearch:
-    """Room for one problem."""
+    """Allocate the state of one search."""
     *arrays, curvature, bundle = new_searches(1, unknowns, rows)
-    parts = Curvature(*(part[0] for part in curvature)), Bundle(*(part[0] for part in bundle))
+    parts = InverseHessian(*(part[0] for part in curvature)), Bundle(*(part[0] for part in bundle))
     return LocalSearch._make([*(array[0] for array in arrays), *parts])
 
 
 def new_subproblem(unknowns: int, rows: int) -> Subproblem:
-    """Room for one thread."""
+    """Allocate one thread's working memory for the quadratic subproblem."""
     rows, width = max(rows, _bundle_size(unknowns)), unknowns + 1
     most_active = min(width, rows + MOST_ACTIVE_BOUNDS + 1) + 1
     return Subproblem(

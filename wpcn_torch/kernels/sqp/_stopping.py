@@ -20,36 +20,40 @@ from ._residual import (
 )
 from ._restoration import MOST_RESTARTS, end_restoring
 from ._scales import allowed_violation, fit_scales, size_of, tolerated_move
-from ._state import Ending, Goal, LocalSearch, Purpose, Subproblem
+from ._state import Ending, LocalSearch, Purpose, Settings, Subproblem
 
 
 @kernel
 def _least_residual_near(stopping: np.record, value: float) -> float:
-    """Of the points tested at this value. On a steep kink, not every test sees both sides."""
+    """Return the least residual seen at this value. Not every test sees both sides of a kink."""
     is_as_high = abs(value - stopping.least_at) <= LARGE_GAIN * stopping.negligible
     return stopping.least_residual if is_as_high else np.inf
 
 
 @kernel
-def _is_worth_polishing(progress: np.record, goal: Goal) -> bool:
-    """At a kink H can collapse short of the peak, so a point that only just passes gets a reset."""
+def _is_worth_polishing(progress: np.record, settings: Settings) -> bool:
+    """Tell whether a point that only just passes needs a reset: at a kink, H can collapse early."""
     own = progress.optimising
     has_had_its_chance = own.has_reset and own.stalled_iterations >= PATIENCE / 2
-    return progress.stopping.residual**2 > goal.tol and not has_had_its_chance
+    return progress.stopping.residual**2 > settings.tol and not has_had_its_chance
 
 
 @kernel
-def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: float) -> bool:
-    """The test, at a feasible point. If only a move can tell, it places a probe."""
-    progress, stopping, most = search.progress, search.progress.stopping, most_residual(goal.tol)
-    stopping.residual = residual_at_point(search, goal, value)
+def is_stationary(search: LocalSearch, work: Subproblem, settings: Settings, value: float) -> bool:
+    """Apply the stopping test at a feasible point. If only a move can tell, place a probe."""
+    progress, stopping, most = (
+        search.progress,
+        search.progress.stopping,
+        most_residual(settings.tol),
+    )
+    stopping.residual = residual_at_point(search, settings, value)
     stopping.smooth_at = value if stopping.residual <= most else stopping.smooth_at
     needs_mix = stopping.residual > most and progress.optimising.stalled_iterations > 0
     if needs_mix:
-        stopping.residual = min(stopping.residual, residual_of_mix(search, work, goal, value))
+        stopping.residual = min(stopping.residual, residual_of_mix(search, work, settings, value))
     else:
         for i, unknown in enumerate(search.unknowns):
-            work.normal[i] = net_gradient(unknown, goal)
+            work.normal[i] = net_gradient(unknown, settings)
     is_least = stopping.residual < _least_residual_near(stopping, value)
     if is_least and not progress.restoring.is_active:
         stopping.least_residual, stopping.least_at = stopping.residual, value
@@ -57,10 +61,10 @@ def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: floa
     if not stopping.residual <= most:
         return False
     if not was_probe:
-        if needs_mix and _is_worth_polishing(progress, goal):
+        if needs_mix and _is_worth_polishing(progress, settings):
             return False
-        distrust_if_collapsed(search, goal)
-    if aim_probe(search, goal, work.normal):
+        distrust_if_collapsed(search, settings)
+    if aim_probe(search, settings, work.normal):
         if stopping.probes < PATIENCE and not was_probe:
             progress.purpose, stopping.probes = Purpose.PROBE.value, stopping.probes + 1
         return False
@@ -70,7 +74,7 @@ def is_stationary(search: LocalSearch, work: Subproblem, goal: Goal, value: floa
 
 
 @kernel
-def _is_level(search: LocalSearch, value: float) -> bool:
+def _is_flat(search: LocalSearch, value: float) -> bool:
     """Whether a least piece has no gradient."""
     for k in range(search.progress.pieces):
         gradient = search.jacobian[k]
@@ -80,9 +84,9 @@ def _is_level(search: LocalSearch, value: float) -> bool:
 
 
 @kernel
-def _is_best_still_feasible(search: LocalSearch, goal: Goal) -> bool:
-    """After a start that was far too large, the scales shrink, and so does what they tolerate."""
-    for j in range(goal.pieces, len(search.rows)):
+def _is_best_still_feasible(search: LocalSearch, settings: Settings) -> bool:
+    """Check the best trial again, since the tolerances shrink with the scales."""
+    for j in range(settings.pieces, len(search.rows)):
         row, allowed = search.rows[j], 0.0
         for i, unknown in enumerate(search.unknowns):
             allowed += abs(search.best_jacobian[j, i]) * tolerated_move(unknown.best, unknown.scale)
@@ -92,27 +96,30 @@ def _is_best_still_feasible(search: LocalSearch, goal: Goal) -> bool:
 
 
 @kernel
-def _was_higher_elsewhere(search: LocalSearch, goal: Goal, value: float) -> bool:
+def _was_higher_elsewhere(search: LocalSearch, settings: Settings, value: float) -> bool:
     """Whether a feasible trial led by more than rounding and a tolerated violation explain."""
     lead = LARGE_GAIN * search.progress.stopping.negligible
-    for j in range(goal.pieces, len(search.rows)):
-        row, allowed = search.rows[j], allowed_violation(search, goal, j, search.jacobian[j], False)
+    for j in range(settings.pieces, len(search.rows)):
+        row, allowed = (
+            search.rows[j],
+            allowed_violation(search, settings, j, search.jacobian[j], False),
+        )
         lead += LENIENCE * abs(row.multiplier) * (allowed + row.margin)
-    return search.progress.best.value > value + lead and _is_best_still_feasible(search, goal)
+    return search.progress.best.value > value + lead and _is_best_still_feasible(search, settings)
 
 
 @kernel
-def conclude(search: LocalSearch, goal: Goal, value: float) -> Ending:
-    """The point is stationary. End there, unless a nudge or a higher trial may lead further."""
+def conclude(search: LocalSearch, settings: Settings, value: float) -> Ending:
+    """End at this stationary point, unless a nudge or a higher trial may lead further."""
     progress = search.progress
-    if aim_nudge(search, goal, value):
+    if aim_nudge(search, settings, value):
         progress.purpose = Purpose.NUDGE.value
         return Ending.RUNNING
-    if _is_level(search, value) and not progress.has_moved:
+    if _is_flat(search, value) and not progress.has_moved:
         return Ending.NO_SLOPE
     if progress.restoring.is_active:
         return Ending.STALLED if progress.best.is_feasible else Ending.INFEASIBLE
-    is_beaten = _was_higher_elsewhere(search, goal, value)
+    is_beaten = _was_higher_elsewhere(search, settings, value)
     if is_beaten and progress.starts > MOST_RESTARTS:
         return Ending.STALLED
     lost_by_nudge = value < progress.best.value == progress.stopping.nudged_at
@@ -121,35 +128,37 @@ def conclude(search: LocalSearch, goal: Goal, value: float) -> Ending:
         for unknown in search.unknowns:
             unknown.trial = unknown.best
         return Ending.RUNNING
-    keep_point_as_best(search, goal, value)
+    keep_point_as_best(search, settings, value)
     return Ending.CONVERGED
 
 
 @kernel
-def measure_best(search: LocalSearch, work: Subproblem, goal: Goal) -> float:
+def measure_best(search: LocalSearch, work: Subproblem, settings: Settings) -> float:
     """The residual of the best trial, under the multipliers that suit it. It spoils the search.
 
     The search's `jacobian` must be its `best_jacobian`. A violated constraint counts as active.
     """
     progress, tested = search.progress, np.inf
     if progress.restoring.is_active:
-        end_restoring(search, goal)
+        end_restoring(search, settings)
     else:
         tested = _least_residual_near(progress.stopping, progress.best.value)
     for unknown in search.unknowns:
         unknown.point = unknown.best
     for j, row in enumerate(search.rows):
-        is_violated = j >= goal.pieces and (row.is_equality or row.best_value < 0)
+        is_violated = j >= settings.pieces and (row.is_equality or row.best_value < 0)
         row.value = 0.0 if is_violated else row.best_value
     fit_scales(search)
     value = value_at_point(search, work)
     progress.stopping.unit = abs(value) if value != 0 else 1.0
     for i, unknown in enumerate(search.unknowns):
         work.metric[i] = size_of(unknown)
-    if not solve_for_least_residual(search, work, search.jacobian, goal.pieces, goal.equalities):
+    if not solve_for_least_residual(
+        search, work, search.jacobian, settings.pieces, settings.equalities
+    ):
         return np.inf
     take_multipliers(search, work)
-    size_up_value(search, goal, value)
+    size_up_value(search, settings, value)
     keep_point(search, lagrangian_of(search, work.offset))
-    alone = residual_at_point(search, goal, value)
-    return min(alone, residual_of_mix(search, work, goal, value), tested)
+    alone = residual_at_point(search, settings, value)
+    return min(alone, residual_of_mix(search, work, settings, value), tested)

@@ -20,7 +20,7 @@ from ..linalg._vectors import add_multiple, copy, fill, long_dot
 from ..runtime._compile import kernel
 from ._bfgs import times
 from ._merit import least_piece
-from ._state import MOST_ACTIVE_BOUNDS, Curvature, Subproblem
+from ._state import MOST_ACTIVE_BOUNDS, InverseHessian, Subproblem
 
 NOBODY = -1
 _LEVEL_SOFTNESS = 100.0  # M, over the gain of the leader's own step
@@ -48,7 +48,7 @@ def _is_equality(model: Model, constraint: int) -> bool:
 
 @kernel
 def _along(model: Model, constraint: int, vector: np.ndarray) -> float:
-    """The constraint's normal, times `vector`."""
+    """Return the inner product of the constraint's normal with `vector`."""
     rows, size = model.jacobian.shape
     if constraint >= rows + size:
         return -vector[constraint - rows - size]
@@ -113,7 +113,7 @@ def _most_violated(work: Subproblem, model: Model) -> int:
 
 @kernel
 def _find_image(
-    work: Subproblem, model: Model, curvature: Curvature, softness: float, constraint: int
+    work: Subproblem, model: Model, curvature: InverseHessian, softness: float, constraint: int
 ) -> None:
     """`image` ← H times the constraint's normal."""
     rows, size = model.jacobian.shape
@@ -231,7 +231,7 @@ def _enter(
 
 
 @kernel
-def _free_step(work: Subproblem, model: Model, curvature: Curvature) -> float:
+def _free_step(work: Subproblem, model: Model, curvature: InverseHessian) -> float:
     """The step without constraints. Returns M."""
     size = len(model.unknowns)
     times(work.step, curvature, model.jacobian[model.leader], work.parts)
@@ -251,7 +251,7 @@ def _bounds_in_the_way(work: Subproblem, unknowns: np.ndarray) -> int:
 
 @kernel
 def solve_subproblem(
-    work: Subproblem, unknowns: np.ndarray, jacobian: np.ndarray, curvature: Curvature,
+    work: Subproblem, unknowns: np.ndarray, jacobian: np.ndarray, curvature: InverseHessian,
     pieces: int, equalities: int,
 ) -> bool:  # fmt: skip
     """Find the `step` and each `multiplier`, for the rows' `offset`. False if no step fits."""

@@ -15,7 +15,7 @@ from ..runtime._records import ComplexMatrix, Indices, Vector
 
 
 class Group:
-    """Users in a row, each of whom is disturbed only by those before it."""
+    """A set of users, sorted so that each suffers interference only from those before it."""
 
     count: int
     member: Indices
@@ -27,7 +27,7 @@ class Group:
 
 
 class Subsets:
-    """The work of `worst_subsets`. A set of users is the bits of a number."""
+    """Working memory of `worst_subsets`. A set of users is the bits of a number."""
 
     worst: Indices  # for each size, the set with the least nats per weight
     level: Vector  # that ratio
@@ -62,7 +62,7 @@ def _find_axis(
 
 @kernel
 def line_up(group: Group, link: Link) -> None:
-    """Start from the members' channels as they are."""
+    """Reset the members' channels to their values before whitening."""
     for place in range(group.count):
         set_row(group.whitened, place, 1.0, link.reduced, group.member[place], link.rank)
 
@@ -79,7 +79,7 @@ def take_in(group: Group, link: Link, place: int, first: int) -> None:
 
 @kernel
 def worst_subsets(sets: Subsets, link: Link, snr: Vector, weight: Vector) -> None:
-    """Visit every set of users, depth first."""
+    """For each size, find the set of users with the least capacity per weight, depth first."""
     users, length, stack, depth = link.users, link.rank, sets.stack, 0
     for k in range(users):
         sets.level[k] = np.inf

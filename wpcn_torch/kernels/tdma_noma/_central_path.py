@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..inputs._search_log import Journal, Search, Stop, ended
+from ..inputs._search_log import Search, SearchLog, Stop, log_end
 from ..inputs._supply import EnergySupply
 from ..interior._least_power import LeastPowerSearch
 from ..interior._newton_system import find_step
@@ -23,7 +23,7 @@ from ..runtime._compile import kernel
 from ..runtime._records import MAX_USERS, ComplexMatrix
 from ._capacity import Subsets, worst_subsets
 from ._rate_region import Detail, Region, has_energy, has_sets, most_to_spend, slot_of, state
-from ._upper_bound import ROUNDING, Hyperplane, ceiling_under, find_supporting_hyperplane
+from ._upper_bound import ROUNDING, Hyperplane, find_supporting_hyperplane, upper_bound_on
 
 _GAP = 1e-5  # of `tol`; the gradients need a far better point than the proof does
 _BEAM_GAP = 1e-10  # of the power's worth, which beside full batteries is a tiny part of the rate
@@ -34,10 +34,10 @@ _CENTRINGS = 2  # last steps at one barrier: off the path, X is only as good as 
 _CENTRED, _CLOSED = 1.5, 3.0  # times the last barrier: the mean gap, and the proved one, at the end
 _JAMMED, _REOPEN = 0.05, 10.0  # after a step this short, the barrier may grow by this factor
 _PATIENCE, _ENOUGH = 8, 1 / 3  # steps without a better proof, once one is within this of `tol`
-_RETRIES = 3  # from the best point, after rounding has won
+_RETRIES = 3  # from the best point, after rounding has prevented a step
 _NEARLY_PROVED = 10.0  # of `tol`: the gap from which users may be muted
 _SILENT = 1e-2  # of `tol`: the most that a user who is muted may add to the rate
-_DEAR = 1.01  # a price this far above what a user's energy earns is its circuit's
+_CIRCUIT_ONLY = 1.01  # a price this far above what a user's energy earns is its circuit's
 
 
 class PathSearch:
@@ -48,11 +48,11 @@ class PathSearch:
     region: Region
     supply: EnergySupply
     circuits: LeastPowerSearch  # beams that pay the circuits
-    circuit_power: float  # what those take; 0 if nothing is owed
+    circuit_power: float  # what those take; 0 without circuit energy
     method: InteriorPoint
     plane: Hyperplane
-    ceiling: float  # the lowest so far, in nats
-    journal: Journal
+    upper_bound: float  # the lowest so far, in nats
+    log: SearchLog
     # Scratch
     best: PrimalDual  # the point of the best proof
     subsets: Subsets
@@ -82,7 +82,7 @@ def _add_circuit_beams(work: PathSearch, room: float) -> None:
 
 @kernel
 def _start(work: PathSearch) -> None:
-    """Near the centre: a little more than pays the circuits, and a little in every direction."""
+    """Start near the central path: beams that cover the circuits, plus a little in all directions."""
     region, program, link = work.region, work.method.program, work.supply.link
     users, at, point, room = region.users, region.at, program.point, (1 - work.circuit_power) / 4
     begin(program, link, 2 * room)
@@ -101,48 +101,54 @@ def _start(work: PathSearch) -> None:
     centre(program, link, barrier)
     if work.circuit_power > 0:
         worth = barrier * link.rank / room * work.circuit_power
-        point.price[at.total_power] -= worth
+        point.dual[at.total_power] -= worth
         for k in range(users):
-            point.price[k] = worth * work.circuits.price[k]
+            point.dual[k] = worth * work.circuits.dual[k]
         measure(program, link)
     state(region, program, point.y, Detail.DERIVATIVES)
 
 
 @kernel
 def _prove(work: PathSearch) -> float:
-    """The ceiling of the current point, which may lower that of the search."""
+    """Return the current point's upper bound, and keep it if it is the lowest so far."""
     find_supporting_hyperplane(work.plane, work.region, work.method.program)
-    ceiling = ceiling_under(work.plane, work.region, work.method.program.point.price)
-    work.ceiling = min(work.ceiling, ceiling)
-    return ceiling
+    upper_bound = upper_bound_on(work.plane, work.region, work.method.program.point.dual)
+    work.upper_bound = min(work.upper_bound, upper_bound)
+    return upper_bound
 
 
 @kernel
 def _last_barrier(work: PathSearch) -> float:
-    """Where the path is left."""
+    """Return the barrier parameter at which the search stops."""
     region, program = work.region, work.method.program
-    power_worth = -program.point.price[region.at.total_power]
+    power_worth = -program.point.dual[region.at.total_power]
     time_worth = program.point.multiplier[region.at.time_row] + power_worth
     barrier = min(_GAP * work.tol * region.rate / gap_terms(program), _BEAM_GAP * power_worth)
     return max(barrier, _LEAST_BARRIER * time_worth)
 
 
 @kernel
-def _mute_idle_users(work: PathSearch, ceiling: float) -> bool:
-    """Near the end of TDMA's sum, mute who is charged only for its circuit. True if anyone new is.
+def _mute_idle_users(work: PathSearch, upper_bound: float) -> bool:
+    """Near the end of TDMA's sum, mute users who harvest only for their circuit. True if any.
 
     Such a user's energy and slot vanish together, and rounding would decide their ratio. Under
     a peak power its energy is an unknown of its own, which keeps its digits.
     """
     region, program, point = work.region, work.method.program, work.method.program.point
-    is_near = ceiling - region.rate < _NEARLY_PROVED * work.tol * ceiling
+    is_near = upper_bound - region.rate < _NEARLY_PROVED * work.tol * upper_bound
     if region.has_peak or not (region.is_sum and region.slots > 1 and is_near):
         return False
     at, is_new = region.at, False
     for k in range(region.users):
-        is_dear = point.price[k] > _DEAR * work.plane.by_energy[k] * region.harvest[k]
+        pays_only_circuit = (
+            point.dual[k] > _CIRCUIT_ONLY * work.plane.by_energy[k] * region.harvest[k]
+        )
         gain = region.weight[k] * point.y[at.slot + k] * np.log1p(region.group.snr[k])
-        if region.owed[k] > 0 and is_dear and 0 < gain < _SILENT * work.tol * region.rate:
+        if (
+            region.net_circuit[k] > 0
+            and pays_only_circuit
+            and 0 < gain < _SILENT * work.tol * region.rate
+        ):
             region.snr_per_watt[k], is_new = 0, True
             point.y[at.rate] -= gain
             point.multiplier[k] += region.by_energy[k]
@@ -154,9 +160,10 @@ def _mute_idle_users(work: PathSearch, ceiling: float) -> bool:
 
 @kernel
 def _shorten(work: PathSearch, length: float) -> tuple[float, float]:
-    """The capacities curve away from their linear model, and R falls back to leave them slack.
+    """Shorten the step, since the capacities curve away from their linear model.
 
-    Returns a length at which that costs only a part of R's gain, and how far R falls back.
+    R is lowered to keep them slack. Returns a length at which that costs only a part of R's gain,
+    and by how much R is lowered.
     """
     region, program, step = work.region, work.method.program, work.method.step
     rate, gap = region.at.rate, mean_gap(program)
@@ -179,12 +186,12 @@ def _shorten(work: PathSearch, length: float) -> tuple[float, float]:
 
 @kernel
 def _step(work: PathSearch, barrier: float) -> float:
-    """Toward the central path. Returns the length taken, which is 0 if rounding has won."""
+    """Step toward the central path. Return the length taken, which is 0 if rounding prevents it."""
     method, program = work.method, work.method.program
     if not find_step(method.step, method.system, program, barrier):
         return 0.0
-    primal, dual = longest_steps(method)
-    length, cutback = _shorten(work, min(primal, dual))
+    primal_length, dual_length = longest_steps(method)
+    length, cutback = _shorten(work, min(primal_length, dual_length))
     take_step(method, work.supply.link, length, length)
     program.point.y[work.region.at.rate] -= cutback
     state(work.region, program, program.point.y, Detail.DERIVATIVES)
@@ -196,7 +203,7 @@ def _step(work: PathSearch, barrier: float) -> float:
 
 @kernel
 def _choose_barrier(work: PathSearch, length: float, last: float, best_gap: float) -> float:
-    """After a step of this `length`. In a jam, the gap closed before the prices were right."""
+    """Choose the next barrier parameter. After a very short step, raise it to re-centre."""
     barrier = next_barrier(work.method.program, length, last)
     if length < _JAMMED:
         return max(barrier, min(_REOPEN * barrier, best_gap / gap_terms(work.method.program)))
@@ -215,24 +222,24 @@ def _return_to_best(work: PathSearch) -> None:
 def _end_on_best(work: PathSearch, stop: Stop, steps: int, best_gap: float) -> Stop:
     _return_to_best(work)
     is_proved = best_gap < work.tol * work.region.rate
-    return ended(work.journal, Search.CENTRAL_PATH, Stop.WITHIN_TOL if is_proved else stop, steps)
+    return log_end(work.log, Search.CENTRAL_PATH, Stop.WITHIN_TOL if is_proved else stop, steps)
 
 
 @kernel
 def _follow_path(work: PathSearch) -> Stop:
-    """Until the point is centred at a gap far under `tol`, or gets no further."""
+    """Follow the path until the point is centred at a gap far under `tol`, or gets no further."""
     region, program = work.region, work.method.program
     length, centred_steps, retries, best_gap, best_step = FIRST_LENGTH, 0, 0, np.inf, 0
     for step in range(work.max_steps + 1):
-        ceiling, last = _prove(work), _last_barrier(work)
+        upper_bound, last = _prove(work), _last_barrier(work)
         is_centred = length == 1 and mean_gap(program) < _CENTRED * last
         centred_steps = centred_steps + 1 if is_centred else 0
-        if _mute_idle_users(work, ceiling):
+        if _mute_idle_users(work, upper_bound):
             centred_steps, best_gap = 0, np.inf
-        gap = ceiling - region.rate
-        closed_gap = _CLOSED * last * gap_terms(program) + ROUNDING * ceiling / 10
+        gap = upper_bound - region.rate
+        closed_gap = _CLOSED * last * gap_terms(program) + ROUNDING * upper_bound / 10
         if centred_steps > _CENTRINGS and gap < closed_gap:
-            return ended(work.journal, Search.CENTRAL_PATH, Stop.CONVERGED, step)
+            return log_end(work.log, Search.CENTRAL_PATH, Stop.CONVERGED, step)
         if gap < best_gap or step == 0:
             best_gap, best_step = gap, step
             copy_point(work.best, program.point, program)
@@ -271,7 +278,7 @@ def _add_broken_sets(work: PathSearch) -> bool:
 def find_optimum(work: PathSearch) -> None:
     """Leave the program at its optimum. NOMA's least rate starts again with each new set."""
     region = work.region
-    region.capacities, work.ceiling = 1 if region.is_sum else region.slots, np.inf
+    region.capacities, work.upper_bound = 1 if region.is_sum else region.slots, np.inf
     if has_sets(region):  # from the set of all users, and those that the starting point breaks
         region.sets[0] = 2**region.users - 1
         _start(work)

@@ -1,12 +1,12 @@
 """Where each unknown and each constraint of TDMA and NOMA stands. A part's first entry is named.
 
-`solvers/concave/_gradient.py` states the same constraints in the same order.
+`solvers/tdma_noma/_gradient.py` states the same constraints in the same order.
 """
 
 from ..runtime._compile import kernel
 
 
-class Places:
+class Layout:
     """The unknowns begin with r_k = g_kᴴ X g_k, and the rows with each user's energy."""
 
     # In y:
@@ -24,8 +24,8 @@ class Places:
 
 
 @kernel
-def lay_out(at: Places, users: int, slots: int, has_peak: bool) -> None:
-    """For so many users and slots."""
+def set_layout(at: Layout, users: int, slots: int, has_peak: bool) -> None:
+    """Compute the layout for so many users and slots."""
     spenders = users if has_peak else 0
     at.total_power, at.slot = users, users + 1
     at.spent = at.slot + slots

@@ -2,7 +2,7 @@
 
 The unknowns are r_k = g_kᴴ X g_k, tr X, the slots and R, where X is τS/P, or S/P if τ is fixed.
 Under a peak power a user may not spend all that it has, so what it spends is an unknown too.
-`_places.py` has their order.
+`_layout.py` has their order.
 """
 
 from enum import IntEnum
@@ -15,7 +15,7 @@ from ..linalg._vectors import abs2, add_row, inner, set_row
 from ..runtime._compile import kernel
 from ..runtime._records import ComplexMatrix, Indices, Vector
 from ._capacity import Group, line_up, shrink_along, take_in
-from ._layout import Places
+from ._layout import Layout
 
 
 class Detail(IntEnum):
@@ -27,18 +27,18 @@ class Detail(IntEnum):
 
 
 class Region:
-    """One network's program. User k has the energy E_k = harvest_k r_k − owed_k."""
+    """One network's program. User k has the energy E_k = harvest_k r_k − net_circuit_k."""
 
     link: Link  # the uplink
     users: int
     slots: int  # K under TDMA, else 1
-    at: Places
+    at: Layout
     is_sum: bool
     has_peak: bool
-    is_fixed: bool  # whether τ is
+    is_fixed: bool  # whether τ is given
     time: float  # what the slots, and a free τ, share
     harvest: Vector
-    owed: Vector  # rounded up
+    net_circuit: Vector  # rounded up
     snr_per_watt: Vector  # 0 for a user who is muted
     peak: Vector  # in watts; infinite if there is none
     weight: Vector
@@ -79,8 +79,8 @@ def _source(region: Region, k: int) -> tuple[int, float]:
 
 @kernel
 def has_energy(region: Region, k: int) -> bool:
-    """Whether user k can get any."""
-    return region.harvest[k] > region.owed[k]
+    """Tell whether the whole beam would leave user k any energy to send with."""
+    return region.harvest[k] > region.net_circuit[k]
 
 
 @kernel
@@ -101,7 +101,7 @@ def _add_curvature(
 def _add_derivatives(
     region: Region, program: Program, row: int, share: float, size: int, slot: int
 ) -> None:
-    """Add those of `share` times the capacity of the group's first `size` users.
+    """Add the derivatives of `share` times the capacity of the group's first `size` users.
 
     With W = HᴴΣ⁻¹H, ∂C/∂e_k = W_kk and ∂C/∂t = C/t − Σ q_k W_kk.
     """
@@ -203,7 +203,7 @@ def _choose_group(region: Region, capacity: int, slot: int) -> None:
 def _state_capacity(
     region: Region, program: Program, y: Values, capacity: int, detail: Detail
 ) -> None:
-    """C(U) ≥ w(U) R, or under the sum Σ w_k R_k ≥ R."""
+    """State the constraint C(U) ≥ w(U) R, or under the sum Σ w_k R_k ≥ R."""
     group, row, rate = region.group, region.at.capacity_row + capacity, region.at.rate
     program.slack[row], total_weight = 0, 0.0
     for slot in range(region.slots):
@@ -222,7 +222,7 @@ def _state_capacity(
 
 @kernel
 def _reset_derivatives(region: Region, program: Program) -> None:
-    """Leave only those of the objective, the time and the power."""
+    """Clear the derivatives, except those of the objective and the time and power limits."""
     at = region.at
     for j in range(program.unknowns):
         program.ascent[j] = 0
@@ -244,11 +244,11 @@ def _reset_derivatives(region: Region, program: Program) -> None:
 
 @kernel
 def _state_energy(region: Region, program: Program, y: Values, k: int, detail: Detail) -> float:
-    """User k's circuit is paid, and it keeps to its peak power. Returns the joules it sends."""
-    at, energy = region.at, region.harvest[k] * y[k] - region.owed[k]
+    """State user k's energy and peak-power constraints. Return the joules that it sends."""
+    at, energy = region.at, region.harvest[k] * y[k] - region.net_circuit[k]
     if not region.has_peak:
-        program.slack[k] = energy if region.owed[k] > 0 else 1.0
-        if detail != Detail.SLACKS and region.owed[k] > 0:
+        program.slack[k] = energy if region.net_circuit[k] > 0 else 1.0
+        if detail != Detail.SLACKS and region.net_circuit[k] > 0:
             program.gradient[k, k] = region.harvest[k]
         return max(energy, 0.0)
     (spent, joules), slot = _source(region, k), at.slot + slot_of(region, k)
@@ -266,7 +266,7 @@ def _state_energy(region: Region, program: Program, y: Values, k: int, detail: D
 @kernel
 def most_to_spend(region: Region, y: Values, k: int) -> float:
     """The joules that user k could send with at `y`."""
-    energy = max(region.harvest[k] * y[k] - region.owed[k], 0.0)
+    energy = max(region.harvest[k] * y[k] - region.net_circuit[k], 0.0)
     return min(energy, region.peak[k] * y[region.at.slot + slot_of(region, k)])
 
 

@@ -1,10 +1,10 @@
-"""Makes an allocation of the last interior point, whose barrier leaves a little of everything."""
+"""Recovers an allocation from the last interior point, in which no beam or slot is exactly 0."""
 
 import numpy as np
 
 from ..beams._top_up import TopUp, top_up
-from ..inputs._links import BeamSet, amplitude, beam_power, deliver
-from ..inputs._search_log import Search, Stop, ended
+from ..inputs._links import BeamSet, amplitude, beam_power, normalise_beams
+from ..inputs._search_log import Search, Stop, log_end
 from ..interior._program import Values, form_beams
 from ..linalg._orthogonal import one_sided_jacobi
 from ..linalg._vectors import abs2, clamp, copy, dot, set_row
@@ -15,8 +15,8 @@ from ._central_path import PathSearch
 from ._rate_region import Detail, has_sets, most_to_spend, state
 
 _NEGLIGIBLE = 1e-4  # of `tol`: what leaving out a slot may cost
-_GHOST_LOSS, _MOST_TOL = 0.03, 1e-6  # of `tol`: what leaving out τ or a beam may cost
-_UNPRICED = 1e-8  # of the rate: what a user's whole battery is worth
+_RESIDUE_LOSS, _MOST_TOL = 0.03, 1e-6  # of `tol`: what leaving out τ or a beam may cost
+_NEGLIGIBLE_MULTIPLIER = 1e-8  # of the rate: what a user's whole battery is worth
 _BARRIERS = 1e3  # a slot that gains less than so many is the barrier's own
 _BALANCING_STEPS, _BALANCED = 40, 1e-13
 _MOST_SHRINKING = 10.0  # of a slot, in one step
@@ -24,7 +24,7 @@ _LOW_SNR = 1e-4  # under it, a series stands for a difference
 _TINY = 1e-150  # keeps a beam where energy is worth nothing
 
 
-class Tidy:
+class Recovery:
     """The beams and the slots of the allocation."""
 
     beams: BeamSet
@@ -40,77 +40,84 @@ class Tidy:
 
 
 @kernel
-def best_tau(tidy: Tidy, search: PathSearch) -> float:
-    """tr X, or 0 if stored energy does as well without it."""
+def best_tau(recovery: Recovery, search: PathSearch) -> float:
+    """Return τ = tr X, or 0 if stored energy does as well without harvesting."""
     region, program, rate = search.region, search.method.program, search.region.rate
     users, at, y = region.users, region.at, program.point.y
     if search.circuit_power > 0 or y[at.total_power] > search.tol:
         return y[at.total_power]
     for j in range(program.unknowns):
-        tidy.resting[j] = y[j] if j > at.total_power else 0.0
+        recovery.resting[j] = y[j] if j > at.total_power else 0.0
     for k in range(users if region.has_peak else 0):
-        tidy.resting[at.spent + k] = most_to_spend(region, tidy.resting, k)
-    state(region, program, tidy.resting, Detail.SLACKS)
+        recovery.resting[at.spent + k] = most_to_spend(region, recovery.resting, k)
+    state(region, program, recovery.resting, Detail.SLACKS)
     resting_rate = region.rate
     if has_sets(region):  # one that never bound the rate now may
         worst_subsets(search.subsets, region.link, region.group.snr, region.weight)
         for size in range(users):
             resting_rate = min(resting_rate, y[at.slot] * search.subsets.level[size])
-    loss = _GHOST_LOSS * min(search.tol, _MOST_TOL)
+    loss = _RESIDUE_LOSS * min(search.tol, _MOST_TOL)
     return y[at.total_power] if resting_rate < rate * (1 - loss) else 0.0
 
 
 @kernel
-def _is_ghost(beams: BeamSet, b: int, search: PathSearch) -> bool:
+def _is_barrier_residue(beams: BeamSet, b: int, search: PathSearch) -> bool:
     """Complementarity: whether beam b's share of the power is less than its reduced cost."""
-    link, price = search.supply.link, search.method.program.point.price
+    link, dual = search.supply.link, search.method.program.point.dual
     share, earned = beam_power(beams, b, link), 0.0
     for k in range(link.users):
-        earned += price[k] * abs2(amplitude(link, k, beams, b))
-    return not share > 1 + earned / (share * price[search.region.at.total_power])
+        earned += dual[k] * abs2(amplitude(link, k, beams, b))
+    return not share > 1 + earned / (share * dual[search.region.at.total_power])
 
 
 @kernel
-def real_beams(tidy: Tidy, search: PathSearch) -> None:
-    """The beams of X. The power of its ghosts goes to the real ones, if no user then loses."""
+def recover_beams(recovery: Recovery, search: PathSearch) -> None:
+    """Form the beams of X. Those that only the barrier keeps are dropped, if no user then loses."""
     link, beams, region, program = (
         search.supply.link,
-        tidy.beams,
+        recovery.beams,
         search.region,
         search.method.program,
     )
     form_beams(program, link, beams)
-    real, loss = 1, _GHOST_LOSS * min(search.tol, _MOST_TOL)
+    real, loss = 1, _RESIDUE_LOSS * min(search.tol, _MOST_TOL)
     for b in range(1, beams.count):
-        if not _is_ghost(beams, b, search):
+        if not _is_barrier_residue(beams, b, search):
             real = b + 1
     for k in range(link.users):
         spare = beams.received[k]
         if region.harvest[k] > 0:
-            spare -= region.owed[k] / (region.harvest[k] * program.point.y[region.at.total_power])
-        tidy.least_received[k] = beams.received[k] - loss * max(spare, 0.0)
+            spare -= region.net_circuit[k] / (
+                region.harvest[k] * program.point.y[region.at.total_power]
+            )
+        recovery.least_received[k] = beams.received[k] - loss * max(spare, 0.0)
     beams.count = real
-    if top_up(tidy.top_up, beams, link, tidy.least_received, search.journal) != Stop.CONVERGED:
+    if top_up(recovery.top_up, beams, link, recovery.least_received, search.log) != Stop.CONVERGED:
         form_beams(program, link, beams)
 
 
 @kernel
-def first_beam(tidy: Tidy, search: PathSearch) -> None:
+def first_beam(recovery: Recovery, search: PathSearch) -> None:
     """At τ = 0: the beam that the first moment of harvesting would take, or else an even one."""
-    link, beams, region, total = search.supply.link, tidy.beams, search.region, 0.0
+    link, beams, region, total = search.supply.link, recovery.beams, search.region, 0.0
     for k in range(link.users):
         value = search.plane.by_energy[k]
         # A peak power can make stored energy worthless, and then only the barrier prices it.
-        if region.has_peak and 0 < value * -region.owed[k] < _UNPRICED * region.mass * region.rate:
+        if (
+            region.has_peak
+            and 0
+            < value * -region.net_circuit[k]
+            < _NEGLIGIBLE_MULTIPLIER * region.mass * region.rate
+        ):
             value = 0.0
-        tidy.worth[k] = value * search.supply.joules[k]
-        total += tidy.worth[k]
+        recovery.worth[k] = value * search.supply.joules[k]
+        total += recovery.worth[k]
     for k in range(link.users):
-        size = np.sqrt(tidy.worth[k]) + _TINY if total > 0 else 1.0
+        size = np.sqrt(recovery.worth[k]) + _TINY if total > 0 else 1.0
         set_row(beams.beam, k, size, link.channel, k, link.antennas)
     one_sided_jacobi(beams.beam, link.users, link.antennas)
     beams.count = min(link.rank, 1)
-    deliver(beams, link)
+    normalise_beams(beams, link)
 
 
 @kernel
@@ -124,7 +131,7 @@ def _stretch(slots: Vector, users: int, time: float) -> None:
 
 
 @kernel
-def real_slots(tidy: Tidy, search: PathSearch, tau: float) -> None:
+def recover_slots(recovery: Recovery, search: PathSearch, tau: float) -> None:
     """Fill the uplink's time, with nothing for a user whose slot is only the barrier's."""
     region = search.region
     for k in range(region.users):
@@ -134,41 +141,41 @@ def real_slots(tidy: Tidy, search: PathSearch, tau: float) -> None:
         if region.is_sum and region.has_peak:
             barrier = slot * search.method.program.point.multiplier[region.at.slot_row + k]
             is_idle = is_idle or gain < min(
-                _BARRIERS * barrier, _GHOST_LOSS * search.tol * region.rate
+                _BARRIERS * barrier, _RESIDUE_LOSS * search.tol * region.rate
             )
-        tidy.slots[k] = 0.0 if is_idle else slot
-    _stretch(tidy.slots, region.users, 1 - tau)
+        recovery.slots[k] = 0.0 if is_idle else slot
+    _stretch(recovery.slots, region.users, 1 - tau)
 
 
 @kernel
-def _find_levels(tidy: Tidy, search: PathSearch, tau: float) -> tuple[float, float]:
+def _find_levels(recovery: Recovery, search: PathSearch, tau: float) -> tuple[float, float]:
     """Each user's level in its trial slot, and what more would take. Returns the least and most."""
     region, lowest, highest = search.region, np.inf, 0.0
     for k in range(region.users):
-        harvest = region.harvest[k] * tidy.beams.received[k]
-        energy = (harvest if region.is_fixed else tau * harvest) - region.owed[k]
-        power = min(energy / tidy.trial_slots[k], region.peak[k])
+        harvest = region.harvest[k] * recovery.beams.received[k]
+        energy = (harvest if region.is_fixed else tau * harvest) - region.net_circuit[k]
+        power = min(energy / recovery.trial_slots[k], region.peak[k])
         snr = power * region.snr_per_watt[k]
         slope = nats = np.log1p(snr)
         if power < region.peak[k]:
             slope = snr * snr * (0.5 - 2 * snr / 3) if snr < _LOW_SNR else nats - snr / (1 + snr)
-        tidy.level[k] = tidy.trial_slots[k] * nats / region.weight[k]
-        tidy.time_per_level[k] = region.weight[k] / slope
-        lowest, highest = min(lowest, tidy.level[k]), max(highest, tidy.level[k])
+        recovery.level[k] = recovery.trial_slots[k] * nats / region.weight[k]
+        recovery.time_per_level[k] = region.weight[k] / slope
+        lowest, highest = min(lowest, recovery.level[k]), max(highest, recovery.level[k])
     return lowest, highest
 
 
 @kernel
-def _even_out(tidy: Tidy, users: int, time: float) -> None:
+def _even_out(recovery: Recovery, users: int, time: float) -> None:
     """Newton's step of the trial slots toward one level, within the `time`."""
-    slots, pace, total_pace, loosest = tidy.trial_slots, tidy.time_per_level, 0.0, 0
+    slots, pace, total_pace, loosest = recovery.trial_slots, recovery.time_per_level, 0.0, 0
     for k in range(users):
         total_pace += pace[k]
         if pace[k] > pace[loosest]:
             loosest = k
-    level, taken = dot(tidy.level, pace, users) / total_pace, 0.0
+    level, taken = dot(recovery.level, pace, users) / total_pace, 0.0
     for k in range(users):
-        step = (level - tidy.level[k]) * pace[k]
+        step = (level - recovery.level[k]) * pace[k]
         slots[k] = clamp(slots[k] + step, slots[k] / _MOST_SHRINKING, 1.0)
         taken += slots[k]
     if slots[loosest] > 2 * (taken - time):
@@ -178,19 +185,19 @@ def _even_out(tidy: Tidy, users: int, time: float) -> None:
 
 
 @kernel
-def balance_slots(tidy: Tidy, search: PathSearch, tau: float) -> Stop:
+def balance_slots(recovery: Recovery, search: PathSearch, tau: float) -> Stop:
     """Give all users one level, under the final beams.
 
     Where time is worth next to nothing, the barrier leaves some users far more than they need.
     """
     users, best = search.region.users, 0.0
-    copy(tidy.trial_slots, tidy.slots, users)
+    copy(recovery.trial_slots, recovery.slots, users)
     for step in range(_BALANCING_STEPS):
-        lowest, highest = _find_levels(tidy, search, tau)
+        lowest, highest = _find_levels(recovery, search, tau)
         if lowest >= best * (1 - _BALANCED):
             best = max(best, lowest)
-            copy(tidy.slots, tidy.trial_slots, users)
+            copy(recovery.slots, recovery.trial_slots, users)
         if not highest > lowest * (1 + _BALANCED):
-            return ended(search.journal, Search.BALANCING_SLOTS, Stop.CONVERGED, step)
-        _even_out(tidy, users, 1 - tau)
-    return ended(search.journal, Search.BALANCING_SLOTS, Stop.STEP_CAP, _BALANCING_STEPS)
+            return log_end(search.log, Search.BALANCING_SLOTS, Stop.CONVERGED, step)
+        _even_out(recovery, users, 1 - tau)
+    return log_end(search.log, Search.BALANCING_SLOTS, Stop.STEP_CAP, _BALANCING_STEPS)

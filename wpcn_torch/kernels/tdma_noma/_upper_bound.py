@@ -18,9 +18,9 @@ _WHITENING = 3e-19
 
 
 class Hyperplane:
-    """R · mass ≤ by_energy·E + by_time (1 − τ) for every allocation of the true network."""
+    """A supporting hyperplane: R · mass ≤ by_energy·E + by_time (1 − τ) for every allocation."""
 
-    owed: Vector  # the region's, without the margin
+    net_circuit: Vector  # the region's, without the margin
     snr_per_watt: Vector  # the region's, with nobody muted
     by_energy: Vector
     by_time: float
@@ -39,8 +39,8 @@ def _nats_in_a_slot(worth: float) -> float:
 
 
 @kernel
-def _energy_price(plane: Hyperplane, region: Region, k: int) -> float:
-    """Under TDMA's sum: the least price at which no power of user k beats the price of time."""
+def _energy_multiplier(plane: Hyperplane, region: Region, k: int) -> float:
+    """Under TDMA's sum: the least multiplier of user k's energy that is dual feasible."""
     weight, peak = region.weight[k] * region.mass, region.peak[k]
     nats = _nats_in_a_slot(plane.by_time / weight)
     if region.has_peak:
@@ -69,11 +69,11 @@ def _add_peak_limit(plane: Hyperplane, region: Region, program: Program, k: int)
 
 @kernel
 def find_supporting_hyperplane(plane: Hyperplane, region: Region, program: Program) -> None:
-    """Of the capacities, mixed by their multipliers."""
+    """Compute the tangent plane of the capacities, weighted by their multipliers."""
     if region.is_sum and region.slots > 1:  # from time's price: a silent user has no SNR to read
         plane.by_time = program.point.multiplier[region.at.time_row]
         for k in range(region.users):
-            plane.by_energy[k] = _energy_price(plane, region, k)
+            plane.by_energy[k] = _energy_multiplier(plane, region, k)
         return
     copy(plane.by_energy, region.by_energy, region.users)
     copy(plane.by_slot, region.by_slot, region.slots)
@@ -86,19 +86,22 @@ def find_supporting_hyperplane(plane: Hyperplane, region: Region, program: Progr
 
 
 @kernel
-def ceiling_under(plane: Hyperplane, region: Region, price: np.ndarray) -> float:
-    """The most that any allocation reaches on the plane, from the interior point's `price`."""
+def upper_bound_on(plane: Hyperplane, region: Region, dual: np.ndarray) -> float:
+    """Return the upper bound that the plane gives, from the interior point's `dual`."""
     # Z ≻ 0 bounds the top eigenvalue of the priced channels; what exceeds a price is added.
-    beam, owed, size = -price[region.at.total_power], 0.0, 0.0
+    beam, net_circuit, size = -dual[region.at.total_power], 0.0, 0.0
     for k in range(region.users):
         value = plane.by_energy[k]
-        if plane.owed[k] > 0:
-            value = max(value, price[k] / region.harvest[k])
-        beam += max(value * region.harvest[k] - price[k], 0.0)
-        owed, size = owed + value * plane.owed[k], size + abs(value * plane.owed[k])
+        if plane.net_circuit[k] > 0:
+            value = max(value, dual[k] / region.harvest[k])
+        beam += max(value * region.harvest[k] - dual[k], 0.0)
+        net_circuit, size = (
+            net_circuit + value * plane.net_circuit[k],
+            size + abs(value * plane.net_circuit[k]),
+        )
     worth = beam + region.time * plane.by_time if region.is_fixed else max(beam, plane.by_time)
-    ceiling = (worth - owed + MARGIN * size) / region.mass
-    return ceiling if ceiling > 0 else np.inf
+    upper_bound = (worth - net_circuit + MARGIN * size) / region.mass
+    return upper_bound if upper_bound > 0 else np.inf
 
 
 @kernel

@@ -1,7 +1,8 @@
 """`maximise(method="ipopt")`: IPOPT from CasADi's wheel, with sparse derivatives from autograd.
 
-Start at `_search.py`, which serves the batch. Each problem's `_attempts.py` runs in a thread of
-`_turns.py`, and gives `_solver.py` its `_program.py`. `_sparsity.py` finds the derivatives.
+Start at `_search.py`, which serves the batch. Each problem runs its `_attempts.py` in a thread of
+`_coroutine.py`. An attempt scales the problem in `_program.py`, and solves it with `_solver.py`.
+`_derivatives.py` and `_sparsity.py` find the sparse derivatives.
 """
 
 try:

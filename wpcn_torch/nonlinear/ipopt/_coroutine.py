@@ -1,4 +1,4 @@
-"""IPOPT calls its function, but one call of ours serves a batch. So each problem has a thread.
+"""Runs each problem's IPOPT in a thread, so that one call of the function can serve a batch.
 
 Only one thread runs at a time: it goes on until it asks for something, and then waits.
 """
@@ -9,17 +9,17 @@ from threading import Thread
 from typing import Any
 
 
-class Turn:
+class Coroutine:
     """A function in a thread of its own, which is driven like a generator."""
 
-    def __init__(self, work: Callable[["Turn"], None]) -> None:
+    def __init__(self, work: Callable[["Coroutine"], None]) -> None:
         self.question: Any = None  # what it waits for; `None` once it has ended
         self.is_cancelled = self.is_running = False
         self._questions: SimpleQueue[Any] = SimpleQueue()
         self._answers: SimpleQueue[Any] = SimpleQueue()
         self._thread = Thread(target=self._run, args=(work,), name="wpcn-ipopt", daemon=True)
 
-    def _run(self, work: Callable[["Turn"], None]) -> None:
+    def _run(self, work: Callable[["Coroutine"], None]) -> None:
         try:
             work(self)
             self._questions.put(None)
@@ -27,7 +27,7 @@ class Turn:
             self._questions.put(error)
 
     def ask(self, question: Any) -> Any:
-        """In the thread: wait for the answer. That is `None` once it is cancelled."""
+        """Send a question from inside the thread, and wait. The answer is `None` once cancelled."""
         if self.is_cancelled:
             return None
         self._questions.put(question)
@@ -43,7 +43,7 @@ class Turn:
             ) from error
 
     def resume(self, answer: Any = None) -> None:
-        """Start it, or give it the `answer`; then wait for its next question."""
+        """Start the thread, or give it the `answer`. Then wait for its next question."""
         self.is_running = True
         if self._thread.ident is None:
             self._start()
@@ -54,7 +54,7 @@ class Turn:
             raise self.question
 
     def cancel(self) -> None:
-        """Let it run to its end without answers."""
+        """Let the thread run to its end, with `None` for every answer."""
         self.is_cancelled = True
         self._answers.put(None)
         if self._thread.ident is not None:

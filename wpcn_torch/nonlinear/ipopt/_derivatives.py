@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.sqp._state import Goal
+from ...kernels.sqp._state import Settings
 from ...support._errors import OutOfRange
-from .._checks import uneven
-from .._function import Call, UsersFunction
+from .._checks import generic_vector
+from .._function import Call, UserFunction
 from .._second_derivatives import has_second_derivatives
 from ._solver import Solver
 from ._sparsity import Pattern, SparseMatrices, find_pattern
@@ -17,9 +17,9 @@ from ._sparsity import Pattern, SparseMatrices, find_pattern
 _JITTER = 1e-2  # of the scales: a start's own zeros would hide entries of the patterns
 
 
-def _near_the_start(function: UsersFunction) -> Call:
+def _near_the_start(function: UserFunction) -> Call:
     start = function.first.points
-    shift = _JITTER * function.scales * uneven(start.shape[-1])
+    shift = _JITTER * function.scales * generic_vector(start.shape[-1])
     points = (start + shift).where(start + shift < function.high, start - shift)
     with suppress(OutOfRange):
         return function(points.clamp(function.low, function.high))
@@ -27,23 +27,23 @@ def _near_the_start(function: UsersFunction) -> Call:
 
 
 class Derivatives:
-    """Making one finds the patterns. Without second derivatives, `hessians` is `None`."""
+    """Sparse derivatives, whose patterns the constructor finds. `hessians` may be `None`."""
 
-    def __init__(self, function: UsersFunction, goal: Goal) -> None:
-        self.function, self.goal, (count, size) = function, goal, function.low.shape
+    def __init__(self, function: UserFunction, settings: Settings) -> None:
+        self.function, self.settings, (count, size) = function, settings, function.low.shape
         call = _near_the_start(function)
         pattern = find_pattern(
             function.products(call, call.rows), (function.rows.count, size), count
         )
-        self.jacobians, self.hessians = SparseMatrices(pattern, goal.rounding), None
+        self.jacobians, self.hessians = SparseMatrices(pattern, settings.rounding), None
         self._row_scales = 1 / self._row_sizes(call)
-        weights = uneven(function.rows.count) * torch.from_numpy(self._row_scales)
-        if has_second_derivatives(function, goal, call, weights, function.scales):
+        weights = generic_vector(function.rows.count) * torch.from_numpy(self._row_scales)
+        if has_second_derivatives(function, settings, call, weights, function.scales):
             products = function.products(call, function.gradient(call, weights, True))
             keys, diagonal = find_pattern(products, (size, size), count).keys, np.arange(size)
             pattern = Pattern(np.append(keys, diagonal * (size + 1)), (size, size), True)
-            self.hessians = SparseMatrices(pattern, goal.rounding)
-        self._solver = Solver(*self._patterns(), goal)
+            self.hessians = SparseMatrices(pattern, settings.rounding)
+        self._solver = Solver(*self._patterns(), settings)
 
     def _row_sizes(self, call: Call) -> np.ndarray:
         """`(B, rows)` Positive numbers in the rows' units."""
@@ -56,9 +56,9 @@ class Derivatives:
         return self.jacobians.pattern, None if self.hessians is None else self.hessians.pattern
 
     def solver(self) -> Solver:
-        """For the patterns as they are now."""
+        """Return an IPOPT solver for the current sparsity patterns."""
         if (self._solver.jacobian, self._solver.hessian) != self._patterns():
-            self._solver = Solver(*self._patterns(), self.goal)
+            self._solver = Solver(*self._patterns(), self.settings)
         return self._solver
 
     def jacobian(self, call: Call, scales: np.ndarray) -> tuple[Pattern, np.ndarray]:
@@ -72,7 +72,7 @@ class Derivatives:
     def hessian(
         self, call: Call, gradient: Tensor, scales: np.ndarray
     ) -> tuple[Pattern, np.ndarray]:
-        """Likewise the Jacobian of that `gradient`."""
+        """Return the pattern and the entries `(B, entries)` of the Jacobian of `gradient`."""
         assert self.hessians is not None
         entries = self.hessians.entries(self.function.products(call, gradient), scales, scales)
         return self.hessians.pattern, entries

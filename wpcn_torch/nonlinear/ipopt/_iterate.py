@@ -8,16 +8,16 @@ import numpy as np
 from ...kernels.sqp._iteration import LARGE_GAIN
 from ...kernels.sqp._residual import LENIENCE, is_held, squared_share, value_noise, value_unit
 from ...kernels.sqp._scales import FEASIBLE, last_digits, tolerated_move
-from ...kernels.sqp._state import Goal
+from ...kernels.sqp._state import Settings
 from .._search_interface import Gradient
 from ._sparsity import Pattern
 
 
 @dataclass
-class Frame:
-    """What one problem is measured in."""
+class Scaling:
+    """The bounds and the scales by which one problem is measured."""
 
-    goal: Goal
+    settings: Settings
     low: np.ndarray
     high: np.ndarray
     scale: np.ndarray  # of each unknown
@@ -29,9 +29,9 @@ class Frame:
 
 @dataclass
 class Iterate:
-    """In the user's units."""
+    """One problem at one point, in the user's units."""
 
-    frame: Frame
+    scaling: Scaling
     point: np.ndarray
     rows: np.ndarray
     pattern: Pattern = field(init=False)
@@ -41,40 +41,40 @@ class Iterate:
 
     @cached_property
     def value(self) -> float:
-        """The least piece."""
-        return self.rows[: self.frame.goal.pieces].min()
+        """The objective: the least of its pieces."""
+        return self.rows[: self.scaling.settings.pieces].min()
 
     @cached_property
     def has_values(self) -> bool:
-        """Whether its rows are of any use."""
+        """Whether the objective and the constraints are finite."""
         return bool(np.isfinite(self.value) and np.isfinite(self.violation))
 
     @cached_property
-    def is_sound(self) -> bool:
-        """Whether it can be climbed."""
+    def is_usable(self) -> bool:
+        """Whether the Jacobian is finite too, so that a search can go on from here."""
         return self.has_values and bool(np.isfinite(self.entries).all())
 
     @cached_property
     def violations(self) -> np.ndarray:
-        """Of each row; 0 for a piece."""
-        goal, found = self.frame.goal, np.maximum(-self.rows, 0)
-        found[: goal.pieces], first = 0, len(found) - goal.equalities
+        """Each row's violation, which is 0 for a piece of the objective."""
+        settings, found = self.scaling.settings, np.maximum(-self.rows, 0)
+        found[: settings.pieces], first = 0, len(found) - settings.equalities
         found[first:] = abs(self.rows[first:])
         return np.where(np.isnan(found), np.inf, found)
 
     @cached_property
     def violation(self) -> float:
-        """The worst."""
+        """The worst violation of any constraint."""
         return self.violations.max()
 
     @cached_property
     def allowed_violations(self) -> np.ndarray:
-        """Of each row at a feasible point, by the same rule as in the SQP."""
-        goal = self.frame.goal
-        moves = tolerated_move(self.point, self.frame.scale)
+        """Each row's violation that still counts as feasible, by the SQP's rule."""
+        settings = self.scaling.settings
+        moves = tolerated_move(self.point, self.scaling.scale)
         allowed = self.pattern.right_product(abs(self.entries), moves)
-        first = len(self.rows) - goal.equalities
-        allowed[:first] = np.minimum(allowed[:first], goal.most_violation)
+        first = len(self.rows) - settings.equalities
+        allowed[:first] = np.minimum(allowed[:first], settings.most_violation)
         return allowed
 
     @cached_property
@@ -89,57 +89,65 @@ class Iterate:
 
     def is_beaten_by(self, other: "Iterate") -> bool:
         """Whether `other` is higher by more than rounding and a tolerated violation explain."""
-        goal, (_, noise) = self.frame.goal, self._gross_and_noise()
-        noise = min(noise, goal.tol * self.frame.sensitivity)  # far out, it may be of any size
-        by_violation = abs(self.multipliers * self.allowed_violations)[goal.pieces :].sum()
-        lead = LARGE_GAIN * (goal.tol * abs(self.value) + noise) + LENIENCE * by_violation
+        settings, (_, noise) = self.scaling.settings, self._gross_and_noise()
+        # Far out, it may be of any size.
+        noise = min(noise, settings.tol * self.scaling.sensitivity)
+        by_violation = abs(self.multipliers * self.allowed_violations)[settings.pieces :].sum()
+        lead = LARGE_GAIN * (settings.tol * abs(self.value) + noise) + LENIENCE * by_violation
         return bool(other.value > self.value + lead)
 
     def row_sizes(self) -> np.ndarray:
-        """|row| + Σ |gradient · x|."""
+        """Return each row's typical size, |row| + Σ |gradient · x|."""
         return abs(self.rows) + self.pattern.right_product(abs(self.entries), abs(self.point))
 
     def sizes(self) -> np.ndarray:
-        """Of the unknowns."""
-        return np.maximum(self.frame.scale, abs(self.point))
+        """Return each unknown's typical size."""
+        return np.maximum(self.scaling.scale, abs(self.point))
 
     def gradient_kinds(self) -> np.ndarray:
-        """Of each unknown."""
+        """Classify each unknown's gradient as usual, zero or not finite."""
         return Gradient.kinds(self.pattern.left_product(np.ones_like(self.rows), abs(self.entries)))
 
     def weigh(self, multipliers: np.ndarray) -> None:
         """Take these multipliers, as far as their signs are right."""
-        goal, first = self.frame.goal, len(self.rows) - self.frame.goal.equalities
+        settings, first = self.scaling.settings, len(self.rows) - self.scaling.settings.equalities
         own = np.concatenate([np.maximum(multipliers[:first], 0), multipliers[first:]])
         own[self.rows == np.inf] = 0
-        if not own[: goal.pieces].sum() > 0:
-            own[self.rows[: goal.pieces].argmin()] = 1
-        self.multipliers = own / own[: goal.pieces].sum()
+        if not own[: settings.pieces].sum() > 0:
+            own[self.rows[: settings.pieces].argmin()] = 1
+        self.multipliers = own / own[: settings.pieces].sum()
         self.gradient = self.pattern.left_product(self.multipliers, self.entries)
 
     def _gross_and_noise(self) -> tuple[np.ndarray, float]:
         """The sum of the sizes of the gradient's terms, and how much of the value is rounding."""
-        frame, goal = self.frame, self.frame.goal
+        scaling, settings = self.scaling, self.scaling.settings
         gross = self.pattern.left_product(abs(self.multipliers), abs(self.entries))
         # Repeated equalities can get huge multipliers that cancel, which must hide no gradient.
-        gross = np.minimum(gross, (abs(self.value) + frame.sensitivity) / (FEASIBLE * self.sizes()))
-        noise = value_noise(gross, self.point, frame.first_scale, goal).sum()
-        noise += (frame.stiffness * (last_digits(goal) * self.point) ** 2).sum()  # at a flat peak
-        return gross, noise + frame.cancellation
+        gross = np.minimum(
+            gross, (abs(self.value) + scaling.sensitivity) / (FEASIBLE * self.sizes())
+        )
+        noise = value_noise(gross, self.point, scaling.first_scale, settings).sum()
+        # At a flat peak.
+        noise += (scaling.stiffness * (last_digits(settings) * self.point) ** 2).sum()
+        return gross, noise + scaling.cancellation
 
     def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The arguments of `squared_share`."""
-        frame, goal, (gross, noise) = self.frame, self.frame.goal, self._gross_and_noise()
-        gradient = self.gradient * (abs(self.gradient) > last_digits(goal) * gross)
-        room = np.where(gradient > 0, frame.high - self.point, self.point - frame.low)
-        return gradient, self.sizes(), room, value_unit(self.value, noise, frame.sensitivity)
+        scaling, settings, (gross, noise) = (
+            self.scaling,
+            self.scaling.settings,
+            self._gross_and_noise(),
+        )
+        gradient = self.gradient * (abs(self.gradient) > last_digits(settings) * gross)
+        room = np.where(gradient > 0, scaling.high - self.point, self.point - scaling.low)
+        return gradient, self.sizes(), room, value_unit(self.value, noise, scaling.sensitivity)
 
     def residual(self) -> float:
-        """Under its multipliers."""
-        if not self.is_sound:
+        """Return the KKT residual under the iterate's multipliers."""
+        if not self.is_usable:
             return np.inf
         terms, spare = self._terms(), self.rows.copy()
-        spare[: self.frame.goal.pieces] -= self.value
+        spare[: self.scaling.settings.pieces] -= self.value
         gap = abs(self.multipliers * spare)[self.multipliers != 0].sum()
         return float(np.sqrt(squared_share(*terms).sum() + gap / terms[-1]))
 

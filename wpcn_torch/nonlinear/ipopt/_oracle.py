@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._coroutine import Turn
-from ._iterate import Frame, Iterate
+from ._coroutine import Coroutine
+from ._iterate import Iterate, Scaling
 from ._sparsity import Pattern
 
 
 class Question(NamedTuple):
-    """For the "rows" or their "jacobian", or the "gradient" or "hessian" of their weighted sum."""
+    """A request: the "rows", their "jacobian", or their weighted "gradient" or "hessian"."""
 
     wants: str
     point: np.ndarray
@@ -20,20 +20,20 @@ class Question(NamedTuple):
 
 @dataclass
 class Oracle:
-    """Each answer is `None`, or false, once the search has been cancelled."""
+    """Evaluates the function for one problem. Answers are `None` or false once it is cancelled."""
 
-    turn: Turn
-    frame: Frame
+    coroutine: Coroutine
+    scaling: Scaling
     highest: Iterate | None = None  # of the points so far that break no constraint at all
     last_value: float = np.nan
     least_change: float = np.inf  # of the value between two calls, other than none
 
     def evaluate(self, point: np.ndarray) -> Iterate | None:
-        """Without the Jacobian, which a trial that fails does not need."""
-        answer = self.turn.ask(Question("rows", point))
+        """Evaluate the rows at `point`, without the Jacobian, which a rejected trial does not need."""
+        answer = self.coroutine.ask(Question("rows", point))
         if answer is None:
             return None
-        here = Iterate(self.frame, *answer)
+        here = Iterate(self.scaling, *answer)
         if 0 < abs(here.value - self.last_value) < self.least_change:
             self.least_change = abs(here.value - self.last_value)
         self.last_value = here.value
@@ -43,17 +43,17 @@ class Oracle:
         return here
 
     def differentiate(self, here: Iterate) -> bool:
-        """Give it its Jacobian."""
+        """Give the iterate its Jacobian, unless it has one."""
         if not hasattr(here, "entries"):
-            if (answer := self.turn.ask(Question("jacobian", here.point))) is None:
+            if (answer := self.coroutine.ask(Question("jacobian", here.point))) is None:
                 return False
             here.pattern, here.entries = answer
         return True
 
     def gradient(self, here: Iterate) -> np.ndarray | None:
-        """Of its Lagrangian, straight from autograd."""
-        return self.turn.ask(Question("gradient", here.point, here.multipliers))
+        """Return the gradient of the iterate's Lagrangian, straight from autograd."""
+        return self.coroutine.ask(Question("gradient", here.point, here.multipliers))
 
     def hessian(self, here: Iterate, weights: np.ndarray) -> tuple[Pattern, np.ndarray] | None:
-        """Its pattern and its entries."""
-        return self.turn.ask(Question("hessian", here.point, weights))
+        """Return the pattern and the entries of the Hessian of the rows under `weights`."""
+        return self.coroutine.ask(Question("hessian", here.point, weights))

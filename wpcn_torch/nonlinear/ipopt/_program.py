@@ -26,9 +26,10 @@ _SETTLED, _STALLED = 4, 10
 
 
 def _barrier_options(attempt: int, start: Iterate) -> dict[str, Any]:
-    """The monotone rule comes first, since the adaptive one can leap to where a softmax is flat.
+    """Choose IPOPT's rule for the barrier parameter.
 
-    But the monotone rule can crawl near the maximum of a problem that is not convex, so the second
+    The monotone rule comes first, since the adaptive one can leap to where a softmax is flat. But
+    the monotone rule can crawl near the maximum of a problem that is not convex, so the second
     attempt takes the other one if it starts from a feasible point.
     """
     if attempt == 0:
@@ -38,7 +39,7 @@ def _barrier_options(attempt: int, start: Iterate) -> dict[str, Any]:
 
 def _units(start: Iterate, least_share: float) -> tuple[float, np.ndarray]:
     """What the value and each row are divided by. The value's may be that share of its terms."""
-    own, pieces = start.pattern, start.frame.goal.pieces
+    own, pieces = start.pattern, start.scaling.settings.pieces
     steepest = np.zeros_like(start.rows)
     np.maximum.at(steepest, own.rows, abs(start.entries) * start.sizes()[own.columns])
     units = np.maximum(steepest, np.nan_to_num(abs(start.rows), posinf=0))
@@ -52,11 +53,11 @@ def _units(start: Iterate, least_share: float) -> tuple[float, np.ndarray]:
 
 def _redundant_equalities(here: Iterate) -> np.ndarray:
     """The numbers of the equalities that the others imply near this point, by a pivoted QR."""
-    own, frame = here.pattern, here.frame
-    first = len(here.rows) - frame.goal.equalities
-    normals, is_own = np.zeros((frame.goal.equalities, len(here.point))), own.rows >= first
+    own, scaling = here.pattern, here.scaling
+    first = len(here.rows) - scaling.settings.equalities
+    normals, is_own = np.zeros((scaling.settings.equalities, len(here.point))), own.rows >= first
     normals[own.rows[is_own] - first, own.columns[is_own]] = here.entries[is_own]
-    normals *= here.sizes() * (frame.low < frame.high)
+    normals *= here.sizes() * (scaling.low < scaling.high)
     lengths = np.linalg.norm(normals, axis=1)
     lengths[lengths == 0] = np.inf
     triangle, order = scipy.linalg.qr((normals / lengths[:, None]).T, mode="r", pivoting=True)
@@ -67,7 +68,7 @@ def _redundant_equalities(here: Iterate) -> np.ndarray:
 
 
 class ScaledProgram:
-    """Its methods are CasADi's callbacks, over the scaled unknowns z and perhaps the level."""
+    """One run of IPOPT. Its methods are CasADi's callbacks, over the scaled unknowns z."""
 
     def __init__(
         self,
@@ -77,50 +78,55 @@ class ScaledProgram:
         attempt: int,
         note: Callable[[Iterate], None],
     ) -> None:
-        """A later `attempt` weighs the value more.
+        """Scale the problem at `start`. Each iterate of the run is passed to `note`.
 
-        If its start is infeasible, it also aims just inside the constraints. Each iterate is
-        passed to `note`.
+        A later `attempt` weighs the objective more, and from an infeasible start it aims just
+        inside the constraints.
         """
-        self.solver, self.oracle, self.frame = solver, oracle, start.frame
+        self.solver, self.oracle, self.scaling = solver, oracle, start.scaling
         self.last, self.note, self.most_residual = start, note, 0.0
         self.scale, (self.value_unit, self.units) = start.sizes(), _units(start, FEASIBLE**attempt)
-        self.by_level = -self.value_unit / self.units[: self.frame.goal.pieces]
+        self.by_level = -self.value_unit / self.units[: self.scaling.settings.pieces]
         self.margin = solver.tol * (attempt > 0 and not start.is_feasible)
         self.attempt = attempt
         self.barrier = _barrier_options(attempt, start)
         self.is_over = self.is_outgrown = False  # the latter, if a pattern has proved too small
         self.stalled = self.trials = 0  # iterations; and points since the last of them
         self.error: Exception | None = None
-        self.peak: Iterate | None = None  # the last that passed our test, at the present value
+        self.maximum: Iterate | None = None  # the last that passed our test, at the present value
         self._trial: tuple[bytes, Iterate | None] = b"", None
 
     def run(self) -> Iterate:
-        """The `peak`, or else the last iterate. IPOPT may drift off a flat top before it ends."""
-        frame, start, rows, level = self.frame, self.last, len(self.units), self.solver.has_level
-        is_slack = np.arange(self.solver.first_row, rows) < rows - frame.goal.equalities
+        """Run IPOPT. Return the last iterate that passed our test, or else the last of all."""
+        scaling, start, rows, level = (
+            self.scaling,
+            self.last,
+            len(self.units),
+            self.solver.has_level,
+        )
+        is_slack = np.arange(self.solver.first_row, rows) < rows - scaling.settings.equalities
         low, high = self.margin * is_slack, np.where(is_slack, np.inf, 0)
         # IPOPT bears a few repeated equalities, but refuses more of them than it has unknowns.
-        most = 0 if self.attempt else np.count_nonzero(frame.low < frame.high) - 1
-        if frame.goal.equalities > max(most, 1):
+        most = 0 if self.attempt else np.count_nonzero(scaling.low < scaling.high) - 1
+        if scaling.settings.equalities > max(most, 1):
             left_out = _redundant_equalities(start) - self.solver.first_row
             low[left_out], high[left_out] = -np.inf, np.inf
         status = self.solver.solve(
             self.serve,
             barrier=self.barrier,
             x0=np.append(start.point / self.scale, [start.value / self.value_unit] * level),
-            lbx=np.append(frame.low / self.scale, [-np.inf] * level),
-            ubx=np.append(frame.high / self.scale, [np.inf] * level),
+            lbx=np.append(scaling.low / self.scale, [-np.inf] * level),
+            ubx=np.append(scaling.high / self.scale, [np.inf] * level),
             lbg=low,
             ubg=high,
         )
         self.is_infeasible = status == "Infeasible_Problem_Detected"
         if self.error is not None:
             raise self.error
-        return self.peak or self.last
+        return self.maximum or self.last
 
     def serve(self, name: str, *arrays: np.ndarray) -> Any:
-        """That callback's results. CasADi would print an error and go on, so one is kept."""
+        """Answer the callback `name`. An error is kept for later, since CasADi would only print it."""
         try:
             with np.errstate(all="ignore"):
                 return getattr(self, f"_{name}")(*arrays)
@@ -129,10 +135,10 @@ class ScaledProgram:
             return [1.0] * (2 if name in ("values", "gradient", "jacobian") else 1)
 
     def _at(self, z: np.ndarray) -> Iterate | None:
-        """`None` if that point is of no use."""
+        """Evaluate the function at z, or return `None` if it has no finite value there."""
         z = z[: len(self.scale)]
         if self._trial[0] != z.tobytes():
-            point = np.clip(z * self.scale, self.frame.low, self.frame.high)
+            point = np.clip(z * self.scale, self.scaling.low, self.scaling.high)
             is_wanted = not self.is_over and np.isfinite(point).all()
             found = self.oracle.evaluate(point) if is_wanted else None
             self.is_over |= is_wanted and found is None
@@ -140,10 +146,10 @@ class ScaledProgram:
             self._trial = z.tobytes(), found if found is not None and found.has_values else None
         return self._trial[1]
 
-    def _sound_at(self, z: np.ndarray) -> Iterate | None:
-        """With its Jacobian. IPOPT cannot go on from a point that has none."""
+    def _usable_at(self, z: np.ndarray) -> Iterate | None:
+        """Evaluate the function and its Jacobian at z. If either is not finite, end the run."""
         here = self._at(z)
-        if here is not None and self.oracle.differentiate(here) and here.is_sound:
+        if here is not None and self.oracle.differentiate(here) and here.is_usable:
             return here
         self.is_over = True
         return None
@@ -165,11 +171,11 @@ class ScaledProgram:
         rows = np.where(here.rows == np.inf, _NEVER_BINDS, here.rows / self.units)
         if not self.solver.has_level:
             return -rows[0], rows[1:]
-        rows[: self.frame.goal.pieces] += self.by_level * z[-1]
+        rows[: self.scaling.settings.pieces] += self.by_level * z[-1]
         return -z[-1], rows
 
     def _entries(self, z: np.ndarray) -> np.ndarray:
-        here, own = self._sound_at(z) or self.last, self.solver.jacobian
+        here, own = self._usable_at(z) or self.last, self.solver.jacobian
         entries = self._within(own, here.pattern, here.entries)
         return entries * self.scale[own.columns] / self.units[own.rows]
 
@@ -185,11 +191,11 @@ class ScaledProgram:
         return self._values(z, _)[1], entries
 
     def _weights(self, of_cost: Any, of_constraints: np.ndarray) -> np.ndarray:
-        """Of the user's rows, in IPOPT's Lagrangian."""
+        """Convert IPOPT's multipliers to weights on the user's rows."""
         return np.append([] if self.solver.has_level else -of_cost, of_constraints) / self.units
 
     def _hessian(self, z: np.ndarray, _: Any, of_cost: Any, of_constraints: Any) -> list[Any]:
-        here, own = self._sound_at(z), self.solver.hessian
+        here, own = self._usable_at(z), self.solver.hessian
         assert own is not None
         weights = self._weights(of_cost, of_constraints)
         if here is None or (found := self.oracle.hessian(here, weights)) is None:
@@ -197,7 +203,7 @@ class ScaledProgram:
         entries = self._within(own, *found) * self.scale[own.rows] * self.scale[own.columns]
         entries = np.nan_to_num(entries, posinf=0, neginf=0)
         stiffness = own.right_product(abs(entries), np.ones_like(self.scale))
-        self.frame.stiffness = stiffness * self.value_unit / self.scale**2
+        self.scaling.stiffness = stiffness * self.value_unit / self.scale**2
         # Along a direction that changes nothing, such as a softmax's shift, the gradient and the
         # curvature are both rounding. Their ratio would be a step of any length. With this term, a
         # gradient that cancels to `tol` of its terms moves an unknown by about its size.
@@ -207,7 +213,7 @@ class ScaledProgram:
         return [entries[self.solver.in_upper]]
 
     def _has_another_value(self, here: Iterate, before: Iterate) -> bool:
-        return abs(here.value - before.value) > self.frame.goal.tol * abs(here.value)
+        return abs(here.value - before.value) > self.scaling.settings.tol * abs(here.value)
 
     def _is_progress(self, here: Iterate, residual: float) -> bool:
         has_gained = self._has_another_value(here, self.last)
@@ -217,19 +223,19 @@ class ScaledProgram:
         return has_gained or is_waking or not here.is_feasible
 
     def _iterate(self, z: np.ndarray, *rest: np.ndarray) -> list[bool]:
-        """True ends the run."""
-        if (here := self._sound_at(z)) is not None:
+        """Test each of IPOPT's iterates. Returning true ends the run."""
+        if (here := self._usable_at(z)) is not None:
             here.weigh(-self._weights(1.0, rest[3]))
             residual = here.residual()
             self.stalled += 1 + self.trials // _STALLED
             if self._is_progress(here, residual):
                 self.stalled = 0
-            is_stationary = residual <= most_residual(self.frame.goal.tol)
+            is_stationary = residual <= most_residual(self.scaling.settings.tol)
             self.is_over |= self.stalled >= (_SETTLED if is_stationary else _STALLED)
             if is_stationary and here.is_feasible:
-                self.peak = copy(here)  # the next may be this point, with other multipliers
-            elif self.peak is not None and self._has_another_value(here, self.peak):
-                self.peak = None
+                self.maximum = copy(here)  # the next may be this point, with other multipliers
+            elif self.maximum is not None and self._has_another_value(here, self.maximum):
+                self.maximum = None
             self.last, self.trials = here, 0
             self.note(here)
         return [self.is_over]

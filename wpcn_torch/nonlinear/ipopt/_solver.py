@@ -7,7 +7,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from ...kernels.sqp._state import Goal
+from ...kernels.sqp._state import Settings
 from ._sparsity import Pattern
 
 _CASADI = {
@@ -70,15 +70,15 @@ class _Callback(casadi.Callback):
 
 
 class Solver:
-    """Several pieces become constraints over one more unknown, the level. One is the objective."""
+    """IPOPT for given sparsity patterns. A max-min objective is put in epigraph form."""
 
-    def __init__(self, jacobian: Pattern, hessian: Pattern | None, goal: Goal) -> None:
-        self.jacobian, self.hessian, self.has_level = jacobian, hessian, goal.pieces > 1
+    def __init__(self, jacobian: Pattern, hessian: Pattern | None, settings: Settings) -> None:
+        self.jacobian, self.hessian, self.has_level = jacobian, hessian, settings.pieces > 1
         (rows, size), self.first_row = jacobian.shape, int(not self.has_level)
         count, width = rows - self.first_row, size + self.has_level
         self.in_constraints = jacobian.rows >= self.first_row
         keys = (jacobian.columns * count + jacobian.rows - self.first_row)[self.in_constraints]
-        keys = np.append(keys, size * count + np.arange(goal.pieces * self.has_level))
+        keys = np.append(keys, size * count + np.arange(settings.pieces * self.has_level))
         x, cost, constraints, nothing = map(casadi.Sparsity.dense, (width, 1, count, 0))
         normals = Pattern(keys, (count, width)).sparsity()
         # By CasADi's option: the program's name for that callback, its inputs and its outputs.
@@ -92,7 +92,7 @@ class Solver:
                 [cost],
             ),
         }
-        self.tol = goal.tol / 10  # its own measure has no sum over the constraints, as ours has
+        self.tol = settings.tol / 10  # its own measure has no sum over the constraints, as ours has
         self._options = _IPOPT | {"tol": self.tol} | ({} if hessian else _WITHOUT_HESSIAN)
         if hessian is not None:
             self.in_upper = hessian.rows <= hessian.columns

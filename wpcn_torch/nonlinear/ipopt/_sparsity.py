@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import uneven
+from .._checks import generic_vector
 
 # From the weights `(passes, 1 or B, rows)` to the products `(passes, B, columns)`.
 Products = Callable[[Tensor], Tensor]
@@ -36,7 +36,7 @@ class Pattern:
     def __init__(
         self, keys: np.ndarray, shape: tuple[int, int], is_symmetric: bool = False
     ) -> None:
-        """An entry's key is column · rows + row."""
+        """Build a pattern from its entries' `keys`, each of which is column · rows + row."""
         if is_symmetric:
             keys = np.concatenate([keys, keys % shape[0] * shape[0] + keys // shape[0]])
         self.keys, self.shape, self.is_symmetric = np.unique(keys), shape, is_symmetric
@@ -46,13 +46,13 @@ class Pattern:
         return Pattern(np.concatenate([self.keys, other.keys]), self.shape, self.is_symmetric)
 
     def sparsity(self) -> casadi.Sparsity:
-        """The same, for CasADi."""
+        """Convert the pattern to CasADi's type."""
         starts = np.searchsorted(self.columns, np.arange(self.shape[1] + 1))
         return casadi.Sparsity(*self.shape, starts.tolist(), self.rows.tolist())
 
     @cached_property
     def colours(self) -> np.ndarray:
-        """Of each row. In a symmetric matrix, an entry may be read from its mirror image."""
+        """The colour of each row. In a symmetric matrix, an entry may be read from its mirror."""
         own = self.sparsity()
         found = own.star_coloring() if self.is_symmetric else own.T.uni_coloring(own)
         colours = np.zeros(self.shape[0], np.int64)
@@ -70,7 +70,7 @@ class Pattern:
         return np.divmod(np.where(counts[group] == 1, places, mirrored), self.shape[1])
 
     def entries(self, products: Products, count: int) -> np.ndarray:
-        """`(B, entries)` Of the `count` matrices."""
+        """`(B, entries)` Recover the nonzeros of the `count` matrices from their `products`."""
         found, (colours, columns) = np.zeros((count, len(self.keys))), self._sources
         ones = torch.ones((), dtype=torch.float64, device="cpu")
         for first, part in _in_colours(products, self.colours, ones, count * self.shape[1]):
@@ -93,7 +93,7 @@ def find_pattern(products: Products, shape: tuple[int, int], count: int) -> Patt
     For a banded matrix the passes grow with the logarithm of the rows.
     """
     rows, columns = map(int, shape)
-    blocks, weights = Pattern(np.arange(columns), (1, columns)), uneven(rows)
+    blocks, weights = Pattern(np.arange(columns), (1, columns)), generic_vector(rows)
     for level in reversed(range(max(1, (rows - 1).bit_length()))):
         halves, keys = np.arange(rows) >> level, []
         colours = 2 * blocks.colours[halves // 2] + halves % 2
@@ -131,8 +131,8 @@ class SparseMatrices:
         return np.nan_to_num(errors)
 
     def entries(self, products: Products, row_scales: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """`(B, entries)` The scales `(B, rows)` and `(B, columns)` take away the units."""
-        weights = row_scales * uneven(self.pattern.shape[0]).numpy()
+        """`(B, entries)` The nonzeros. Their check is scaled by `(B, rows)` and `(B, columns)`."""
+        weights = row_scales * generic_vector(self.pattern.shape[0]).numpy()
         true = products(torch.from_numpy(weights)[None])[0].numpy()
         entries = self.pattern.entries(products, len(scales))
         if self._errors(entries, weights, true, scales).max() > self.tolerance:

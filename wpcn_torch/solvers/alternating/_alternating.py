@@ -56,12 +56,12 @@ class _Setting(Batch):
         return round_tau(self.least_tau + (1 - self.least_tau) * logit.sigmoid(), logit.dtype)
 
     def at(self, tau: Tensor) -> Reduced:
-        odds = ((1 - tau) / tau)[:, None]
-        return Reduced(replace(self.reduced.scaled, odds=odds), self.reduced.g)
+        time_ratio = ((1 - tau) / tau)[:, None]
+        return Reduced(replace(self.reduced.scaled, time_ratio=time_ratio), self.reduced.g)
 
 
 @dataclass
-class _Memo(Batch):
+class _Saved(Batch):
     setting: _Setting
     uplink: UplinkState
 
@@ -70,7 +70,7 @@ def _uplink_under(reduced: Reduced, beams: Tensor) -> UplinkState:
     return uplink_step(reduced.scaled.uplink, reduced.limits(received_power(reduced.g, beams)))
 
 
-def _ceiling(setting: _Setting, logit: Tensor) -> Tensor:
+def _upper_bound(setting: _Setting, logit: Tensor) -> Tensor:
     """`(B,)` The rate if every user had the whole beam."""
     tau, scaled = setting.tau_at(logit), setting.reduced.scaled
     limits = setting.at(tau).limits(torch.ones_like(scaled.cost))
@@ -144,7 +144,10 @@ class Alternating(ConeMethod):
             return throughput(run.uplink.sinr, 1 - tau).log(), _slope(part, tau, run).nan_to_num(0)
 
         best = maximise(
-            rate, lambda rows, logit: _ceiling(setting[rows], logit), setting.least_tau, self.tol
+            rate,
+            lambda rows, logit: _upper_bound(setting[rows], logit),
+            setting.least_tau,
+            self.tol,
         )
         rows, tau, sinr, converged = (torch.cat(column) for column in zip(*visits, strict=True))
         # The best SINR rises with τ, so every converged point caps those below it.
@@ -177,8 +180,8 @@ class Alternating(ConeMethod):
                 at_tau[rows], beams[rows], state[rows], partial(_uplink_under, at_tau[rows])
             )
         allocation = allocate(problem, tau, basis @ beams, state, watts)
-        memo = _Memo(replace(setting, start=beams), state)
-        return Outcome(allocation, status, history=run.history, memo=memo)
+        saved = _Saved(replace(setting, start=beams), state)
+        return Outcome(allocation, status, history=run.history, saved=saved)
 
     def differentiable(self, problem: Problem) -> tuple[str, ...]:
         if problem.tau is None:
@@ -189,13 +192,13 @@ class Alternating(ConeMethod):
         # MMSE receivers are stationary, so holding them constant loses nothing to first order.
         if problem.tau is not None:
             return through_the_layer(
-                problem, outcome.memo.uplink, outcome.memo.setting.start, wanted
+                problem, outcome.saved.uplink, outcome.saved.setting.start, wanted
             )
         # The search leaves τ a little off, and the peak can be a corner. Either way the gradient
         # is the blend of those on its two sides in which the slope along τ cancels.
-        setting: _Setting = outcome.memo.setting
+        setting: _Setting = outcome.saved.setting
         logit = ((outcome.allocation.tau - setting.least_tau) / (1 - outcome.allocation.tau)).log()
-        rates, slopes = [], []
+        rates, gradients = [], []
         for side in (-_STRADDLE, _STRADDLE):
             with torch.no_grad():
                 tau = setting.tau_at(logit + side)
@@ -204,7 +207,7 @@ class Alternating(ConeMethod):
                 replace(problem, tau=tau.requires_grad_()), run.uplink, run.beams, wanted
             )["rate"]
             rates.append(rate)
-            slopes.append(torch.autograd.grad(rate.sum(), tau, retain_graph=True)[0])
-        weight = (slopes[0] / (slopes[0] - slopes[1])).nan_to_num(0.5).clamp(-3, 4)
+            gradients.append(torch.autograd.grad(rate.sum(), tau, retain_graph=True)[0])
+        weight = (gradients[0] / (gradients[0] - gradients[1])).nan_to_num(0.5).clamp(-3, 4)
         rate = torch.lerp(rates[0], rates[1], weight)
         return {"rate": rate, "user_rates": rate[:, None].expand_as(problem.circuit_energy)}

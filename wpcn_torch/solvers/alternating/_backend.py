@@ -102,13 +102,13 @@ class ScaledCall(torch.autograd.Function):
         return solved[0][0].detach(), solved[0][1].detach()
 
     @staticmethod
-    def backward(ctx: Any, seed: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        scale = seed.abs().amax((-2, -1), keepdim=True).clamp(min=1e-300)
+    def backward(ctx: Any, grad_output: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        scale = grad_output.abs().amax((-2, -1), keepdim=True).clamp(min=1e-300)
 
         def pulled_back(packed: Tensor) -> Tensor:
-            unit = (seed / scale).nan_to_num()
+            unit = (grad_output / scale).nan_to_num()
             found = torch.autograd.grad(packed, ctx.leaves, unit, retain_graph=True)
-            return torch.cat([gradient.reshape(len(seed), -1) for gradient in found], -1)
+            return torch.cat([gradient.reshape(len(grad_output), -1) for gradient in found], -1)
 
         with in_the_back_end():
             bounded, exact = map(pulled_back, ctx.packed)

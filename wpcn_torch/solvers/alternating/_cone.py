@@ -103,12 +103,12 @@ def _is_optimal(budgets: Budgets, covariance: Tensor, multipliers: Tensor) -> Te
     covariance = covariance - (vectors * values.clamp(max=0)[:, None]) @ vectors.mH
     g, harvest = budgets.g, budgets.harvest(covariance)
     spare = budgets.spare(harvest)
-    price = multipliers / spare
+    dual = multipliers / spare
     if budgets.rectifier is not None:
-        price = price * budgets.rectifier.slope(harvest)
-    most = torch.linalg.eigvalsh(((g * price[:, None, :]) @ g.mH).nan_to_num(0, 0, 0))[:, -1]
+        dual = dual * budgets.rectifier.slope(harvest)
+    most = torch.linalg.eigvalsh(((g * dual[:, None, :]) @ g.mH).nan_to_num(0, 0, 0))[:, -1]
     # The multipliers sum to d ln γ / d ln budgets, so the gap is the loss in ln γ.
-    gap = most - (price * harvest).sum(-1) / diagonal(covariance).real.sum(-1)
+    gap = most - (dual * harvest).sum(-1) / diagonal(covariance).real.sum(-1)
     return (gap < _MOST_GAP) & (spare > 0).all(-1)
 
 

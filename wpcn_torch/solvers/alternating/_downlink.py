@@ -24,7 +24,7 @@ from ...support._errors import Unsupported
 from ...support._ties import least
 from ..common._matrices import apply
 from ..common._normalised import Normalised, normalise
-from ..common._numerics import change, eigen, standard_beams, unit_power
+from ..common._numerics import differential, eigen, standard_beams, unit_power
 from ..common._uplink import linearise_balance
 from ..engine._method import BASIC_FIELDS, Method, Outcome, status_of
 from ._cone import Budgets, downlink_step
@@ -43,8 +43,10 @@ class Reduced(Batch):
     def budgets(self) -> Budgets:
         """The SNRs that the users can reach, at the network's fixed τ."""
         scaled = self.scaled
-        assert scaled.odds is not None
-        return Budgets(self.g, 1 / (scaled.odds * scaled.cost), scaled.upkeep(), scaled.rectifier)
+        assert scaled.time_ratio is not None
+        return Budgets(
+            self.g, 1 / (scaled.time_ratio * scaled.cost), scaled.idle_energy(), scaled.rectifier
+        )
 
     def limits(self, harvest: Tensor) -> Tensor:
         """`(B, K)` The budgets as SNRs."""
@@ -58,7 +60,7 @@ def reduce(problem: Problem) -> tuple[Reduced, Tensor, Tensor]:
     basis, triangle = torch.linalg.qr(g.detach().nan_to_num())
     if g.requires_grad:
         # QR's own derivative is infinite for dependent users. Only the turn of the span matters.
-        outside = change(g) - basis @ (basis.mH @ change(g))
+        outside = differential(g) - basis @ (basis.mH @ differential(g))
         basis = basis + outside @ torch.linalg.pinv(triangle, rtol=1e-9)
     return Reduced(scaled, basis.mH @ g), basis, watts
 
@@ -261,7 +263,7 @@ class Downlink(ConeMethod):
         )
         allocation = allocate(problem, problem.tau, basis @ beams, final, watts)
         return Outcome(
-            allocation, status.masked_fill(deaf, Status.ZERO_CHANNEL), memo=Converged(final, beams)
+            allocation, status.masked_fill(deaf, Status.ZERO_CHANNEL), saved=Converged(final, beams)
         )
 
     def differentiable(self, problem: Problem) -> tuple[str, ...]:
@@ -269,5 +271,5 @@ class Downlink(ConeMethod):
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         assert problem.receivers is not None
-        state = replace(outcome.memo.uplink, receivers=unit_columns(problem.receivers)[0])
-        return through_the_layer(problem, state, outcome.memo.beams, wanted)
+        state = replace(outcome.saved.uplink, receivers=unit_columns(problem.receivers)[0])
+        return through_the_layer(problem, state, outcome.saved.beams, wanted)

@@ -24,9 +24,9 @@ def crosstalk(h: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:
 
 def extended_matrices(x: Tensor, y: Tensor, limits: Tensor) -> Tensor:
     """`(B, K, K+1, K+1)` A_k = [X y; e_kᵀX / P̄_k, y_k / P̄_k] for each user k."""
-    top = torch.cat([x, y[:, :, None]], -1)
-    bottom = top / limits[:, :, None]
-    return torch.cat([top[:, None].expand(-1, x.shape[-1], -1, -1), bottom[:, :, None]], -2)
+    largest = torch.cat([x, y[:, :, None]], -1)
+    bottom = largest / limits[:, :, None]
+    return torch.cat([largest[:, None].expand(-1, x.shape[-1], -1, -1), bottom[:, :, None]], -2)
 
 
 def perron_powers(x: Tensor, y: Tensor, limits: Tensor, near: Tensor) -> Tensor:

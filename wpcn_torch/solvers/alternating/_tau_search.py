@@ -13,7 +13,7 @@ from torch import Tensor
 from ...support._batch import Batch, where
 
 # For the samples `rows` (N,) at the points (N,), which are on a logit scale:
-Ceiling = Callable[[Tensor, Tensor], Tensor]  # a ceiling on the rate
+UpperBound = Callable[[Tensor, Tensor], Tensor]  # a ceiling on the rate
 # and, given also the number (N,) of the nearest earlier visit, ln(rate) and its slope.
 Objective = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -48,13 +48,13 @@ def _best_of_the_cubics(visits: _Visits) -> tuple[Tensor, Tensor]:
     return (place[:, :-1] + width * share.clamp(_MARGIN, 1 - _MARGIN)).gather(-1, index), highest
 
 
-def _next_place(visits: _Visits, grid: Tensor, ceiling: Tensor, tol: float) -> Tensor:
+def _next_place(visits: _Visits, grid: Tensor, upper_bound: Tensor, tol: float) -> Tensor:
     """`(B,)` Where to look next; NaN once there is nothing more to gain."""
     best, index = visits.height.nan_to_num(-torch.inf).max(-1, keepdim=True)
     offset = grid[:, None] - visits.place[:, None, :]  # (B, G, V)
     # A peak needs a visit on each side, so an uphill neighbour counts whatever its ceiling.
     uphill = ((offset.abs() <= _SPACING) & (offset * visits.slope[:, None, :] > 0)).any(-1)
-    wanted = ((ceiling > best) | uphill) & ~(offset == 0).any(-1)
+    wanted = ((upper_bound > best) | uphill) & ~(offset == 0).any(-1)
     distance = torch.where(wanted, (grid - visits.place.gather(-1, index)).abs(), torch.inf)
     on_grid = grid[distance.argmin(-1)]
     between = torch.full_like(best, torch.nan)
@@ -64,11 +64,13 @@ def _next_place(visits: _Visits, grid: Tensor, ceiling: Tensor, tol: float) -> T
     return torch.where(wanted.any(-1), on_grid, between[:, 0])
 
 
-def maximise(objective: Objective, ceiling: Ceiling, like: Tensor, tol: float) -> Tensor:
+def maximise(objective: Objective, upper_bound: UpperBound, like: Tensor, tol: float) -> Tensor:
     """`(B,)` The best point of the `objective`. `like` `(B,)` gives the size and the device."""
     grid = torch.arange(_LOWEST, _HIGHEST, _SPACING, dtype=like.dtype, device=like.device)
     rows = torch.arange(len(like), device=like.device)
-    most = ceiling(rows.repeat_interleave(len(grid)), grid.repeat(len(like))).nan_to_num(0).log()
+    most = (
+        upper_bound(rows.repeat_interleave(len(grid)), grid.repeat(len(like))).nan_to_num(0).log()
+    )
     most = most.reshape(len(like), -1)
     visits = _Visits(*(like.new_full((len(like), MOST_VISITS), torch.nan) for _ in range(3)))
     place = grid[most.argmax(-1)]

@@ -1,5 +1,5 @@
-"""What the methods and the predictor share.
+"""The mathematics that the methods and the predictor share, all in torch ops.
 
-Start at `_uplink.py`: MMSE receivers and balanced SINRs. `_demand.py` has the normalised problem,
-and `_implicit.py` the derivative of optimal beams. All of it is torch ops.
+Start at `_uplink.py`: MMSE receivers and SINR balancing. `_normalised.py` has the problem without
+its units, and `_implicit.py` the derivative of optimal beams.
 """

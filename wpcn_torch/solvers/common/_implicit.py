@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...model._physics import received_power
 from ._matrices import apply, diagonal, inverse, real_product
-from ._numerics import change, unit_power
+from ._numerics import differential, unit_power
 
 # I − GΛGᴴ is singular. The shift biases gradients by its own size, and rounding by 1e-16 over it.
 _SHIFT = 1e-8
@@ -29,20 +29,21 @@ class Conditions:
 
 
 def used_beams(beams: Tensor) -> Tensor:
-    """`(B, N, L)` at a total power of 1, without the last columns that no sample uses."""
+    """Scale beams `(B, N, L)` to a total power of 1, and drop the columns that no sample uses."""
     return unit_power(beams[..., : max(1, int((beams != 0).any(1).any(0).sum()))])
 
 
 def follow_optimum(
-    g: Tensor, price: Tensor, beams: Tensor, conditions: Conditions
+    g: Tensor, dual: Tensor, beams: Tensor, conditions: Conditions
 ) -> tuple[Tensor, Tensor]:
-    """The `beams` of power 1 and the change `(B, D)` of the unknowns, with their gradients.
+    """Attach the optimum's first derivative to its `beams`, which have a total power of 1.
 
-    `g` holds the unit channels `(B, N, K)`, and carries their gradient.
+    `g` holds the unit channels `(B, N, K)`, and carries their gradient. Returns the beams, and the
+    differential `(B, D)` of the unknowns of the `conditions`.
     """
     users, held = g.shape[-1], g.detach()
     gram, amplitudes = held.mH @ held, held.mH @ beams
-    resolvent = inverse(gram * -price[:, None, :], 1 + _SHIFT)
+    resolvent = inverse(gram * -dual[:, None, :], 1 + _SHIFT)
     response = 2 * real_product(resolvent @ gram, amplitudes @ amplitudes.mH)  # ∂(g_kᴴSg_k)/∂λ_j
     diagonal(response).mul_(1 + _RIDGE)
     matrix = conditions.by_unknowns.clone()
@@ -51,15 +52,15 @@ def follow_optimum(
     scale = matrix.abs().amax(-1).reciprocal()
     factors, pivots, _ = torch.linalg.lu_factor_ex(matrix * scale[..., None])
     # (I − GΛGᴴ)⁻¹ = I + GΛ(I − GᴴGΛ)⁻¹Gᴴ.
-    push = change(g @ (price[..., None] * (g.mH @ beams)))
-    moved = beams + (push + held @ (price[..., None] * (resolvent @ (held.mH @ push)))) / (
+    push = differential(g @ (dual[..., None] * (g.mH @ beams)))
+    moved = beams + (push + held @ (dual[..., None] * (resolvent @ (held.mH @ push)))) / (
         1 + _SHIFT
     )
     unknowns = torch.zeros_like(conditions.drift)
     # How several beams share the power is lost in the resolvent's rounding; a second pass mends it.
     for _ in range(min(2, beams.shape[-1])):
         residual = conditions.drift + apply(conditions.by_unknowns, unknowns)
-        residual = residual + apply(conditions.by_received, change(received_power(g, moved)))
+        residual = residual + apply(conditions.by_received, differential(received_power(g, moved)))
         step = -torch.linalg.lu_solve(factors, pivots, (residual * scale)[..., None])[..., 0]
         moved = moved + held @ (resolvent.mH @ (step[:, :users, None] * amplitudes))
         unknowns = unknowns + step

@@ -1,7 +1,8 @@
-"""The problem in normalised form, for what is done in torch ops. docs/proof.md has the notation.
+"""The problem without its units, for the work in torch ops. docs/proof.md has the notation.
 
-With unit channels and tr S = 1, the SNRs q at the odds ω = (1 − τ)/τ take the energy
-e_k = ω (cost_k q_k + circuit_k) + circuit_k, for which user k must receive ψ_k(e_k).
+Channels have norm 1, tr S = 1, and powers are received SNRs q. At the time ratio ω = (1 − τ)/τ,
+user k needs the energy e_k = ω (cost_k q_k + circuit_k) + circuit_k. For that it must receive the
+power ψ_k(e_k), where ψ is the inverse of its harvester's curve φ.
 """
 
 from dataclasses import dataclass
@@ -24,15 +25,15 @@ class Rectifier(Batch):
     unit: Tensor  # (B, K) in watts
 
     def energy(self, received: Tensor) -> Tensor:
-        """φ."""
+        """The harvested power φ(received)."""
         return self.curve(received * self.unit) / self.unit
 
     def slope(self, received: Tensor) -> Tensor:
-        """φ′."""
+        """The derivative φ′(received)."""
         return self.curve.slope(received * self.unit)
 
     def demand(self, energy: Tensor) -> Tensor:
-        """ψ, the inverse of φ, which stays at its last value past saturation."""
+        """The power ψ(energy) that must be received. It stays at its last value past saturation."""
         return self.curve.inverse(energy * self.unit) / self.unit
 
 
@@ -44,7 +45,7 @@ class Normalised(Batch):
     gram: Tensor  # (B, K, K) of the unit downlink channels
     cost: Tensor  # (B, K) σ² / (ε P ‖g_k‖² ‖h_k‖²)
     circuit: Tensor  # (B, K) E_k^c / (ε P ‖g_k‖²)
-    odds: Tensor | None  # (B, 1) (1 − τ)/τ, if τ is fixed
+    time_ratio: Tensor | None  # (B, 1) (1 − τ)/τ, if τ is fixed
     rectifier: Rectifier | None  # None if the harvester is linear
 
     def energy(self, received: Tensor) -> Tensor:
@@ -52,7 +53,7 @@ class Normalised(Batch):
         return received if self.rectifier is None else self.rectifier.energy(received)
 
     def slope(self, received: Tensor) -> Tensor:
-        """Its derivative."""
+        """The derivative of `energy` in the received power."""
         return (
             torch.ones_like(received) if self.rectifier is None else self.rectifier.slope(received)
         )
@@ -61,13 +62,13 @@ class Normalised(Batch):
         """The least received power that gives `energy`."""
         return energy if self.rectifier is None else self.rectifier.demand(energy)
 
-    def upkeep(self) -> Tensor:
-        """`(B, K)` The energy that the circuits take at least."""
-        return self.circuit if self.odds is None else self.circuit * (1 + self.odds)
+    def idle_energy(self) -> Tensor:
+        """`(B, K)` The energy that each user needs even if it sends nothing."""
+        return self.circuit if self.time_ratio is None else self.circuit * (1 + self.time_ratio)
 
 
 def normalise(problem: Problem) -> tuple[Normalised, Tensor, Tensor]:
-    """That form, the unit downlink channels `(B, N, K)`, and watts per unit of SNR `(B, K)`."""
+    """Normalise a problem. Also return its unit downlinks `(B, N, K)` and watts per SNR `(B, K)`."""
     uplink, uplink_gain = Uplink.of(problem.h, problem.weights)
     if problem.g is problem.h:
         g, downlink_gain, gram = uplink.h, uplink_gain, uplink.gram
@@ -80,5 +81,9 @@ def normalise(problem: Problem) -> tuple[Normalised, Tensor, Tensor]:
     else:
         rectifier = Rectifier(problem.harvester, unit)
     watts = problem.noise[:, None] / uplink_gain
-    odds = None if problem.tau is None else ((1 - problem.tau) / problem.tau)[:, None]
-    return Normalised(uplink, gram, watts / unit, problem.owed() / unit, odds, rectifier), g, watts
+    time_ratio = None if problem.tau is None else ((1 - problem.tau) / problem.tau)[:, None]
+    return (
+        Normalised(uplink, gram, watts / unit, problem.net_circuit() / unit, time_ratio, rectifier),
+        g,
+        watts,
+    )

@@ -16,12 +16,16 @@ def unit_power(beams: Tensor) -> Tensor:
 
 
 def at_power(beams: Tensor, power: Tensor) -> Tensor:
-    """The same, scaled to the total `power` `(B,)`."""
+    """Scale beams `(B, M, L)` to the total `power` `(B,)`."""
     return unit_power(beams) * power.sqrt()[:, None, None]
 
 
-def change(value: Tensor) -> Tensor:
-    """Zero, carrying the gradient of `value`: a Newton step on it differentiates implicitly."""
+def differential(value: Tensor) -> Tensor:
+    """Return zeros that carry the gradient of `value`.
+
+    Adding a Newton step on such a residual to a solution leaves its value unchanged, and gives it
+    the derivative of the implicit function theorem.
+    """
     return value - value.detach()
 
 
@@ -33,7 +37,9 @@ def untrusted(value: Tensor, marks: Tensor) -> Tensor:
     if not (value.requires_grad and marks.any()):
         return value
     marked = value.clone()
-    marked.register_hook(lambda seed: seed.masked_fill(marks & (seed != 0), torch.nan))
+    marked.register_hook(
+        lambda grad_output: grad_output.masked_fill(marks & (grad_output != 0), torch.nan)
+    )
     return marked
 
 
@@ -48,7 +54,7 @@ def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if matrix.requires_grad:
         gaps = values[..., None, :] - values[..., :, None]
         distinct = gaps.abs() > 1e-12 * values[..., :1, None]
-        mixing = (vectors.mH @ change(matrix) @ vectors) * torch.where(distinct, 1 / gaps, 0)
+        mixing = (vectors.mH @ differential(matrix) @ vectors) * torch.where(distinct, 1 / gaps, 0)
         vectors = vectors + vectors @ mixing
     return values, vectors
 
@@ -62,14 +68,14 @@ def orthogonal_beams(beams: Tensor) -> Tensor:
 
 
 def round_tau(tau: Tensor, precision: torch.dtype) -> Tensor:
-    """The next τ up that `precision` can hold, short of 1. The gradient passes through.
+    """Round τ up to a number under 1 that `precision` can hold. The gradient passes through.
 
     Powers are then worked out for the τ that the caller gets: at low SNR, rounding it afterwards
     would change 1 − τ many times over.
     """
     held = round_up(tau.detach(), precision)
     limits = torch.finfo(precision)
-    return held.clamp(limits.tiny, 1 - limits.eps / 2).to(tau.dtype) + change(tau)
+    return held.clamp(limits.tiny, 1 - limits.eps / 2).to(tau.dtype) + differential(tau)
 
 
 def standard_beams(beams: Tensor, columns: int) -> Tensor:
@@ -121,7 +127,7 @@ def find_root(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -
     value = function(probe)
     (slope,) = torch.autograd.grad(value.sum(), probe, retain_graph=True)
     # The probe is a leaf of its own, so only the closed-over tensors are reached through `value`.
-    return new - change(value) / slope
+    return new - differential(value) / slope
 
 
 def strongest_beam(g: Tensor, weight: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
-"""MMSE receivers and balanced SINRs, in terms of each user's received SNR q_k = p_k‖h_k‖²/σ².
+"""MMSE receivers and SINR balancing, in terms of each user's received SNR q_k = p_k‖h_k‖²/σ².
 
-At the level u, user k needs the SINR γ_k = exp(w_k u) − 1; without weights all need the same.
-The balanced points, which just meet those targets, form a rising curve q(u).
+The level u is the common weighted rate per unit of uplink time, in nats. To reach it, user k needs
+the SINR γ_k = exp(w_k u) − 1. The SNRs that just meet all those targets are called balanced, and
+form a rising curve q(u).
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from torch import Tensor
 from ...model._physics import abs2, unit_columns
 from ...support._batch import Batch, where
 from ._matrices import apply, diagonal, inverse, real_product
-from ._numerics import change
+from ._numerics import differential
 
 _ILL_CONDITIONED = 1e4  # past this, the Gram matrix would cost more than 1e-12 of accuracy
 
@@ -121,14 +122,17 @@ def follow_curve(uplink: Uplink, sinr: Tensor, coupling: Tensor) -> tuple[Tensor
     response = sinr_response(coupling.detach())
     nats = uplink.nats(uplink.levels(sinr).detach().amin(-1, keepdim=True))
     elasticity = extra_elasticity(nats.detach()) + 1
-    return apply(response, change((nats.expm1() / sinr).log())), apply(response, elasticity)
+    return apply(response, differential((nats.expm1() / sinr).log())), apply(response, elasticity)
 
 
 def linearise_balance(
     uplink: Uplink, snr: Tensor, sinr: Tensor, coupling: Tensor, limits: Tensor
 ) -> Tensor:
-    """Balanced `snr` at its `limits`, with the first derivative that they and `sinr` carry."""
+    """Attach their first derivative to balanced `snr` `(B, K)`, of which one is at its limit.
+
+    The `limits` and the `sinr` carry the gradients.
+    """
     drift, slope = follow_curve(uplink, sinr, coupling)
     tight = (limits.detach() / snr).argmin(-1, keepdim=True)
-    room = ((change(limits.log()) - drift) / slope).gather(-1, tight)
+    room = ((differential(limits.log()) - drift) / slope).gather(-1, tight)
     return snr * (drift + slope * room).exp()

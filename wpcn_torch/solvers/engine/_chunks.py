@@ -1,4 +1,7 @@
-"""Runs a method chunk by chunk, scores its allocations, and blanks the samples it cannot serve."""
+"""Runs a method chunk by chunk, and scores its allocations with the model's equations.
+
+No method states its own rate. A sample that cannot be served gets an allocation of zeros.
+"""
 
 import math
 from collections.abc import Iterator
@@ -27,13 +30,16 @@ Trace = list[tuple[slice, Outcome, Tensor | None]]
 keeps_unserved_beams = ContextVar("keeps_unserved_beams", default=False)
 
 
-def _is_all_well(method: Method, fields: dict[str, Tensor], outcome: Outcome) -> bool:
-    """The usual case, told in few calls."""
+def _are_all_ok(method: Method, fields: dict[str, Tensor], outcome: Outcome) -> bool:
+    """Tell in a few array operations whether every sample is OK, which is the usual case."""
     if outcome.status.any() or not math.isfinite(fields["budgets"].sum()):
         return False
-    if outcome.ceiling is None:
+    if outcome.upper_bound is None:
         return bool(fields["rate"].min() > 0 and fields["rate"].max() < math.inf)
-    gap, most = outcome.ceiling / fields["rate"], math.inf if method.is_local else 1 + method.tol
+    gap, most = (
+        outcome.upper_bound / fields["rate"],
+        math.inf if method.is_local else 1 + method.tol,
+    )
     return bool(((gap > 1) & (gap < most)).all())
 
 
@@ -48,7 +54,7 @@ def _score(
     if problem.is_tracked:
         shared += ["beams", "receivers"]
     fields |= {name: copied(fields[name]) for name in shared}
-    return fields, _is_all_well(method, fields, outcome)
+    return fields, _are_all_ok(method, fields, outcome)
 
 
 def rescore(method: Method, problem: Problem, outcome: Outcome) -> tuple[dict[str, Tensor], bool]:
@@ -58,8 +64,8 @@ def rescore(method: Method, problem: Problem, outcome: Outcome) -> tuple[dict[st
     plain, curve = in_numpy(problem), problem.harvester
     plain.harvester = in_numpy(curve) if isinstance(curve, Linear) else partial(in_torch, curve)
     with np.errstate(all="ignore"):
-        arrays, is_well = _score(method, plain, in_numpy(outcome.allocation), in_numpy(outcome))
-    return {name: torch.from_numpy(np.ascontiguousarray(v)) for name, v in arrays.items()}, is_well
+        arrays, are_ok = _score(method, plain, in_numpy(outcome.allocation), in_numpy(outcome))
+    return {name: torch.from_numpy(np.ascontiguousarray(v)) for name, v in arrays.items()}, are_ok
 
 
 @contextmanager
@@ -79,12 +85,12 @@ def has_channels(problem: Problem) -> Tensor:
     """`(B,)` False where a user has no uplink, or neither a downlink nor a battery."""
     reached = abs2(problem.h).sum(-2) > 0
     if problem.g is not problem.h:
-        reached &= (abs2(problem.g).sum(-2) > 0) | (problem.owed() < 0)
+        reached &= (abs2(problem.g).sum(-2) > 0) | (problem.net_circuit() < 0)
     return reached.all(-1)
 
 
 def with_placeholders(problem: Problem) -> tuple[Problem, Tensor]:
-    """The problem with harmless channels where a sample lacks one, and which samples do not."""
+    """Replace the channels of samples that lack one. Also return a mask of the other samples."""
     alive = has_channels(problem)
     if problem.objective == "sum":  # it can do without a user whom no beam reaches
         alive |= (abs2(problem.h).sum(-2) > 0).all(-1) & problem.g.flatten(1).any(-1)
@@ -108,15 +114,15 @@ def _blank(fields: dict[str, Tensor], rows: Tensor, method: Method, problem: Pro
 
 
 def _earned_status(method: Method, outcome: Outcome, fields: dict[str, Tensor]) -> Tensor:
-    """The status that each scored allocation has earned. Also drops a ceiling that is spoilt."""
+    """Correct each status by the scored rate, and drop upper bounds that rounding has spoilt."""
     rate, status = fields["rate"], outcome.status
-    if outcome.ceiling is not None:
-        closed = rate > 0 if method.is_local else outcome.ceiling <= rate * (1 + method.tol)
+    if outcome.upper_bound is not None:
+        closed = rate > 0 if method.is_local else outcome.upper_bound <= rate * (1 + method.tol)
         if method.proves:
             # A ceiling under an achieved rate has been spoilt by rounding, and proves nothing.
-            sound = ~(outcome.ceiling < rate) & ~outcome.ceiling.isnan()
-            closed &= sound
-            fields["upper_bound"] = torch.where(sound, outcome.ceiling, math.inf)
+            is_valid = ~(outcome.upper_bound < rate) & ~outcome.upper_bound.isnan()
+            closed &= is_valid
+            fields["upper_bound"] = torch.where(is_valid, outcome.upper_bound, math.inf)
         status = status.masked_fill((status == Status.OK) & ~closed, Status.NOT_CONVERGED)
     status = status.masked_fill((status == Status.OK) & (rate <= 0), Status.ENERGY_SHORTFALL)
     finite = (rate + fields["budgets"].sum(-1)).isfinite()
@@ -126,23 +132,27 @@ def _earned_status(method: Method, outcome: Outcome, fields: dict[str, Tensor]) 
 def solve_chunk(
     method: Method, problem: Problem
 ) -> tuple[dict[str, Tensor], Outcome, Tensor | None]:
-    """The fields in double precision, the outcome, and which samples are OK, unless all are."""
+    """Solve and score one chunk, in double precision.
+
+    Returns the solution's fields, the method's outcome, and a mask of the samples that are OK,
+    which is `None` if all are.
+    """
     if method.sees_zero_channels:
         outcome = method.solve(problem)
     else:
         problem, alive = with_placeholders(problem)
         outcome = method.solve(problem)
         outcome.status = outcome.status.masked_fill(~alive, Status.ZERO_CHANNEL)
-    fields, is_all_well = rescore(method, problem, outcome)
+    fields, are_all_ok = rescore(method, problem, outcome)
     if problem.is_tracked:
         outcome.scored = Scored(fields["rate"].clone(), fields["powers"] * fields["airtime"])
-    ceiling = outcome.ceiling if method.proves else None
+    upper_bound = outcome.upper_bound if method.proves else None
     fields["upper_bound"] = (
-        torch.full_like(fields["rate"], math.inf) if ceiling is None else ceiling
+        torch.full_like(fields["rate"], math.inf) if upper_bound is None else upper_bound
     )
     if outcome.history is not None:
         fields["history"] = outcome.history
-    if is_all_well:
+    if are_all_ok:
         return fields | {"status": outcome.status}, outcome, None
     fields["status"] = status = _earned_status(method, outcome, fields)
     unserved = where((status > Status.NOT_CONVERGED) | ~(fields["rate"] > 0))
@@ -179,7 +189,7 @@ def solve_in_chunks(
     trace: Trace = []
     if not count:
         return _in_precision(_of_no_samples(method, problem.in_double()), problem.precision), trace
-    with progress_bar(progress, count, method.name, " networks", delay=1) as bar:
+    with progress_bar(progress, count, method.name, " samples", delay=1) as bar:
         for start in range(0, count, size):
             span = slice(start, start + size)
             chunk = (problem if count <= size else problem[span]).in_double()

@@ -1,4 +1,4 @@
-"""Makes any method one autograd node, whose gradients are whole or refused."""
+"""Makes any method one autograd node. Each output's gradient is exact, or refused by name."""
 
 import inspect
 from typing import Any
@@ -40,11 +40,13 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         job: Job = ctx.job
-        seeds = {
-            name: seed for name, seed in zip(_OUTPUTS, incoming, strict=True) if seed is not None
+        grad_outputs = {
+            name: grad_output
+            for name, grad_output in zip(_OUTPUTS, incoming, strict=True)
+            if grad_output is not None
         }
         allowed = job.method.differentiable(job.template)
-        if refused := [name for name in seeds if name not in allowed]:
+        if refused := [name for name in grad_outputs if name not in allowed]:
             raise RuntimeError(
                 f"{job.method.name!r} gives no gradient for {', '.join(refused)} in this call, "
                 f"only for {', '.join(allowed) or 'nothing'}; detach() what should count "
@@ -57,10 +59,14 @@ class _Solve(torch.autograd.Function):
         ]
 
         def pull_back(*tensors: Tensor) -> tuple[Tensor, ...]:
-            given = dict(zip(seeds, tensors[len(job.names) :], strict=True))
+            given = dict(zip(grad_outputs, tensors[len(job.names) :], strict=True))
             return tuple(backward(job, tensors[: len(job.names)], given, names).values())
 
-        gradients = first_order(pull_back, *ctx.saved_tensors, *seeds.values()) if seeds else ()
+        gradients = (
+            first_order(pull_back, *ctx.saved_tensors, *grad_outputs.values())
+            if grad_outputs
+            else ()
+        )
         return None, *map(dict(zip(names, gradients, strict=False)).get, job.names)
 
     @staticmethod
@@ -89,8 +95,8 @@ def run(
     else:
         with torch.no_grad():
             fields = solve_in_chunks(method, problem, progress)[0]
-    if problem.stored_energy is not None:  # a network that is not served keeps its batteries
-        kept = sendable_energy(problem, -problem.owed()).to(problem.precision)
+    if problem.stored_energy is not None:  # a sample that is not served keeps its batteries
+        kept = sendable_energy(problem, -problem.net_circuit()).to(problem.precision)
         fields["leftover"] = fields["leftover"].where(fields["rate"][:, None] > 0, kept)
     if len(batch) != 1:
         fields = {n: v.reshape((*batch, *v.shape[1:])) for n, v in fields.items() if v is not None}

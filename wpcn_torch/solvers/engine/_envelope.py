@@ -1,4 +1,4 @@
-"""The rate's gradient in closed form, from a method's `Slopes`. It needs no graph."""
+"""The rate's gradient in closed form, from a method's multipliers, by the envelope theorem."""
 
 from collections.abc import Collection
 
@@ -11,24 +11,24 @@ from ...support._arrays import adjoint, quickly
 from ._method import Outcome
 
 
-def _through_amplitudes(g: Tensor, beams: Tensor, price: Tensor) -> Tensor:
+def _through_amplitudes(g: Tensor, beams: Tensor, dual: Tensor) -> Tensor:
     """The gradient in g of Σ price_k ‖g_kᴴV‖²."""
-    return beams @ ((adjoint(beams) @ g) * (2 * price)[:, None])
+    return beams @ ((adjoint(beams) @ g) * (2 * dual)[:, None])
 
 
 def _by_downlink(problem: Problem, outcome: Outcome, names: Collection[str]) -> dict[str, Tensor]:
     """The gradients in g, the power and given beams, through what the users receive."""
-    assert outcome.slopes is not None
-    beams, price = outcome.allocation.beams, outcome.slopes.by_received
-    if price is None:
+    assert outcome.gradients is not None
+    beams, dual = outcome.allocation.beams, outcome.gradients.by_received
+    if dual is None:
         slope = problem.harvester.slope(quickly(received_power, problem.g, beams))
-        price = outcome.slopes.by_energy * outcome.allocation.tau[:, None] * slope
-    found = {"g": quickly(_through_amplitudes, problem.g, beams, price)}
+        dual = outcome.gradients.by_energy * outcome.allocation.tau[:, None] * slope
+    found = {"g": quickly(_through_amplitudes, problem.g, beams, dual)}
     if "power" in names or "beams" in names:
         received = quickly(received_power, problem.g, beams)
-        found["power"] = (price * received).sum(-1) / problem.power
+        found["power"] = (dual * received).sum(-1) / problem.power
     if problem.beams is not None and "beams" in names:  # they are scaled to the power limit
-        pull = problem.g @ (price[..., None] * (problem.g.mH @ problem.beams))
+        pull = problem.g @ (dual[..., None] * (problem.g.mH @ problem.beams))
         scale = 2 * problem.power / abs2(problem.beams).sum((-2, -1))
         pull = pull - found["power"][:, None, None] * problem.beams
         found["beams"] = pull * scale[:, None, None]
@@ -48,10 +48,14 @@ def _by_curve(problem: Problem, outcome: Outcome, worth: Tensor) -> dict[str, Te
 
 def rate_gradients(problem: Problem, outcome: Outcome, names: Collection[str]) -> dict[str, Tensor]:
     """Each sample's gradient of its own rate, in the problem's tensors of these `names`."""
-    assert outcome.slopes is not None and outcome.scored is not None
-    value, tau = outcome.slopes.by_energy, outcome.allocation.tau
-    found = {"h": outcome.slopes.by_h, "weights": outcome.slopes.by_weight, "stored_energy": value}
-    found["peak_power"] = outcome.slopes.by_peak
+    assert outcome.gradients is not None and outcome.scored is not None
+    value, tau = outcome.gradients.by_energy, outcome.allocation.tau
+    found = {
+        "h": outcome.gradients.by_h,
+        "weights": outcome.gradients.by_weight,
+        "stored_energy": value,
+    }
+    found["peak_power"] = outcome.gradients.by_peak
     if any(name in names for name in ("g", "power", "beams")) or problem.g is problem.h:
         found |= _by_downlink(problem, outcome, names)
     if problem.g is problem.h:

@@ -1,4 +1,4 @@
-"""One method as a step of another."""
+"""One method as a step of another, and the simpler problems that such steps solve."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from ._method import Method
 
 
 def solve_inside(method: Method, problem: Problem) -> dict[str, Tensor]:
-    """The fields of its solution. Only the rate has a gradient, which is NaN where it is 0."""
+    """Solve and return the fields. Only the rate has a gradient, which is NaN where it is 0."""
     held = problem.map(Tensor.detach)
     held.is_tracked = torch.is_grad_enabled() and any(
         tensor.requires_grad for tensor in problem.tensors().values()
@@ -39,7 +39,7 @@ def on_harvest(problem: Problem, harvest: Tensor) -> Problem:
 
 
 def with_one_antenna(problem: Problem, received: Tensor) -> Problem:
-    """Fixed beams act like one antenna, from which the users get the `received` watts `(B, K)`."""
+    """Replace fixed beams by one antenna that delivers the same `received` watts `(B, K)`."""
     gain = received / problem.power[:, None]
     g = (gain.where(gain > 0, 1).sqrt() * (gain > 0))[:, None].to(torch.complex128)
     return replace(problem, g=g, groups=1, is_analog=False, beams=None)

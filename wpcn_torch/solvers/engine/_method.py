@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ...kernels.inputs._batch import Slopes
+from ...kernels.inputs._batch import RateGradient
 from ...model._access import SDMA, Allocation, Sdma
 from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Status
@@ -40,15 +40,16 @@ class Outcome(Batch):
 
     allocation: Allocation
     status: Tensor  # (B,)
-    ceiling: Tensor | None = None  # (B,) OK stands only if the scored rate is within `tol` of it
+    # (B,) OK stands only if the scored rate is within `tol` of it.
+    upper_bound: Tensor | None = None
     history: Tensor | None = None  # (B, steps)
-    memo: Any = None  # a tensor, `Batch` or named tuple that `linearise` needs
-    slopes: Slopes | None = None
+    saved: Any = None  # a tensor, `Batch` or named tuple that `linearise` needs
+    gradients: RateGradient | None = None
     scored: Scored | None = None  # the engine's, where there will be a gradient
 
 
 class Method(ABC):
-    """A way to allocate. It sees chunks of networks in double precision."""
+    """A way to choose the allocation. It gets chunks of samples, in double precision."""
 
     name: str
     tol = 0.0
@@ -106,15 +107,16 @@ class Method(ABC):
         return None
 
     def differentiable(self, problem: Problem) -> tuple[str, ...]:
-        """The fields whose whole gradient `linearise` gives. The rest are refused."""
+        """List the fields whose exact gradient `linearise` gives. The rest are refused."""
         return ALLOCATION_FIELDS
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
-        """Surrogates of the `wanted` fields of OK samples: tensors with their first derivative.
+        """Return the `wanted` fields of OK samples as tensors that carry their first derivative.
 
-        Those that the outcome's `slopes` give are never wanted. The covariance may be left to
-        follow from "beams", of any rotation. The default suits a method that autograd can follow:
-        it solves again.
+        Only the gradients of these surrogates are used, and never their values. A field that the
+        outcome's `gradients` give is never wanted. The covariance may be left to follow from
+        "beams", of any rotation. The default suits a method that autograd can follow: it solves
+        again.
         """
         return self.access.score(problem, self.solve(problem).allocation)
 
@@ -135,7 +137,11 @@ Linearisation = Callable[[Problem, Outcome, set[str]], dict[str, Tensor]]
 def linearise_by_case(
     is_first: Tensor, first: Linearisation, second: Linearisation
 ) -> Linearisation:
-    """One function for the networks in the mask `is_first` `(B,)`, and one for the rest."""
+    """Combine two linearisations: `first` for the samples in the mask `(B,)`, `second` for the
+    rest.
+
+    Samples of one batch may obey different optimality conditions, as those at τ = 0 do.
+    """
     if is_first.all() or not is_first.any():
         return first if is_first.all() else second
 

@@ -1,1 +1,1 @@
-"""One link alone: `_balancing.py`, the uplink, and `_energy_beams.py`, the downlink."""
+"""Minimum-power energy beamforming. `_least_power.py` calls the kernel, and differentiates it."""

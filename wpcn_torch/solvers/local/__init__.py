@@ -1,5 +1,6 @@
-"""Local searches for what no exact method takes, with ceilings from relaxations that one does.
+"""Local searches for problems that no exact method covers, with upper bounds from relaxations.
 
-Start at `_local.py`. `_search.py` says what a search provides: `_joint.py` is SDMA's, and
-`_nested.py` that of TDMA and NOMA. docs/proof.md has the ceilings.
+Start at `_local.py`. `_search.py` says what a search provides: `_joint.py` is that of SDMA, and
+`_nested.py` that of TDMA and NOMA. `_starts.py` and `_user_selection.py` choose the starting
+points. `_upper_bounds.py` and `_relaxation.py` have the bounds, which docs/proof.md derives.
 """

@@ -1,4 +1,4 @@
-"""Beams as unknowns that may take any value."""
+"""Parametrises feasible beams by unconstrained coefficients."""
 
 import math
 from dataclasses import dataclass
@@ -13,17 +13,17 @@ from ...support._batch import Batch
 
 
 def beam_count(problem: Problem) -> int:
-    """An optimum needs about √K beams at most. One more spares a search its saddles."""
+    """Count the beams to search over: about √K are enough, and one more avoids saddle points."""
     _, antennas, users = problem.g.shape
     return 1 if problem.is_analog else min(antennas, users, math.ceil(math.sqrt(users)) + 1)
 
 
 @dataclass
 class BeamSpace(Batch):
-    """A mix `(B, n)` holds a complex matrix C, for the feasible beams nearest to `basis` C.
+    """Real coefficients `(B, n)` hold a complex matrix C; the beams are `basis` C, made feasible.
 
-    Stationary beams are a mix of the channels, scaled group by group. So a basis of the channels
-    loses nothing, and n does not grow with the antennas.
+    Stationary beams are linear combinations of the channels, scaled group by group. So a basis of
+    the channels loses nothing, and n does not grow with the antennas.
     """
 
     problem: Problem
@@ -31,22 +31,22 @@ class BeamSpace(Batch):
 
     @staticmethod
     def of(problem: Problem, *beams: Tensor) -> "BeamSpace":
-        """The span of the channels, and of any `beams` `(B, N, L)`."""
+        """Build the space that the channels span, together with any `beams` `(B, N, L)`."""
         columns = unit_columns(torch.cat([problem.g, *beams], -1))[0]
         return BeamSpace(problem, torch.linalg.qr(columns)[0])
 
-    def mix_of(self, beams: Tensor) -> Tensor:
-        """`(..., B, n)` of norm 1, from `beams` `(..., B, N, L)` of any scale."""
-        mix = torch.view_as_real((self.basis.mH @ beams).resolve_conj()).flatten(-3)
-        return torch.nn.functional.normalize(mix, dim=-1, eps=1e-300)
+    def coefficients_of(self, beams: Tensor) -> Tensor:
+        """`(..., B, n)` The coefficients, at norm 1, of `beams` `(..., B, N, L)` of any scale."""
+        beam_coefficients = torch.view_as_real((self.basis.mH @ beams).resolve_conj()).flatten(-3)
+        return torch.nn.functional.normalize(beam_coefficients, dim=-1, eps=1e-300)
 
-    def beams(self, mix: Tensor) -> Tensor:
-        """`(B, N, L)` At the transmitter's limits."""
-        parts = mix.unflatten(-1, (self.basis.shape[-1], -1, 2))
+    def beams(self, beam_coefficients: Tensor) -> Tensor:
+        """`(B, N, L)` The beams of these coefficients, at the transmitter's limits."""
+        parts = beam_coefficients.unflatten(-1, (self.basis.shape[-1], -1, 2))
         return at_the_limits(self.problem, self.basis @ torch.complex(parts[..., 0], parts[..., 1]))
 
     def repeated(self, times: int) -> "BeamSpace":
-        """The whole batch, so many times over."""
+        """Repeat the whole batch so many times, for as many starting points."""
         return (
             self
             if times == 1

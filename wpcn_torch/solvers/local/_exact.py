@@ -9,13 +9,15 @@ INNER_TOL = 1e-8  # of an exact solve for a ceiling, which adds it to the gap
 
 
 def exact_method(access: Sdma, objective: str, tol: float = INNER_TOL) -> Compiled:
-    """That of the scheme. For SDMA's sum it is NOMA's, which can only do better."""
+    """Return the exact method of an access scheme. For SDMA's sum it is NOMA's, a relaxation."""
     if access.balances(objective):
         return Optimal(tol)
     return OptimalTdma(tol) if access is TDMA else OptimalNoma(tol)
 
 
 def is_exact(access: Sdma, objective: str, is_curved: bool, antennas: int) -> bool:
-    """Whether that method gives the optimum, for a digital transmitter of so many `antennas`."""
+    """Tell whether `exact_method` gives the optimum, for a digital transmitter of so many
+    `antennas`.
+    """
     method = exact_method(access, objective)
     return method.access is access and (not is_curved or method.takes_curves(antennas))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.runtime._records import MAX_USERS
-from ...kernels.sqp._best import standing
+from ...kernels.sqp._best import rank_of
 from ...model._access import NOMA, SDMA, TDMA
 from ...model._limits import at_the_limits
 from ...model._problem import Problem
@@ -18,11 +18,17 @@ from ..engine._chunks import has_channels
 from ..engine._method import BOTH_OBJECTIVES, EVERY_FIELD, EVERY_HARVESTER, Method, Outcome
 from ._beam_space import BeamSpace, beam_count
 from ._exact import exact_method, is_exact
-from ._joint import JointClimb
-from ._nested import NestedClimb
+from ._joint import JointSearch
+from ._nested import NestedSearch
 from ._relaxation import Relaxation
-from ._search import InitialPoints, LocalClimb, LocalOptimum
-from ._starts import Relaxed, own_mix, random_mixes, scattered_mixes, serve_everyone
+from ._search import BeamSearch, InitialPoints, LocalOptimum
+from ._starts import (
+    Relaxed,
+    own_coefficients,
+    random_coefficients,
+    scattered_coefficients,
+    serve_everyone,
+)
 from ._upper_bounds import relaxations
 from ._user_selection import sets_of_users, usual_sets
 
@@ -33,13 +39,16 @@ _MOST_NUMBERS = 2**24  # in the matrices of BFGS, for one chunk
 
 
 def _scatters(problem: Problem) -> tuple[float, ...]:
-    """The random part of each start that aims at one set of users. Phases have several peaks."""
+    """Return how much noise is added to each start that aims at one set of users.
+
+    An analog beam's phases have many local maxima, so it gets more starts.
+    """
     return (0.1, 1.0, 1.0) if problem.is_analog else (0.1,)
 
 
 @dataclass
 class _Local(Method):
-    """Climbs over the beams from those of a relaxation, which also gives the ceiling."""
+    """Ascends over the beams, from those of a relaxation that also gives the upper bound."""
 
     tol: float = 1e-6
     max_iterations: int | None = None
@@ -59,22 +68,22 @@ class _Local(Method):
         exact.name, exact.max_iterations = self.name, self.max_iterations or exact.max_iterations
         return exact
 
-    def _search(self) -> LocalClimb:
-        kind = JointClimb if self.access is SDMA else NestedClimb
+    def _search(self) -> BeamSearch:
+        kind = JointSearch if self.access is SDMA else NestedSearch
         return kind(self.access, _FINER * self.tol, self.max_iterations or _CALLS)
 
     def _selects_users(self, problem: Problem) -> bool:
-        """Whether even a digital transmitter and a linear harvester leave it several peaks."""
+        """Tell whether this is SDMA's sum, in which each set of users has its own local maximum."""
         return not is_exact(self.access, problem.objective, False, 1)
 
-    def _has_one_peak(self, problem: Problem) -> bool:
+    def _has_one_maximum(self, problem: Problem) -> bool:
         return not (problem.is_curved() or problem.is_analog or self._selects_users(problem))
 
     def prepare(self, problem: Problem) -> Problem:
-        usual = 1 if self._has_one_peak(problem) else _RESTARTS
+        usual = 1 if self._has_one_maximum(problem) else _RESTARTS
         if self._selects_users(problem):
             usual = max(usual, 1 + usual_sets(problem) * len(_scatters(problem)))
-        self._draws = random_mixes(problem, self.restarts or usual, self.generator)
+        self._draws = random_coefficients(problem, self.restarts or usual, self.generator)
         return problem
 
     def chunk_size(self, problem: Problem) -> int:
@@ -83,41 +92,47 @@ class _Local(Method):
         return max(torch.get_num_threads(), most // len(self._draws))
 
     def _initial_points(self, space: BeamSpace, sources: list[Relaxed]) -> InitialPoints:
-        """Each relaxation's own beams, and then random mixes of them or beams for sets of users."""
+        """Build the starts: each relaxation's beams, then random ones or beams for sets of users."""
         problem, tau = space.problem, sources[0].tau
-        own = torch.stack([own_mix(space, source.beams) for source in sources[: len(self._draws)]])
-        later, sends, mixes = self._draws[len(own) :], None, [own]
+        own = torch.stack(
+            [own_coefficients(space, source.beams) for source in sources[: len(self._draws)]]
+        )
+        later, sends, coefficients = self._draws[len(own) :], None, [own]
         for index, source in enumerate(sources):
             if len(draws := later[index :: len(sources)]):
-                mixes.append(scattered_mixes(space, source, draws))
+                coefficients.append(scattered_coefficients(space, source, draws))
         if self._selects_users(problem) and len(later):
             scatters = later.real.new_tensor(_scatters(problem))
             places = torch.arange(len(later), device=tau.device)
             sets, beam = sets_of_users(problem, tau, math.ceil(len(later) / len(scatters)))
             sets, beam = sets[places // len(scatters)], beam[places // len(scatters)]
-            aimed = space.mix_of(torch.nn.functional.pad(beam, (0, beam_count(problem) - 1)))
-            mixes = [
+            aimed = space.coefficients_of(
+                torch.nn.functional.pad(beam, (0, beam_count(problem) - 1))
+            )
+            coefficients = [
                 own,
-                aimed + scatters[places % len(scatters), None, None] * torch.cat(mixes[1:]),
+                aimed + scatters[places % len(scatters), None, None] * torch.cat(coefficients[1:]),
             ]
             sends = torch.cat([torch.ones_like(sets[:1]).expand(len(own), -1, -1), sets])
-        return InitialPoints(serve_everyone(space, torch.cat(mixes)), tau, sends)
+        return InitialPoints(serve_everyone(space, torch.cat(coefficients)), tau, sends)
 
-    def _highest(self, problem: Problem, ceiling: Tensor, found: list[Relaxation]) -> LocalOptimum:
+    def _highest(
+        self, problem: Problem, upper_bound: Tensor, found: list[Relaxation]
+    ) -> LocalOptimum:
         first = found[0].optimum
-        if first is not None and self._has_one_peak(problem) and len(self._draws) == 1:
+        if first is not None and self._has_one_maximum(problem) and len(self._draws) == 1:
             return first  # the relaxation has climbed this very problem
         space = BeamSpace.of(problem)
         starts = self._initial_points(space, [relaxation.relaxed for relaxation in found])
-        enough = ceiling / (1 + _CLOSER * self.tol)
-        optimum = self._search().climb(space, starts, enough)
+        enough = upper_bound / (1 + _CLOSER * self.tol)
+        optimum = self._search().ascend(space, starts, enough)
         if problem.is_curved():
             self._try_aimed_beams(space, optimum, enough)
         if problem.is_analog and problem.g.shape[-1] < MAX_USERS:
             self._leave_silent_antennas(problem, optimum, enough)
         return optimum
 
-    def _climb_again(
+    def _ascend_again(
         self,
         space: BeamSpace,
         start: InitialPoints,
@@ -125,23 +140,23 @@ class _Local(Method):
         optimum: LocalOptimum,
         enough: Tensor,
     ) -> None:
-        """Over the `space` of these `rows`, whose `optimum` is replaced if that is better."""
-        other = self._search().climb(space, start, enough[rows])
-        before, after = (standing(each.rate, each.has_converged) for each in (optimum[rows], other))
-        self._search().replace_peaks(optimum, rows[after > before], other[after > before])
+        """Search again for these `rows` of the batch, and update their `optimum` where it gains."""
+        other = self._search().ascend(space, start, enough[rows])
+        before, after = (rank_of(each.rate, each.has_converged) for each in (optimum[rows], other))
+        self._search().replace_optima(optimum, rows[after > before], other[after > before])
 
     def _leave_silent_antennas(
         self, problem: Problem, optimum: LocalOptimum, enough: Tensor
     ) -> None:
-        """A search can stall where a mix of the channels is 0 at an antenna, and so has no phase.
+        """Restart analog searches that stalled where an antenna's weight is 0, and has no phase.
 
-        With its beam as one more vector of the basis, the same point is smooth.
+        With the beam as one more vector of the basis, the same point is smooth.
         """
         if len(rows := where(~optimum.has_converged & (optimum.rate > 0))):
             stalled = optimum.allocation[rows]
             space = BeamSpace.of(problem[rows], stalled.beams)
-            start = InitialPoints(space.mix_of(stalled.beams)[None], stalled.tau)
-            self._climb_again(space, start, rows, optimum, enough)
+            start = InitialPoints(space.coefficients_of(stalled.beams)[None], stalled.tau)
+            self._ascend_again(space, start, rows, optimum, enough)
 
     def _try_aimed_beams(self, space: BeamSpace, optimum: LocalOptimum, enough: Tensor) -> None:
         """Where a beam at one user beats the `optimum`, climb from there.
@@ -155,29 +170,31 @@ class _Local(Method):
         rates = self.access.score(every.problem, chosen)["rate"].nan_to_num(0).view(users, -1)
         if len(rows := where(rates.amax(0) > optimum.rate * (1 + self.tol))):
             best = rates.argmax(0)[rows] * len(space) + rows
-            start = InitialPoints(own_mix(space[rows], beams[best])[None], chosen.tau[best])
-            self._climb_again(space[rows], start, rows, optimum, enough)
+            start = InitialPoints(
+                own_coefficients(space[rows], beams[best])[None], chosen.tau[best]
+            )
+            self._ascend_again(space[rows], start, rows, optimum, enough)
 
     def solve(self, problem: Problem) -> Outcome:
         with torch.inference_mode(False), torch.enable_grad():
             exact = replace(problem.map(torch.clone), precision=torch.float64)
-            ceiling, found = relaxations(self._search(), exact)
-            optimum = self._highest(exact, ceiling, found)
-        is_ok = optimum.has_converged | (optimum.rate * (1 + self.tol) >= ceiling)
+            upper_bound, found = relaxations(self._search(), exact)
+            optimum = self._highest(exact, upper_bound, found)
+        is_ok = optimum.has_converged | (optimum.rate * (1 + self.tol) >= upper_bound)
         proved = torch.where(has_channels(problem), Status.ENERGY_SHORTFALL, Status.ZERO_CHANNEL)
-        status = torch.where(is_ok, Status.OK, Status.NOT_CONVERGED).where(ceiling > 0, proved)
+        status = torch.where(is_ok, Status.OK, Status.NOT_CONVERGED).where(upper_bound > 0, proved)
         chosen = optimum.allocation
         if problem.precision != torch.float64 and problem.tau is None:
             chosen = self._search().in_precision(problem, chosen)
         beams = standard_beams(orthogonal_beams(chosen.beams), self.beam_columns(problem))
-        return Outcome(replace(chosen, beams=beams), status, ceiling, memo=optimum)
+        return Outcome(replace(chosen, beams=beams), status, upper_bound, saved=optimum)
 
     def differentiable(self, problem: Problem) -> tuple[str, ...]:
         return ("rate",)
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
-        optimum: LocalOptimum = outcome.memo
-        moved = self._search().change(replace(problem, precision=torch.float64), optimum)
+        optimum: LocalOptimum = outcome.saved
+        moved = self._search().differential(replace(problem, precision=torch.float64), optimum)
         # A sample without multipliers gets a gradient of NaN, for which the engine warns.
         unknown = torch.where(optimum.has_converged, 0.0, torch.nan)
         inputs = sum(t.real.reshape(len(t), -1).sum(-1) for t in problem.tensors().values())
@@ -185,18 +202,18 @@ class _Local(Method):
 
 
 class LocalSdma(_Local):
-    """All send at once, to MMSE receivers."""
+    """The local search under SDMA: all users send at once, to MMSE receivers."""
 
     name, access, uplink = "local-sdma", SDMA, "power search"
 
 
 class LocalTdma(_Local):
-    """The users send in turn."""
+    """The local search under TDMA: the users send in turn."""
 
     name, access = "local-tdma", TDMA
 
 
 class LocalNoma(_Local):
-    """All send at once, and each user that is decoded is cancelled."""
+    """The local search under NOMA: all send at once, under successive cancellation."""
 
     name, access = "local-noma", NOMA

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.local._formulation import MARGIN
-from ...kernels.sqp._state import Goal
+from ...kernels.sqp._state import Settings
 from ...model._access import Allocation, Sdma
 from ...model._limits import without_limits
 from ...model._physics import received_power
@@ -25,7 +25,7 @@ from ._exact import INNER_TOL, exact_method, is_exact
 class InitialPoints:
     """R starts for each of B networks."""
 
-    mixes: Tensor  # (R, B, n)
+    coefficients: Tensor  # (R, B, n)
     tau: Tensor  # (B,) a guess
     sends: Tensor | None = None  # (R, B, K) under SDMA's sum, who begins by sending
 
@@ -37,31 +37,31 @@ class LocalOptimum(Batch):
     allocation: Allocation
     rate: Tensor  # (B,)
     has_converged: Tensor  # (B,)
-    memo: Any  # what the search's own `change` needs
+    saved: Any  # what the search's own `differential` needs
 
 
 @dataclass
-class LocalClimb(ABC):
-    """A way to climb."""
+class BeamSearch(ABC):
+    """A local search over the energy beams."""
 
     access: Sdma
     tol: float  # a relative gain that no longer counts
     most_calls: int  # from each start
 
     @abstractmethod
-    def climb(self, space: BeamSpace, starts: InitialPoints, enough: Tensor) -> LocalOptimum:
-        """From the starts. A network's other starts may be dropped at the rate `enough` `(B,)`."""
+    def ascend(self, space: BeamSpace, starts: InitialPoints, enough: Tensor) -> LocalOptimum:
+        """Search from the starts. Once one reaches the rate `enough` `(B,)`, the rest may stop."""
 
     @abstractmethod
-    def change(self, problem: Problem, optimum: LocalOptimum) -> Tensor:
+    def differential(self, problem: Problem, optimum: LocalOptimum) -> Tensor:
         """`(B,)` Zeros with the rate's gradient, by the envelope theorem."""
 
     @abstractmethod
-    def replace_peaks(self, optimum: LocalOptimum, rows: Tensor, other: LocalOptimum) -> None:
-        """Put the `other` peaks in these `rows`."""
+    def replace_optima(self, optimum: LocalOptimum, rows: Tensor, other: LocalOptimum) -> None:
+        """Overwrite these `rows` of `optimum` with `other`."""
 
     def in_precision(self, problem: Problem, chosen: Allocation) -> Allocation:
-        """With a τ that the problem's precision can hold."""
+        """Return the allocation with a τ that the problem's precision can hold."""
         if not is_exact(self.access, problem.objective, False, 1):
             rounded = round_tau(chosen.tau, problem.precision)
             return replace(chosen, tau=chosen.tau.where(chosen.tau == 0, rounded))
@@ -83,12 +83,12 @@ class LocalClimb(ABC):
         return solve_inside(exact_method(self.access, problem.objective, tol), problem)
 
 
-def goal_of(pieces: int, tol: float) -> Goal:
-    """For a search in double precision."""
-    return Goal(pieces, 0, tol, torch.finfo(torch.float64).eps, MARGIN)
+def settings_for(pieces: int, tol: float) -> Settings:
+    """Return the SQP's settings for a search in double precision."""
+    return Settings(pieces, 0, tol, torch.finfo(torch.float64).eps, MARGIN)
 
 
-def free_searches(start: Tensor, rows: int, goal: Goal) -> Searches:
-    """From `start` `(B, n)`, without bounds, for unknowns of one unit."""
+def free_searches(start: Tensor, rows: int, settings: Settings) -> Searches:
+    """Start unconstrained searches at `start` `(B, n)`, whose unknowns all have one unit."""
     scale = start.square().mean(-1, keepdim=True).sqrt()
-    return Searches(start, scale - torch.inf, scale + torch.inf, scale, rows, goal)
+    return Searches(start, scale - torch.inf, scale + torch.inf, scale, rows, settings)

@@ -1,4 +1,4 @@
-"""Who sends under SDMA's sum. Each set of users has a peak of its own, so each start takes one."""
+"""User selection for SDMA's sum rate. Each set of users has its own local maximum and start."""
 
 import math
 from itertools import combinations
@@ -16,8 +16,8 @@ _MOST_SETS = 31
 
 
 def _lone_snr(problem: Problem, tau: Tensor) -> Tensor:
-    """`(B, K)` Of each user, if it had the whole beam and the uplink to itself."""
-    energy = tau[:, None] * problem.harvester(most_received(problem)) - problem.owed()
+    """`(B, K)` Each user's SNR if it had the whole beam and the uplink to itself."""
+    energy = tau[:, None] * problem.harvester(most_received(problem)) - problem.net_circuit()
     return within_the_peak(problem, energy.clamp(min=0) / (1 - tau[:, None])) * snr_per_watt(
         problem
     )
@@ -55,7 +55,7 @@ def usual_sets(problem: Problem) -> int:
 
 
 def sets_of_users(problem: Problem, tau: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """So many sets `(count, B, K)`, and a beam `(count, B, N, 1)` that reaches each.
+    """Choose `count` sets of users `(count, B, K)`, and a beam `(count, B, N, 1)` for each.
 
     After the greedy ones come all the sets of M users, if there is room for them.
     """

@@ -35,7 +35,7 @@ class Balancing(Compiled):
     def solve(self, problem: Problem) -> Outcome:
         assert problem.beams is not None
         beams = as_array(problem.beams.to(torch.complex128))
-        return replace(self.run_kernel(problem, UPLINK, beams), ceiling=None)
+        return replace(self.run_kernel(problem, UPLINK, beams), upper_bound=None)
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
         assert problem.tau is not None and problem.beams is not None

@@ -11,17 +11,17 @@ from ...model._physics import abs2, objective, received_power, spare_energy, thr
 from ...model._problem import Problem
 from ...support._ties import clamp, minimum
 from ..common._matrices import dot
-from ..common._numerics import change, find_root, log_excess, untrusted
+from ..common._numerics import differential, find_root, log_excess, untrusted
 
 _MOST_NATS = 600.0  # keeps exp finite
-_LEAST_PRICE = 1e-200
+_LEAST_MULTIPLIER = 1e-200
 _AT_THE_PEAK = 1e-6  # a budget within this share of the peak power is held by both limits
 _BARRIER_SLOT, _FURTHEST_TIE = 1e-9, 0.1  # the barrier leaves a short slot further from that
 _INELASTIC = 1e-14  # time is worth the same however long a user with a surplus sends
 
 
 def snr_per_watt(problem: Problem) -> Tensor:
-    """`(B, K)` At a matched receiver."""
+    """`(B, K)` The SNR that each watt of uplink power gives behind a matched filter."""
     return abs2(problem.h).sum(-2) / problem.noise[:, None]
 
 
@@ -62,20 +62,20 @@ class _Slots:
         return now
 
     def barrier_share(self, problem: Problem, slots: Tensor) -> Tensor:
-        """`(B, K)` Under the sum: the part of the price of time that a slot does not earn."""
-        return (1 - self.time_value / self.price_of_time(problem, slots)).detach()
+        """`(B, K)` Under the sum: the part of time's multiplier that the barrier makes up."""
+        return (1 - self.time_value / self.time_multiplier(problem, slots)).detach()
 
-    def price_of_time(self, problem: Problem, slots: Tensor) -> Tensor:
-        """`(B, K)` Under the sum, in units of each user's weight."""
+    def time_multiplier(self, problem: Problem, slots: Tensor) -> Tensor:
+        """`(B, K)` Under the sum: the multiplier of the uplink's time, over each user's weight."""
         weights, shares = weights_of(problem), (slots * (self.sends & ~self.is_tied)).detach()
         total = shares.sum(-1, keepdim=True)
         return dot(shares, weights * self.time_value) / total.where(total > 0, 1) / weights
 
 
-def _first_nats(problem: Problem, price: Tensor) -> Tensor:
-    """`(B, K)` ln(1 + q) for a silent user's first joule, at this `price` of time."""
-    price = clamp(price, _LEAST_PRICE, _MOST_NATS)
-    found = find_root(lambda x: _time_value(x) - price, price, price + 2 * price.sqrt() + 1)
+def _first_nats(problem: Problem, dual: Tensor) -> Tensor:
+    """`(B, K)` ln(1 + q) for a silent user's first joule, at this `dual` of time."""
+    dual = clamp(dual, _LEAST_MULTIPLIER, _MOST_NATS)
+    found = find_root(lambda x: _time_value(x) - dual, dual, dual + 2 * dual.sqrt() + 1)
     if problem.peak_power is None:
         return found
     return minimum(found, (problem.peak_power * snr_per_watt(problem)).log1p())
@@ -86,11 +86,11 @@ def value_of_energy(problem: Problem, energy: Tensor, slots: Tensor) -> Tensor:
     now = _Slots.of(problem, energy, slots)
     if problem.objective == "min":
         return snr_per_watt(problem) / log_excess(now.nats) * ~now.has_surplus
-    price = now.price_of_time(problem, slots)
-    nats = now.nats.where(now.sends, _first_nats(problem, price))
+    dual = now.time_multiplier(problem, slots)
+    nats = now.nats.where(now.sends, _first_nats(problem, dual))
     # A joule buys a slot of gain/q at the same power, which earns its nats and costs its time.
-    at_peak = clamp(nats / price - 1, 0) * snr_per_watt(problem) / nats.expm1()
-    is_free = ~(now.has_surplus | now.is_tied) & (_time_value(nats) > price * (1 - _AT_THE_PEAK))
+    at_peak = clamp(nats / dual - 1, 0) * snr_per_watt(problem) / nats.expm1()
+    is_free = ~(now.has_surplus | now.is_tied) & (_time_value(nats) > dual * (1 - _AT_THE_PEAK))
     value = (snr_per_watt(problem) / log_excess(nats)).where(is_free, at_peak)
     return value.where(~now.has_surplus & (snr_per_watt(problem) > 0), 0)
 
@@ -100,17 +100,18 @@ def _joiners(problem: Problem, energy: Tensor, slots: Tensor, now: _Slots) -> tu
     joins = (energy == 0) & (snr_per_watt(problem) > 0)
     if not joins.any():
         return joins, torch.ones_like(energy)
-    price = now.price_of_time(problem, slots)
-    nats = _first_nats(problem, price).detach()
-    return joins & (nats > price), nats.expm1().where(joins, 1)
+    dual = now.time_multiplier(problem, slots)
+    nats = _first_nats(problem, dual).detach()
+    return joins & (nats > dual), nats.expm1().where(joins, 1)
 
 
 def _value_of_time(problem: Problem, slots: Tensor, now: _Slots) -> tuple[Tensor, Tensor]:
-    """`(B, K)` Under the sum: to each user, and its elasticity in that user's slot t.
+    """`(B, K)` Under the sum: each user's marginal rate in its slot t, and the elasticity of that.
 
-    The barrier adds a term in 1/t, which makes up what a very short slot lacks of the price.
+    The barrier adds a term in 1/t, which makes up what a very short slot lacks of time's
+    multiplier.
     """
-    barrier = (now.price_of_time(problem, slots) - now.time_value).detach().clamp(min=0)
+    barrier = (now.time_multiplier(problem, slots) - now.time_value).detach().clamp(min=0)
     barrier = barrier * (now.sends & ~now.has_surplus & ~now.is_tied)
     value = now.time_value + barrier
     elasticity = -((-now.nats).expm1() ** 2 + barrier) / value
@@ -131,16 +132,22 @@ def follow_slots(problem: Problem, tau: Tensor, beams: Tensor, slots: Tensor) ->
     else:
         shared, elasticity = _value_of_time(problem, slots, now)
     joins, snr = _joiners(problem, energy, slots, now)
-    first_slots = change(energy) * (joins * snr_per_watt(problem).detach() / snr)
+    first_slots = differential(energy) * (joins * snr_per_watt(problem).detach() / snr)
     forced = first_slots
     if problem.peak_power is not None:
-        forced = forced + change(energy / problem.peak_power) * now.is_tied
+        forced = forced + differential(energy / problem.peak_power) * now.is_tied
     # ln(shared) moves by `drift` at fixed slots, and by elasticity · dt/t with them.
-    drift, give = change(shared.log()), (slots / elasticity).detach() * (now.sends & ~now.is_tied)
+    drift, give = (
+        differential(shared.log()),
+        (slots / elasticity).detach() * (now.sends & ~now.is_tied),
+    )
     # Against the slot that gives most easily, whose own large terms would cancel.
     easiest = give.abs().argmax(-1, keepdim=True)
     drift = (drift - drift.gather(-1, easiest)).scatter(-1, easiest, 0.0)
-    time_taken, total = change(tau)[:, None] + forced.sum(-1, keepdim=True), give.sum(-1, True)
+    time_taken, total = (
+        differential(tau)[:, None] + forced.sum(-1, keepdim=True),
+        give.sum(-1, True),
+    )
     common = (dot(give, drift) - time_taken) / total.where(total != 0, 1)
     moved = slots + give * (common - drift) + forced
     fields = TDMA.score(problem, Allocation(tau, beams, None, None, moved))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.runtime._records import MAX_USERS
-from ...kernels.tdma_noma._tdma_noma import TDMA_AND_NOMA, Stationary
+from ...kernels.tdma_noma._tdma_noma import TDMA_AND_NOMA, InteriorSolution
 from ...model._access import NOMA, TDMA, Allocation
 from ...model._problem import Problem
 from ...model._system import System
@@ -29,7 +29,7 @@ def curve_in_words(system: System) -> str:
 
 
 @dataclass
-class _Concave(Compiled):
+class _TdmaOrNoma(Compiled):
     """The global optimum of its access scheme, with a ceiling that proves it."""
 
     tol: float = 1e-6
@@ -58,8 +58,8 @@ class _Concave(Compiled):
     def effort(self, problem: Problem) -> float:
         return 15 + 2 ** problem.h.shape[-1] / 100 if self._has_sets(problem) else 15
 
-    def _run(self, problem: Problem, kept: int) -> tuple[Outcome, Stationary]:
-        """Also returns the last point of the first `kept` networks, which is all or none."""
+    def _run(self, problem: Problem, kept: int) -> tuple[Outcome, InteriorSolution]:
+        """Run the kernel. It also returns the last interior point of `kept` samples: all or none."""
         users = problem.h.shape[-1]
         slots = np.zeros((len(problem), users if self.access.has_slots else 1))
         capacities = 1 if problem.objective == "sum" else slots.shape[1]
@@ -69,7 +69,7 @@ class _Concave(Compiled):
         rows = unknowns + spenders + capacities
         shapes = [unknowns], [users + 1], [rows], [rows], [rows, unknowns], [unknowns] * 2
         arrays = [np.zeros((kept, *shape)) for shape in shapes]
-        point = Stationary._make([*arrays, np.zeros((kept, capacities), np.int64)])
+        point = InteriorSolution._make([*arrays, np.zeros((kept, capacities), np.int64)])
         outcome = self.run_kernel(problem, TDMA_AND_NOMA, slots, problem.objective == "sum", point)
         taken = as_tensors([slots], problem)[0] if self.access.has_slots else None
         outcome.allocation = replace(outcome.allocation, powers=None, receivers=None, slots=taken)
@@ -79,20 +79,20 @@ class _Concave(Compiled):
         outcome = self._run(problem, 0)[0]
         if problem.peak_power is not None and problem.tau is not None:
             best = outcome.allocation
-            beams, outcome.memo = cheapest_beams(problem, self.access.score(problem, best))
-            best.beams = beams.where(outcome.memo[:, None, None], best.beams)
+            beams, outcome.saved = cheapest_beams(problem, self.access.score(problem, best))
+            best.beams = beams.where(outcome.saved[:, None, None], best.beams)
         return outcome
 
     def linearise(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
-        if outcome.memo is None:
+        if outcome.saved is None:
             return self._spending(problem, outcome, wanted)
-        linearise = linearise_by_case(outcome.memo, self._with_surplus, self._spending)
+        linearise = linearise_by_case(outcome.saved, self._with_surplus, self._spending)
         return linearise(problem, outcome, wanted)
 
     def _with_surplus(
         self, problem: Problem, outcome: Outcome, wanted: set[str]
     ) -> dict[str, Tensor]:
-        """The peak powers decide the uplink, and the beams follow from that."""
+        """Linearise where the peak powers decide the uplink, and the beams have power to spare."""
         assert problem.tau is not None
         held = at_power(outcome.allocation.beams, problem.power)
         uplink = self._fields(problem, outcome, problem.tau, held, set())
@@ -101,22 +101,28 @@ class _Concave(Compiled):
         )
 
     def _spending(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
-        linearise = linearise_by_case(outcome.allocation.tau > 0, self._charging, self._resting)
+        linearise = linearise_by_case(
+            outcome.allocation.tau > 0, self._with_harvesting, self._without_harvesting
+        )
         return linearise(problem, outcome, wanted)
 
-    def _charging(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+    def _with_harvesting(
+        self, problem: Problem, outcome: Outcome, wanted: set[str]
+    ) -> dict[str, Tensor]:
         # Solving again is cheap, and spares the usual backward pass the memory of the points.
         with torch.no_grad():
-            point = Stationary(*as_tensors(self._run(problem, len(problem))[1], problem))
+            point = InteriorSolution(*as_tensors(self._run(problem, len(problem))[1], problem))
         tau, beams = follow_interior_point(self.access, problem, outcome.allocation, point)
         if problem.peak_power is not None and problem.tau is not None and beams.shape[1] > 1:
             # Under NOMA's least rate, power can be left for users who do not limit it. Nothing
-            # then decides the beams, so the engine withholds their gradient, with a warning.
+            # then decides the beams, so the engine gives them no gradient, with a warning.
             is_decided = point.y[:, problem.g.shape[-1]] > 1 - _UNSPENT
             beams = beams * torch.where(is_decided, 1.0, torch.nan)[:, None, None]
         return self._fields(problem, outcome, tau, beams, wanted)
 
-    def _resting(self, problem: Problem, outcome: Outcome, wanted: set[str]) -> dict[str, Tensor]:
+    def _without_harvesting(
+        self, problem: Problem, outcome: Outcome, wanted: set[str]
+    ) -> dict[str, Tensor]:
         tau = outcome.allocation.tau if problem.tau is None else problem.tau
         beams = first_beam(self.access, problem, replace(outcome.allocation, tau=tau))
         return self._fields(problem, outcome, tau, beams, wanted)
@@ -136,15 +142,15 @@ class _Concave(Compiled):
         return fields
 
 
-class OptimalTdma(_Concave):
-    """The users send in turn, to matched receivers."""
+class OptimalTdma(_TdmaOrNoma):
+    """The exact optimum under TDMA: the users send in turn, to matched filters."""
 
     name = "tdma"
     access = TDMA
 
 
-class OptimalNoma(_Concave):
-    """All send at once, and the access point cancels each user that it has decoded."""
+class OptimalNoma(_TdmaOrNoma):
+    """The exact optimum under NOMA: all send at once, under successive cancellation."""
 
     name = "noma"
     access = NOMA

@@ -3,8 +3,8 @@
     maximise t  subject to  Σ_j share_j · x_j ≥ t for every user,  Σ share = 1,  share ≥ 0,
 
 where x_j holds each user's rate under order j, over the rate that it wants. The simplex method
-keeps K unknowns beside t, so at most K orders. It need not list the K! of them: at any prices, the
-best order decodes the dearest user last.
+keeps K unknowns beside t, so at most K orders. It need not list the K! of them: for any
+multipliers, the best order decodes the user with the largest one last (column generation).
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _PIVOTS_PER_PAIR = 40
 
 @dataclass
 class RateDemand(Batch):
-    """What is to be shared out."""
+    """The rates that the users must get from time sharing, and their channels."""
 
     h: Tensor  # (B, M, K)
     snr: Tensor  # (B, K) p/σ²
@@ -44,7 +44,7 @@ class _Basis(Batch):
     rows: Tensor  # (B, K, K) each one's users; of a surplus, any
 
     def inverse(self) -> Tensor:
-        """Of the basis with t last. Its last column is the solution, its last row the prices."""
+        """Invert the basis, with t last. The last column is the solution, the last row the duals."""
         level = torch.nn.functional.pad(-torch.ones_like(self.columns[:, 1:, :1]), (0, 0, 0, 1))
         return torch.linalg.inv_ex(torch.cat([self.columns, level], -1))[0]
 
@@ -54,18 +54,18 @@ def _with_sum(entries: Tensor, total: float) -> Tensor:
 
 
 def _pivot(demand: RateDemand, basis: _Basis) -> tuple[_Basis, Tensor]:
-    """Bring in the best newcomer. Also returns where there was no need."""
+    """Take one simplex step. Also return a mask of the samples that were already optimal."""
     inverse, users = basis.inverse(), demand.snr.shape[-1]
-    values, level, price = inverse[:, :-1, -1], inverse[:, -1, -1], -inverse[:, -1, :-1]
-    row = (price / demand.nats).nan_to_num(0, 0, 0).argsort(descending=True)
-    reached, (lowest, cheapest) = demand.reached(row), price.min(-1)
+    values, level, dual = inverse[:, :-1, -1], inverse[:, -1, -1], -inverse[:, -1, :-1]
+    row = (dual / demand.nats).nan_to_num(0, 0, 0).argsort(descending=True)
+    reached, (lowest, cheapest) = demand.reached(row), dual.min(-1)
     is_surplus = lowest < -_LEAST_GAIN
-    surplus = -torch.nn.functional.one_hot(cheapest, users + 1).to(price)
+    surplus = -torch.nn.functional.one_hot(cheapest, users + 1).to(dual)
     column = surplus.where(is_surplus[:, None], _with_sum(reached, 1.0))
     fall = (inverse[:, :-1] @ column[..., None])[..., 0]
     is_falling = fall > _LEAST_PIVOT * (inverse[:, :-1].abs() @ column.abs()[..., None])[..., 0]
     leaver = (values.clamp(min=0) / fall).where(is_falling, torch.inf).argmin(-1)
-    gains = is_surplus | ((price * reached).sum(-1) > level + _LEAST_GAIN)
+    gains = is_surplus | ((dual * reached).sum(-1) > level + _LEAST_GAIN)
     is_done = (level >= _ENOUGH) | ~gains
     is_replaced = torch.nn.functional.one_hot(leaver, users).bool() & ~is_done[:, None]
     columns = column[..., None].where(is_replaced[:, None], basis.columns)
@@ -73,7 +73,7 @@ def _pivot(demand: RateDemand, basis: _Basis) -> tuple[_Basis, Tensor]:
 
 
 def share_time(demand: RateDemand, first_row: Tensor) -> tuple[Tensor, Tensor]:
-    """K rows of users `(B, K, K)` and their shares `(B, K)`, the greatest first."""
+    """Find K reversed decoding orders `(B, K, K)` and their time shares `(B, K)`, largest first."""
     users, reached = first_row.shape[-1], demand.reached(first_row)
     surpluses = -torch.eye(users + 1, users, dtype=reached.dtype, device=reached.device)
     is_least = torch.nn.functional.one_hot(reached.argmin(-1), users).bool()

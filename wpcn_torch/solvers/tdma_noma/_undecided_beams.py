@@ -1,4 +1,8 @@
-"""The beam at τ = 0: the one that the first moment of harvesting would take."""
+"""Chooses beams that have a derivative, where many beams are optimal.
+
+At τ = 0 the beams do not matter, so we take the one that the first moment of harvesting would. At a
+fixed τ, users at their peak power may be unable to spend all that the beams could deliver.
+"""
 
 import torch
 from torch import Tensor
@@ -18,12 +22,12 @@ _TOL = 1e-9
 
 
 def cheapest_beams(problem: Problem, uplink: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-    """The least beams that pay for this `uplink`, raised to full power; and where that raises them.
+    """Find the minimum-power beams that pay for this `uplink`, and scale them to full power.
 
-    Many beams are optimal there, and these are the ones that have a derivative.
+    Also returns a mask `(B,)` of the samples in which they have power to spare.
     """
     tau, whole = uplink["tau"], problem.power[:, None] * abs2(problem.g).sum(-2)
-    needed = uplink["powers"] * uplink["airtime"] + problem.owed()
+    needed = uplink["powers"] * uplink["airtime"] + problem.net_circuit()
     harvest = clamp(needed, 0) / tau.where(tau > 0, 1)[:, None]
     demand = (problem.harvester.inverse(harvest) * (needed > 0) + _LEAST_DEMAND * whole) * (
         whole > 0
@@ -38,7 +42,7 @@ def cheapest_beams(problem: Problem, uplink: dict[str, Tensor]) -> tuple[Tensor,
 
 
 def _value_at_once(access: Sdma, problem: Problem, energy: Tensor, tau: Tensor) -> Tensor:
-    """`(B, K)` What a joule is worth under NOMA, up to a factor."""
+    """`(B, K)` The rate's derivative in each user's energy under NOMA, up to a factor."""
     more, airtime = torch.zeros_like(energy).requires_grad_(), access.airtime(problem, tau, None)
     rate = objective(
         problem,

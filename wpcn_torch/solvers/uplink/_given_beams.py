@@ -50,9 +50,9 @@ class GivenBeams(Method):
         if self.access.has_slots:
             found = OptimalTdma().solve(on_energy(problem, tau, spare.clamp(min=0).nan_to_num(0)))
             status, chosen.slots = found.status, found.allocation.slots
-        is_heard = has_channels(problem) | (problem.objective == "sum")
-        unserved = torch.where(is_heard, Status.ENERGY_SHORTFALL, Status.ZERO_CHANNEL)
-        serves = is_heard & (is_served(problem, spare) | spare.isnan().any(-1))
+        has_links = has_channels(problem) | (problem.objective == "sum")
+        unserved = torch.where(has_links, Status.ENERGY_SHORTFALL, Status.ZERO_CHANNEL)
+        serves = has_links & (is_served(problem, spare) | spare.isnan().any(-1))
         return Outcome(chosen, status.where(serves, unserved))
 
     def unserved_beams(self, problem: Problem, outcome: Outcome) -> Tensor:

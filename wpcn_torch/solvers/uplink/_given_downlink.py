@@ -29,7 +29,7 @@ _UNUSED = 1e-15  # of the strongest beam's power
 
 
 class _Factor(torch.autograd.Function):
-    """The beams of a covariance. Their derivative is infinite wherever its rank is not full."""
+    """Factors a covariance into beams. They get no gradient, which is infinite at low rank."""
 
     @staticmethod
     def forward(covariance: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class _Factor(torch.autograd.Function):
 
 
 def _as_covariance(problem: Problem, value: Array) -> Tensor:
-    """`(..., N, N)`, once it is known to be one."""
+    """Check that `value` `(..., N, N)` is a covariance, and return it in double precision."""
     matrix, antennas = as_tensor(value, "covariance"), problem.g.shape[1]
     if problem.is_analog:
         raise Unsupported("an analog transmitter sends one beam; pass beams, and not a covariance")
@@ -79,7 +79,7 @@ def _as_covariance(problem: Problem, value: Array) -> Tensor:
 
 
 def _within_limits(problem: Problem, covariance: Tensor, full_power: bool) -> Tensor:
-    """`(B, N, N)` Scaled as its beams would be."""
+    """Scale a covariance `(B, N, N)` to the transmitter's limits, as its beams would be."""
     loads = group_powers(problem, diagonal(covariance).real)
     factors = (loads.where(loads > 0, 1) if full_power else clamp(loads, 1)).rsqrt()
     factors = factors.repeat_interleave(covariance.shape[-1] // problem.groups, -1)
@@ -87,7 +87,7 @@ def _within_limits(problem: Problem, covariance: Tensor, full_power: bool) -> Te
 
 
 def _uplink(problem: Problem, received: Tensor, method: GivenBeams) -> Solution:
-    """Over the flat batch, where the users receive these watts `(B, K)`."""
+    """Solve the uplink of a flat batch whose users get the `received` power `(B, K)` in watts."""
     harvest, plain = problem.harvester(received), System(objective=problem.objective)
     inner, batch = on_harvest(problem, harvest), torch.Size([len(problem)])
     solver: Method = method
@@ -115,7 +115,7 @@ def uplink_for(
     method: GivenBeams,
     full_power: bool,
 ) -> Solution:
-    """`downlink` holds the "beams" `(..., N, L)` or the "covariance" `(..., N, N)`."""
+    """Solve the uplink for a `downlink` that holds "beams" or a "covariance". τ may be free."""
     problem, batch = make_problem(*links, system, tau)
     method.check(problem, system)
     if "beams" in downlink:
