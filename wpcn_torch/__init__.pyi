@@ -43,8 +43,8 @@ from .plots._style import method_style as method_style
 from .readers.channels._load import load_channels as load_channels
 from .recipes._recipe import Recipe as Recipe
 from .storage._dataset import LabelledDataset as LabelledDataset
-from .storage._storage import load_solution as load_solution
-from .storage._storage import save_solution as save_solution
+from .storage._solutions import load_solution as load_solution
+from .storage._solutions import save_solution as save_solution
 from .training._data_module import ChannelDataModule as ChannelDataModule
 from .training._generate import generate_dataset as generate_dataset
 from .training._module import PredictorModule as PredictorModule

@@ -15,7 +15,8 @@ _TRAINING = {name: f"training.{name}" for name in ("_data_module", "_losses", "_
 _MOVED = {
     **dict.fromkeys(("_settings", "files._settings"), "recipes._settings"),
     **{f"sources.{name}": f"recipes.{name}" for name in ("_recipe", "_source", "_supply")},
-    **{f"files.{name}": f"storage.{name}" for name in ("_dataset", "_storage")},
+    "files._dataset": "storage._dataset",
+    "files._storage": "storage._solutions",
     **{f"ascent.{name}": f"nonlinear.{name}" for name in ("_maximise", "_maximum")},
     **{f"learning.{old}_steps": "networks._steering_network" for old in ("", "networks.")},
     **{f"training.{name}": home for name, home in _RECIPES.items()},

@@ -9,7 +9,7 @@ import torch
 
 from ..api._solve import solve
 from ..channels._scenario import Scenario
-from ..evaluation._plan import Plan
+from ..evaluation._recipe import Plan
 from ..recipes._recipe import Recipe
 from ..support._io import refuse_used_folder
 from ..training._generate import generate_dataset

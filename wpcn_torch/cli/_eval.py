@@ -4,7 +4,7 @@ import json
 import sys
 from argparse import Namespace
 
-from ..evaluation._plan import Plan
+from ..evaluation._recipe import Plan
 from ..recipes._settings import load_settings
 from ..support._io import as_path
 from ._shared import fresh_folder, recipe_changes, say, source_of

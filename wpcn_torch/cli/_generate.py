@@ -10,7 +10,7 @@ from torch import distributed
 from ..channels._scenario import Scenario
 from ..model._solution import Status
 from ..model._system import System
-from ..readers.channels._keys import FILE_KEYS
+from ..readers.channels._axes import FILE_KEYS
 from ..readers.channels._load import load_links
 from ..training._generate import generate_dataset
 from ._shared import given, source_of, system_fields

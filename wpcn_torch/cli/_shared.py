@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..model._fields import SYSTEM_FIELDS
-from ..readers.channels._keys import FILE_KEYS
+from ..readers.channels._axes import FILE_KEYS
 from ._parser import SCENARIO_FLAGS, TABLE_FLAGS
 
 _TWO_POWERS = re.compile(r"[^\W\d]\s*,|,.*,")  # and not one with a decimal comma

@@ -17,9 +17,9 @@ from ..model._system import System, fields_in_use
 from ..model._values import plain
 from ..networks._predictor import Predictor
 from ..networks._weights import network_class
-from ..readers.channels._keys import FILE_KEYS
+from ..readers.channels._axes import FILE_KEYS
 from ..readers.channels._load import load_links
-from ..storage._storage import check_destination, save_solution, solution_version
+from ..storage._solutions import check_destination, save_solution, solution_version
 from ..support._io import format_tag, refuse_existing
 from ..support._printing import aligned
 from ._shared import find_own_code, given, system_fields

@@ -224,7 +224,7 @@ class _Overrides(Settings):
 
 
 _KINDS: dict[str | None, Any] = {
-    "network": float,
+    "sample": float,
     "user": float | list[float],
     None: dict | str | int,
 }

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..channels._scenario import Scenario, warn_if_undescribed
 from ..model._values import checked
-from ..readers.channels._keys import FILE_KEYS
+from ..readers.channels._axes import FILE_KEYS
 from ._settings import NO_CHANGE, Settings, SystemSettings
 
 VARIED_KEYS = ("noise_spread_db", "power_spread_db", "weight_spread_db", "tau")

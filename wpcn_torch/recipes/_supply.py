@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..channels._scenario import Scenario, seeded_generator
 from ..model._system import DEFAULT_SYSTEM, System
-from ..readers.channels._keys import FILE_KEYS
+from ..readers.channels._axes import FILE_KEYS
 from ..readers.channels._load import load_links
 from ..storage._dataset import LabelledDataset
 from ._settings import SystemSettings

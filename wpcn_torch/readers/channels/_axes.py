@@ -5,6 +5,15 @@ import re
 from collections.abc import Sequence
 from itertools import combinations
 
+FILE_KEYS = (
+    "variable",
+    "axes",
+    "conjugate",
+    "imaginary",
+    "downlink_file",
+    "downlink_variable",
+    "downlink_imaginary",
+)
 _ROLES = ("sample", "antenna", "user", "complex")
 LIKE_SAMPLES = ("subcarrier", "symbol", "time")
 

@@ -11,8 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ._catalogue import MAX_DEPTH, Entry
-from ._names import elements, top_name, within
+from ._catalogue import MAX_DEPTH, Entry, elements, top_name, within
 
 _NUMERIC = re.compile(r"double|single|u?int\d+")
 _OCTAVE_NUMERIC = re.compile(r"(float )?(complex |u?int\d+ )?(matrix|scalar)")

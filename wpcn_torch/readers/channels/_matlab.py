@@ -14,9 +14,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ._catalogue import MAX_DEPTH, MAX_ENTRIES, Entry
+from ._catalogue import MAX_DEPTH, MAX_ENTRIES, Entry, elements, top_name, within
 from ._hdf5 import read_hdf5
-from ._names import elements, top_name, within
 from ._text import read_table
 
 _HEADER_BYTES, _TAG_BYTES, _PEEK_BYTES = 128, 8, 4096
