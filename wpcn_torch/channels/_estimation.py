@@ -1,4 +1,4 @@
-"""From estimates to the channels behind them, and back."""
+"""Imperfect CSI: draws true channels around an estimate, and estimates of true channels."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ def _disturbed(
     h: Array, g: Array | None, channel_error: Given, generator: torch.Generator, draws: int | None,
     shrink: bool,
 ) -> tuple[Tensor, Tensor | None]:  # fmt: skip
-    """Each link plus noise of ν times its power; if `shrink`, over 1 + ν."""
+    """Add Gaussian noise of ν times its power to each link; if `shrink`, divide by 1 + ν."""
     uplink, downlink = checked_links(h, g)
     share = in_double(checked(channel_error, "channel_error"), uplink.device)
     batch = joint_shape(
@@ -46,19 +46,31 @@ def draw_true_channels(
     generator: torch.Generator,
     draws: int | None = None,
 ) -> tuple[Tensor, Tensor | None]:
-    """Draw h_k + e_k, with independent entries of e_k from CN(0, ν ‖h_k‖²/M), and likewise for g.
+    """Draw true channels h_k + e_k around estimates, with entries of e_k from CN(0, ν ‖h_k‖²/M).
 
     The truth is then stronger than the estimate. To compare errors, see `estimate_channels`.
 
     Args:
         h: Estimates of the uplink channels `(..., M, K)`.
-        g: Those of the downlink, `(..., N, K)`. `None` means `g = h`, with one error for both.
+        g: Estimates of the downlink `(..., N, K)`. `None` means `g = h`, with one error for both.
         channel_error: ν, as a ratio or like "-10 dB"; broadcasts against the batch shape.
         generator: The source of the errors.
-        draws: If given, so many are drawn for each network, along a new first axis.
+        draws: If given, so many are drawn for each sample, along a new first axis.
 
     Returns:
         The true `h` and `g`, which is `None` if the estimate's was. Gradients reach the estimates.
+
+    Raises:
+        ValueError: If `channel_error` is negative, or the shapes do not broadcast.
+
+    Example:
+        >>> import torch
+        >>> import wpcn_torch as wpcn
+        >>> h, g = wpcn.draw_true_channels(
+        ...     wpcn.paper_channel(), channel_error="-10 dB", generator=torch.Generator(), draws=3
+        ... )
+        >>> tuple(h.shape), g
+        ((3, 6, 4), None)
     """
     return _disturbed(h, g, channel_error, generator, draws, shrink=False)
 
@@ -74,7 +86,26 @@ def estimate_channels(
     """Draw estimates (h_k + n_k)/(1 + ν) of true channels, with n_k from CN(0, ν ‖h_k‖²/M).
 
     That is the linear MMSE estimate at a pilot SNR of 1/ν. Its error has ν times its own power, so
-    `channel_error` means what it does everywhere. The arguments and the result are as for
-    `draw_true_channels`, with the truth and the estimates changing places.
+    `channel_error` means what it does everywhere.
+
+    Args:
+        h: The true uplink channels `(..., M, K)`.
+        g: The true downlink channels `(..., N, K)`. `None` means `g = h`, with one error for both.
+        channel_error: ν, as a ratio or like "-10 dB"; broadcasts against the batch shape.
+        generator: The source of the noise.
+        draws: If given, so many are drawn for each sample, along a new first axis.
+
+    Returns:
+        The estimates of `h` and of `g`, which is `None` if `g` was. Gradients reach the truth.
+
+    Raises:
+        ValueError: If `channel_error` is negative, or the shapes do not broadcast.
+
+    Example:
+        >>> import torch
+        >>> import wpcn_torch as wpcn
+        >>> h = wpcn.paper_channel()
+        >>> wpcn.estimate_channels(h, channel_error=0, generator=torch.Generator())[0].equal(h)
+        True
     """
     return _disturbed(h, g, channel_error, generator, draws, shrink=True)

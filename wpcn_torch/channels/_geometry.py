@@ -35,7 +35,7 @@ _NUMBERS = {
 
 
 def as_number(value: Given, name: str, device: torch.device) -> Tensor:
-    """One of those in double precision, from text, a number or a tensor of the batch's shape."""
+    """Convert the argument `name` from text, a number or a tensor to float64, and check it."""
     unit, example, may_be_zero = _NUMBERS[name]
     number = as_real(to_si(value, name, unit, example) if isinstance(value, str) else value, name)
     for entry in extremes(number):
@@ -95,7 +95,7 @@ def _two_spacings(facing: str) -> str:
 def antenna_array(
     shape: int | tuple[int, int], spacing: Given, *, centre: Points = (0, 0, 0), facing: str = "x"
 ) -> Tensor:
-    """The positions of a line or a rectangle of antennas, or of a surface's elements.
+    """Place a uniform linear or planar array of antennas, or the elements of a surface.
 
     Args:
         shape: M for a line, or (rows, columns) for a rectangle, which is numbered row by row.
@@ -108,6 +108,9 @@ def antenna_array(
 
     Returns:
         `(..., M, 3)` in metres, in double precision.
+
+    Raises:
+        ValueError: If `shape`, `spacing` or `facing` is not valid.
 
     Example:
         >>> import wpcn_torch as wpcn
@@ -139,7 +142,7 @@ def antenna_array(
 
 
 def _distances(antennas: Tensor, users: Tensor) -> Tensor:
-    """`(..., M, K)`; `torch.cdist` would lose the digits that a phase needs."""
+    """`(..., M, K)` Each antenna's distance to each user. `torch.cdist` would spoil the phases."""
     squared = (antennas[..., :, None, :] - users[..., None, :, :]).square().sum(-1)
     if not is_mapped(squared) and not squared.all():
         *_, antenna, user = (squared == 0).nonzero()[0].tolist()
@@ -154,7 +157,7 @@ def _distances(antennas: Tensor, users: Tensor) -> Tensor:
 def _checked_scatter(
     scatter: Array | None, rician_factor: Tensor, pairs: torch.Size
 ) -> Tensor | None:
-    """`pairs` is (M, K)."""
+    """Check the fading draws against the Rician factor, and against `pairs` = (M, K)."""
     is_faded = is_mapped(rician_factor) or bool(rician_factor.isfinite().any())
     if is_faded and scatter is None:
         raise ValueError(
@@ -184,8 +187,9 @@ def channel_between(
     rician_factor: Given = math.inf,
     scatter: Array | None = None,
 ) -> Tensor:
-    """h = √L(d) exp(−j 2π d / λ) for each pair, at its true distance d, so also in the near field.
+    """Compute the channel h = √L(d) exp(−j 2π d / λ) between each antenna and each user.
 
+    d is each pair's own distance, so this holds in the near field too. The path loss is
     L(d) = `reference_gain / d**path_loss_exponent`. With a finite Rician factor κ, the phasor
     becomes √(κ/(1+κ)) exp(−j 2π d / λ) + √(1/(1+κ)) `scatter`. All batch shapes broadcast, those
     of tensors that are passed for numbers too. It is plain autograd.
@@ -193,7 +197,7 @@ def channel_between(
     Args:
         antennas: `(..., M, 3)` positions in metres. With 2 coordinates, z is 0. Lists may hold
             tensors, like `[[x, 0.0], [3.0, 1.0]]`, and gradients reach them.
-        users: `(..., K, 3)`, likewise.
+        users: `(..., K, 3)` positions in metres, in any of the same forms.
         frequency: In hertz, or like "915 MHz".
         path_loss_exponent: 2 in free space.
         reference_gain: The power gain at 1 m, like "-30 dB". The default is free space's, (λ/4π)².
@@ -203,6 +207,10 @@ def channel_between(
 
     Returns:
         Amplitude gains `(..., M, K)`, in double precision.
+
+    Raises:
+        ValueError: If a user is at an antenna, or just one of `scatter` and a finite
+            `rician_factor` is given.
 
     Example:
         >>> import wpcn_torch as wpcn
@@ -241,7 +249,7 @@ def channel_between(
 def surface_channel(
     direct: Array, antennas_to_surface: Array, surface_to_users: Array, phases: Array
 ) -> Tensor:
-    """The channel over a reflecting surface of N elements: direct + A diag(exp(j phases)) B.
+    """Compute the channel over a reflecting surface (RIS): direct + A diag(exp(j phases)) B.
 
     Nothing is conjugated here, and the result serves as `h` or as `g`. Under the beam v, user k
     receives g_kᴴv. So if your transmitter's weights w give it g_kᵀw, then v is `w.conj()`, and the
@@ -249,12 +257,20 @@ def surface_channel(
 
     Args:
         direct: `(..., M, K)` The channel without the surface; zeros if it is blocked.
-        antennas_to_surface: `(..., M, N)` A.
-        surface_to_users: `(..., N, K)` B.
+        antennas_to_surface: `(..., M, N)` A, the channel to the surface's N elements.
+        surface_to_users: `(..., N, K)` B, the channel from those to the users.
         phases: `(..., N)` What each element adds, in radians.
 
     Returns:
         Amplitude gains `(..., M, K)`. If any argument is on a GPU, so are they.
+
+    Raises:
+        ValueError: If the shapes do not fit each other, or `phases` is complex.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> wpcn.surface_channel([[0.25]], [[0.5]], [[0.5]], [0.0]).real.tolist()
+        [[0.5]]
     """
     given = {
         "direct": direct,

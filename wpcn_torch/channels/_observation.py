@@ -15,7 +15,7 @@ NOT_BOTH = "give observe or channel_error, not both: each says what the access p
 
 
 def as_observe(given: Any) -> Observe:
-    """The function itself, or the one at an import path."""
+    """Return the `observe` function, which may be given by its import path."""
     if isinstance(given, str):
         return imported_function(given, "observe", "of h, g and a generator")
     if not callable(given):
@@ -39,12 +39,12 @@ def _checked(seen: Any, truth: Tensor | None, link: str, who: str) -> Tensor | N
 
 
 def _copy(link: Tensor) -> Tensor:
-    """On the CPU, as the generator is, so that a seed gives the same on every device."""
+    """Copy a channel to the CPU, where the generator is, so that a seed repeats on any device."""
     return link.to("cpu", torch.complex128, copy=True)
 
 
 def observed(observe: Observe, h: Tensor, g: Tensor | None, generator: torch.Generator) -> Links:
-    """What it returns for copies of the true channels `(B, M, K)`, once that is checked."""
+    """Call `observe` on copies of the true channels `(B, M, K)`, and check its result."""
     who = f"observe ({name_of(observe)})"
     seen = observe(_copy(h), None if g is None else _copy(g), generator)
     if not isinstance(seen, tuple | list) or len(seen) != 2:

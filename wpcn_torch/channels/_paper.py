@@ -1,4 +1,4 @@
-"""The example network of Liu, Zhang and Chua."""
+"""The example channel of Liu, Zhang and Chua."""
 
 import torch
 from torch import Tensor
@@ -14,10 +14,19 @@ _CHANNEL = [
 
 
 def paper_channel(as_printed: bool = False) -> Tensor:
-    """The paper's example channel, complex128 `(6, 4)`: users at 1, 1.4, 1.8 and 2 m.
+    """Return the paper's example channel: 6 antennas, and users at 1, 1.4, 1.8 and 2 m.
 
-    The printed matrix has +0.0081 in row 1, column 4. Only −0.0081 reproduces the paper's own
-    power table, so that is the default; `as_printed` gives the other.
+    Args:
+        as_printed: The printed matrix has +0.0081 in row 1, column 4. Only −0.0081 reproduces the
+            paper's own power table, so that is the default.
+
+    Returns:
+        Amplitude gains `(6, 4)`, complex128.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> tuple(wpcn.paper_channel().shape)
+        (6, 4)
     """
     channel = torch.tensor(_CHANNEL, dtype=torch.complex128)
     if as_printed:

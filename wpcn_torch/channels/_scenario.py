@@ -17,7 +17,7 @@ _INDEX_BITS = 29  # with three bits for the stream, the 32 that torch keeps of a
 
 
 def seeded_generator(seed: int, stream: str, index: int = 0) -> torch.Generator:
-    """A generator for each index. Different streams never share one, whatever the seeds."""
+    """Make the generator for one index of a named stream. Different streams never share one."""
     if seed < 0:
         raise ValueError(f"the seed must be 0 or more, got {seed}")
     offset = int(np.random.SeedSequence(seed).generate_state(1)[0])
@@ -27,12 +27,12 @@ def seeded_generator(seed: int, stream: str, index: int = 0) -> torch.Generator:
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A distribution of networks: h_k = √(L_k) (√(κ/(1+κ)) a(φ_k) + √(1/(1+κ)) n_k).
+    """The paper's Rician channel model: h_k = √(L_k) (√(κ/(1+κ)) a(φ_k) + √(1/(1+κ)) n_k).
 
     L_k = `reference_gain / d_k**path_loss_exponent`, a(φ)_m = exp(−jπ m sin φ), and n_k is
     standard complex Gaussian.
 
-    Attributes:
+    Args:
         antennas: Their number at the access point, M.
         users: Their number, K.
         distances: Fixed distances in metres, one for all users or one each. `None` draws them.
@@ -40,11 +40,21 @@ class Scenario:
         angles: Fixed directions in degrees from broadside, likewise. `None` draws them.
         angle_range: Degrees between which directions are drawn uniformly.
         rician_factor: κ as a power ratio; 0 is Rayleigh fading, `inf` pure line of sight.
-        path_loss_exponent: See above.
+        path_loss_exponent: The exponent of the distance in L_k.
         reference_gain: The power gain at 1 m.
         reciprocal: Whether g = h. If not, g has the same geometry and fading of its own.
         beacon_antennas: N, if the energy comes from an array of its own. Then g has N rows, and
             `reciprocal` is false.
+
+    Raises:
+        ValueError: If a value is out of range, or a list does not have one entry for each user.
+
+    Example:
+        >>> import torch
+        >>> import wpcn_torch as wpcn
+        >>> h, g = wpcn.Scenario(users=3).draw(100, torch.Generator().manual_seed(0))
+        >>> tuple(h.shape), g
+        ((100, 6, 3), None)
     """
 
     __pydantic_config__: ClassVar[Any] = {"extra": "forbid"}
@@ -98,9 +108,18 @@ class Scenario:
         object.__setattr__(self, name, tuple(values.tolist()) if values.ndim else float(values))
 
     def draw(self, samples: int, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
-        """Uplink and downlink channels, complex128 `(samples, M, K)` on the generator's device.
+        """Draw independent channel realisations.
 
-        The downlink is `None` if the scenario is reciprocal, and `(samples, N, K)` from a beacon.
+        Args:
+            samples: How many to draw.
+            generator: The source of the randomness. The channels are on its device.
+
+        Returns:
+            The uplink `(samples, M, K)` and the downlink `(samples, N, K)`, as complex128 amplitude
+            gains. The downlink is `None` if the scenario is reciprocal.
+
+        Raises:
+            ValueError: If `samples` is negative.
         """
         if samples < 0:
             raise ValueError(f"samples must be 0 or more, got {samples}")
@@ -123,7 +142,7 @@ class Scenario:
 
 
 def warn_if_undescribed(scenario: Scenario, file: str) -> None:
-    """A `file` holds a scenario's fields, and cannot hold the `draw` of a subclass."""
+    """Warn if a subclass overrides `draw`, since the `file` can store only a scenario's fields."""
     if overrides(scenario, Scenario, "draw"):
         warnings.warn(
             f"{type(scenario).__name__}.draw is used now, but {file} can describe only a plain "

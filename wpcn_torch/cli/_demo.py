@@ -9,7 +9,7 @@ import torch
 
 from ..api._solve import solve
 from ..channels._scenario import Scenario
-from ..evaluation._recipe import Plan
+from ..evaluation._recipe import EvaluationRecipe
 from ..recipes._recipe import Recipe
 from ..support._io import refuse_used_folder
 from ..training._generate import generate_dataset
@@ -31,9 +31,9 @@ def _train(out: Path) -> None:
     train(Recipe.model_validate(settings | {"sources": sources}), out / "run", progress=True)
 
 
-def _table(title: str, folder: Path, **plan: Any) -> dict[str, Any]:
+def _table(title: str, folder: Path, **recipe: Any) -> dict[str, Any]:
     """Show a comparison, and return its reports."""
-    comparison = Plan.model_validate(plan).run(folder, progress=True).comparisons[""]
+    comparison = EvaluationRecipe.model_validate(recipe).run(folder, progress=True).comparisons[""]
     say(f"{title}. {comparison}")
     return comparison.reports
 
@@ -77,7 +77,7 @@ def run(arguments: Namespace) -> None:
     """Generate, train and evaluate."""
     out = arguments.out or fresh_folder("demo")
     refuse_used_folder(out)
-    print(f"1/3 Labelling {_LABELS:,} networks of 6 antennas and 4 users", file=sys.stderr)
+    print(f"1/3 Labelling {_LABELS:,} channels of 6 antennas and 4 users", file=sys.stderr)
     generate_dataset(out / "data", Scenario(), _LABELS, progress=True)
     print("2/3 Training a predictor for exact and for estimated channels", file=sys.stderr)
     _train(out)

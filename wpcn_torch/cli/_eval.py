@@ -4,7 +4,7 @@ import json
 import sys
 from argparse import Namespace
 
-from ..evaluation._recipe import Plan
+from ..evaluation._recipe import EvaluationRecipe
 from ..recipes._settings import load_settings
 from ..support._io import as_path
 from ._shared import fresh_folder, recipe_changes, say, source_of
@@ -34,9 +34,9 @@ def run(arguments: Namespace) -> None:
             if len(errors) == 1
             else {"sweep": {"parameter": "channel_error", "values": errors}}
         )
-    plan = load_settings(Plan, arguments.recipe, changes, arguments.set)
+    recipe = load_settings(EvaluationRecipe, arguments.recipe, changes, arguments.set)
     out = arguments.out or fresh_folder("eval")
-    results = plan.run(out, progress=True)
+    results = recipe.run(out, progress=True)
     if arguments.json:
         print(json.dumps(results.summary, allow_nan=False))
     else:

@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> None:
     if arguments.channels is not None:
         source = load_links(arguments.channels, **given(arguments, FILE_KEYS))
     elif arguments.samples is None:
-        raise ValueError("say how many networks to draw with --samples")
+        raise ValueError("say how many samples to draw with --samples")
     else:
         source = Scenario(**described.get("scenario", {}))
     if shared := int(os.environ.get("WORLD_SIZE", 1)) > 1:
@@ -43,4 +43,4 @@ def run(arguments: Namespace) -> None:
         counts = ", ".join(
             f"{count} {Status(code).name.lower()}" for code, count in codes.most_common()
         )
-        print(f"{arguments.out} holds {len(dataset)} labelled networks: {counts}")
+        print(f"{arguments.out} holds {len(dataset)} labelled samples: {counts}")

@@ -43,7 +43,7 @@ def numbers(text: str) -> list[float]:
 
 
 def path(text: str) -> Path:
-    """With ~ expanded, which a shell does not do after an equals sign."""
+    """Read a path, and expand its ~, which a shell does not do after an equals sign."""
     return as_path(text)
 
 
@@ -129,9 +129,9 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("file", "file", ".mat, .h5, .npy, .npz, .pt, .xlsx, .csv or .txt")
     parser.add_argument("--method", choices=METHODS, help="default optimal")
     add("--checkpoint", "PATH", "solve with this trained predictor", path)
-    add("--network", "MODULE.CLASS", "its network, if that is your own")
+    add("--network", "MODULE.CLASS", "its neural network, if that is your own")
     add("--channel-error", "ERROR", "of the estimates, like -10dB; for learned and sample-average")
-    add("--plot", "FILE", "draw the first network's beams and powers as .pdf, .png or .svg", path)
+    add("--plot", "FILE", "draw the first sample's beams and powers as .pdf, .png or .svg", path)
     add("--angles", "A[,A...]", "the users' directions in degrees, to mark in the plot", numbers)
     add("--tau", "TAU", "fix the downlink share (default: optimise it)", float)
     add("--tol", "TOL", "relative accuracy of an iterative method (default 1e-6)", float)
@@ -170,7 +170,7 @@ def _eval(parser: argparse.ArgumentParser) -> None:
     add = _flags(parser)
     stored = "a run's folder, .ckpt or .safetensors; may repeat"
     add("--checkpoint", "[NAME=]PATH", stored, action="append", default=[])
-    add("--network", "MODULE.CLASS", "the checkpoints' network, if it is your own")
+    add("--network", "MODULE.CLASS", "the checkpoints' neural network, if your own")
     quick = "default: all but alternating, sample-average and the local methods"
     add("--methods", "A,B", quick, lambda text: text.replace(",", " ").split())
     add("--samples", "N", "default: 2000 draws, or all stored channels", count)
@@ -201,7 +201,7 @@ def _recipe(parser: argparse.ArgumentParser) -> None:
 
 _COMMANDS = {
     "demo": (_demo, "label channels, train a predictor and compare it, in about two minutes"),
-    "solve": (_solve, "solve the networks in a channel file"),
+    "solve": (_solve, "solve every sample in a channel file"),
     "generate": (_generate, "label channels with a method; run it again to resume"),
     "train": (_train, "train a predictor"),
     "eval": (_eval, "compare predictors and methods on the same channels"),

@@ -1,4 +1,4 @@
-"""From flags to the library's arguments, for more than one command."""
+"""Converts flags to the library's arguments, for more than one command."""
 
 import itertools
 import os
@@ -20,7 +20,7 @@ _TWO_POWERS = re.compile(r"[^\W\d]\s*,|,.*,")  # and not one with a decimal comm
 
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of the flags that were set."""
+    """Return the values of those flags among `names` that were set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
@@ -56,7 +56,7 @@ def system_fields(arguments: Namespace) -> dict[str, Any]:
 
 
 def find_own_code() -> None:
-    """As for `python -m`, a network or a loss of the user's own may live in the working folder."""
+    """Let a user's own neural network or loss be imported from the working folder."""
     sys.path.append(str(Path.cwd()))
 
 
@@ -119,7 +119,7 @@ def tensorboard_command(folder: Path) -> str:
 
 
 def report_a_full_disk_once() -> None:
-    """TensorBoard's thread prints it, and then hands it to the main thread all the same."""
+    """Silence TensorBoard's thread on a full disk, which the main thread reports too."""
     report = threading.excepthook
     threading.excepthook = lambda fault: (
         None if isinstance(fault.exc_value, OSError) else report(fault)

@@ -43,7 +43,7 @@ def _as_json(solution: Solution) -> str:
     return json.dumps(header | lists, allow_nan=False)
 
 
-def _one_network(solution: Solution) -> str:
+def _one_sample(solution: Solution) -> str:
     bound = float(solution.upper_bound)
     proof = f" (proved at most {bound:.8g})" if math.isfinite(bound) else ""
     columns = [solution.user_rates, 1e3 * solution.powers, 1e3 * solution.budgets, solution.airtime]
@@ -63,7 +63,7 @@ def _one_network(solution: Solution) -> str:
     )
 
 
-def _many_networks(solution: Solution) -> str:
+def _many_samples(solution: Solution) -> str:
     rows = [["", "Mean", "Least", "Median", "Greatest"]]
     for name, values in (("rate (bit/s/Hz)", solution.rate), ("tau", solution.tau)):
         figures = values.mean(), values.min(), values.median(), values.max()
@@ -139,7 +139,7 @@ def run(arguments: Namespace) -> None:
             arguments.plot,
             overwrite=arguments.overwrite,
         )
-        print(f"drew the first network in {arguments.plot}", file=sys.stderr)
+        print(f"drew the first sample in {arguments.plot}", file=sys.stderr)
     if arguments.out is not None:
         save_solution(solution, arguments.out, overwrite=arguments.overwrite)
         print(f"wrote {arguments.out}", file=sys.stderr)
@@ -147,4 +147,4 @@ def run(arguments: Namespace) -> None:
         print(_as_json(solution))
         return
     print(f"method: {solution.method}\nsystem: {_described(system)}")
-    print(_one_network(solution) if len(solution) == 1 else _many_networks(solution))
+    print(_one_sample(solution) if len(solution) == 1 else _many_samples(solution))

@@ -1,4 +1,4 @@
-"""`wpcn.compare`: every entrant on the same channels, against the optimum."""
+"""`wpcn.compare`: every method on the same channels, against the optimum."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -26,9 +26,9 @@ from ..support._statistics import share_statistics
 from ..support._user_code import name_of
 from ._comparison import Comparison
 from ._measure import (
-    Contest,
-    Entrant,
+    EvaluationSet,
     Measurement,
+    MethodFunction,
     Scores,
     Skipped,
     measure,
@@ -40,10 +40,10 @@ from ._report import RAISED, Curve, Report, confidence_half_width
 DEFAULT_METHODS = tuple(name for name, listing in LISTINGS.items() if not listing.is_slow)
 
 
-def _method(name: str, seed: int, error: float | None, progress: bool) -> Entrant:
+def _built_in(name: str, seed: int, error: float | None, progress: bool) -> MethodFunction:
     checked_options(name)
 
-    def entrant(h: Tensor, g: Tensor | None, system: System, **_: Tensor) -> Solution:
+    def method(h: Tensor, g: Tensor | None, system: System, **_: Tensor) -> Solution:
         # Seeded afresh, so that repeats for timing do not change what is scored.
         offered: dict[str, Any] = {
             "generator": seeded_generator(seed, "beams"),
@@ -52,10 +52,10 @@ def _method(name: str, seed: int, error: float | None, progress: bool) -> Entran
         options = {key: value for key, value in offered.items() if key in LISTINGS[name].options}
         return solve(h, g, system, name, progress=progress and len(h) > 1, **options)
 
-    return entrant
+    return method
 
 
-def _own(name: str, given: Any, error: float | None) -> Entrant:
+def _user_method(name: str, given: Any, error: float | None) -> MethodFunction:
     taken = *METHODS, *(reference + ON_TRUTH for reference in METHODS)
     if name in taken or not name.strip() or not name.isprintable():
         raise ValueError(
@@ -72,11 +72,11 @@ def _own(name: str, given: Any, error: float | None) -> Entrant:
 
     # It may run an optimiser of its own, and must not spoil its inputs for the others.
     @torch.enable_grad()
-    def entrant(h: Tensor, g: Tensor | None, system: System, **extras: Tensor) -> Any:
+    def method(h: Tensor, g: Tensor | None, system: System, **extras: Tensor) -> Any:
         copies = {key: value.clone() for key, value in extras.items()}
         return given(h.clone(), None if g is None else g.clone(), system, **copies)
 
-    return entrant
+    return method
 
 
 def _flat_extras(extras: Mapping[str, Array], batch: torch.Size) -> dict[str, Tensor]:
@@ -86,13 +86,13 @@ def _flat_extras(extras: Mapping[str, Array], batch: torch.Size) -> dict[str, Te
         if value.shape[: len(batch)] != batch:
             raise ValueError(
                 f"extras[{name!r}] has shape {tuple(value.shape)}, but must begin with the batch "
-                f"shape {tuple(batch)}; expand it, or let the entrant close over it"
+                f"shape {tuple(batch)}; expand it, or let your function close over it"
             )
         flat[name] = value.reshape(batch.numel(), *value.shape[len(batch) :])
     return flat
 
 
-def _networks(
+def _evaluation_set(
     h: Array,
     g: Array | None,
     system: System,
@@ -101,7 +101,7 @@ def _networks(
     observe: Observe | None,
     seed: int,
     extras: Mapping[str, Array],
-) -> Contest:
+) -> EvaluationSet:
     problem, batch = make_problem(h, g, system, None)
     problem = problem.map(Tensor.detach).in_double()
     if not len(problem):
@@ -110,16 +110,16 @@ def _networks(
     flat = index_system(
         system, batch, lambda value: value.reshape(len(problem), *value.shape[len(batch) :])
     )
-    networks = Contest(seen, flat, extras=_flat_extras(extras, batch))
+    samples = EvaluationSet(seen, flat, extras=_flat_extras(extras, batch))
     generator = seeded_generator(seed, "evaluation", 1)
     if observe is not None:
-        return replace(networks, seen=observed(observe, *seen, generator), truth=seen)
+        return replace(samples, seen=observed(observe, *seen, generator), truth=seen)
     if error is None:
-        return networks
+        return samples
     drawn: dict[str, Any] = {"channel_error": error, "generator": generator}
     if given == "truth":
-        return replace(networks, seen=estimate_channels(*seen, **drawn), truth=seen)
-    return replace(networks, truth=draw_true_channels(*seen, **drawn))
+        return replace(samples, seen=estimate_channels(*seen, **drawn), truth=seen)
+    return replace(samples, truth=draw_true_channels(*seen, **drawn))
 
 
 def _why_skipped(name: str, error: BaseException) -> str:
@@ -134,16 +134,19 @@ def _why_skipped(name: str, error: BaseException) -> str:
 
 
 def _measure_all(
-    runs: dict[str, tuple[Entrant, Contest]], reference: str, timed: bool, progress: bool
+    runs: dict[str, tuple[MethodFunction, EvaluationSet]],
+    reference: str,
+    timed: bool,
+    progress: bool,
 ) -> tuple[dict[str, Measurement], dict[str, str]]:
-    """The measurement of each entrant that applies, and for each the reason if it does not."""
+    """Measure each method that applies. Also return why each of the others was skipped."""
     found, skipped = {}, {}
     for name in sorted(runs, key=lambda name: name != reference):
-        entrant, networks = runs[name]
+        method, samples = runs[name]
         uplink = uplink_kind_of(name) if name in METHODS else None
         try:
-            with progress_bar(progress, len(networks), name, " networks", leave=False) as bar:
-                found[name] = measure(entrant, uplink, networks, timed, bar)
+            with progress_bar(progress, len(samples), name, " samples", leave=False) as bar:
+                found[name] = measure(method, uplink, samples, timed, bar)
         except Skipped as stop:
             (error,) = stop.args
             if name.removesuffix(ON_TRUTH) == reference:
@@ -154,21 +157,21 @@ def _measure_all(
     return {name: found[name] for name in runs if name in found}, skipped
 
 
-def _yardstick(name: str, best: Scores, is_chosen: bool) -> Tensor:
-    """`(N,)` What shares are of; 0 for a network that has none."""
-    if is_chosen:  # it need prove nothing, and its ceiling may hold only for its own channels
+def _reference_rate(name: str, best: Scores, is_chosen: bool) -> Tensor:
+    """`(N,)` The rate that the others are fractions of; 0 for a sample that has none."""
+    if is_chosen:  # it need prove nothing, and its upper bound may hold only for its own channels
         return best.rate
-    # Where an exact method's gap is open, the ceiling stands in, so that no share is flattered.
+    # Where an exact method's gap is open, the upper bound stands in, so that no share is flattered.
     is_open = best.is_unconverged & (not is_local(name))
     return torch.where(best.ok & ~is_open, best.rate, best.upper_bound)
 
 
 def _report(
-    name: str, measured: Measurement, best: Scores, yardstick: Tensor
+    name: str, measured: Measurement, best: Scores, reference_rate: Tensor
 ) -> tuple[Report, Tensor]:
-    """The entrant's line, and its shares of the reference over the networks that can be served."""
-    servable, found = yardstick > 0, measured.scores
-    share = (found.rate / yardstick)[servable]
+    """Build a method's report, and its fractions of the reference on the servable samples."""
+    servable, found = reference_rate > 0, measured.scores
+    share = (found.rate / reference_rate)[servable]
     report = Report(
         name=name,
         rates=found.rate,
@@ -192,7 +195,7 @@ def compare(
     g: Array | None = None,
     system: System = DEFAULT_SYSTEM,
     methods: Sequence[str] = DEFAULT_METHODS,
-    predictors: Mapping[str, Predictor | Entrant] | None = None,
+    predictors: Mapping[str, Predictor | MethodFunction] | None = None,
     *,
     channel_error: float | str | None = None,
     given: str = "estimate",
@@ -212,19 +215,19 @@ def compare(
     Args:
         h: Uplink channels `(..., M, K)`. The work is in double precision.
         g: Downlink channels; `None` means `g = h`.
-        system: As for `solve`.
+        system: The WPCN's constants.
         methods: Names from `METHODS`. The usual reference always comes first: `optimal`, or
             `noma` under the sum; where those do not apply, `local-sdma` or `local-noma`. The
             default leaves out the slow `alternating`, `sample-average` and other local methods.
             One that does not apply is reported as skipped.
-        predictors: More entrants, by name: each a `Predictor`, or any `f(h, g, system)` that
-            returns a `Solution` for a batch `(B, M, K)`. One that changes the channels, as a
-            reflecting surface does, returns `(solution, h)` or `(solution, h, g)`. It is rescored
-            on those and marked in the table, and needs exact channels. One that raises a
-            `ValueError` is left out, with a warning that names the line.
-        channel_error: The error of the estimates, like 0.1 or "-10 dB". Entrants decide τ and the
-            beams from the same estimates, and are scored on the same truth. Shares are then of
-            the reference that knows the truth, such as "optimal-on-truth".
+        predictors: Your own methods and baselines, by name: each a `Predictor`, or any `f(h, g,
+            system)` that returns a `Solution` for a batch `(B, M, K)`. One that changes the
+            channels, as a reflecting surface does, returns `(solution, h)` or `(solution, h, g)`.
+            It is rescored on those and marked in the table, and needs exact channels. One that
+            raises a `ValueError` is left out, with a warning that names the line.
+        channel_error: The error of the estimates, like 0.1 or "-10 dB". Methods decide τ and the
+            beams from the same estimates, and are scored on the same truth. Rates are then
+            fractions of the reference that knows the truth, such as "optimal-on-truth".
         given: What `h` and `g` are: the "truth", of which estimates are drawn, or the "estimate",
             around which a truth is drawn. Only the first makes errors comparable.
         observe: In place of a `channel_error`, a function that returns what the access point sees,
@@ -233,14 +236,26 @@ def compare(
             slots as it decided them, with the powers capped at the true budgets. By default the
             uplink is redone on the truth, and a baseline whose own uplink is of a worse kind gets a
             warning and a mark in the table. On exact channels every uplink is kept.
-        extras: Tensors with the batch shape in front. Each entrant that is a function gets its
-            rows of them as keywords.
-        reference: The method or entrant that shares are of, in place of the usual one. Networks on
-            which it fails have no share.
+        extras: Tensors with the batch shape in front. Each of `predictors` that is a function
+            gets its rows of them as keywords.
+        reference: The method or predictor that rates are given as fractions of, in place of the
+            optimum. Samples on which it fails have no fraction.
         seed: For those draws, and the methods that take a generator.
         timed: Each call is made at least twice and the least time counts, so that none includes a
-            compile. If false, each entrant sees each network once, and no times are reported.
+            compile. If false, each method sees each sample once, and no times are reported.
         progress: Show bars on stderr.
+
+    Returns:
+        A `Comparison`, with a `Report` for each method. Print it for a table.
+
+    Raises:
+        ValueError: If a name or an argument is wrong, or the reference does not apply.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> found = wpcn.compare(wpcn.paper_channel(), methods=["zf-joint"], timed=False)
+        >>> round(found.reports["zf-joint"].share_mean, 3)
+        0.973
     """
     error = None if channel_error is None else as_error(channel_error)
     if given not in ("estimate", "truth"):
@@ -249,54 +264,56 @@ def compare(
         if error is not None:
             raise ValueError(NOT_BOTH)
         observe, given = as_observe(observe), "truth"
-    own = {name: _own(name, entrant, error) for name, entrant in (predictors or {}).items()}
-    networks = _networks(h, g, system, error, given, observe, seed, extras or {})
-    networks.keep_uplink = bool(keep_uplink) and networks.truth is not None
-    h, g = networks.seen
+    own = {name: _user_method(name, method, error) for name, method in (predictors or {}).items()}
+    samples = _evaluation_set(h, g, system, error, given, observe, seed, extras or {})
+    samples.keep_uplink = bool(keep_uplink) and samples.truth is not None
+    h, g = samples.seen
     usual = reference_for(system, (h if g is None else g).shape[1])
     chosen = usual if reference is None else reference
     if chosen not in (*own, *METHODS):
         raise ValueError(f"reference must name a method or one of the predictors, got {chosen!r}")
     names = (usual, *([methods] if isinstance(methods, str) else methods), chosen)
-    entrants = {
-        name: _method(name, seed, error, progress) for name in names if name not in own
+    functions = {
+        name: _built_in(name, seed, error, progress) for name in names if name not in own
     } | own
-    runs = {name: (entrant, networks) for name, entrant in entrants.items()}
-    if networks.truth is not None:
-        knowing = replace(networks, seen=networks.truth, truth=None)
+    runs = {name: (method, samples) for name, method in functions.items()}
+    if samples.truth is not None:
+        knowing = replace(samples, seen=samples.truth, truth=None)
         told_no_error = (
-            _own(chosen, (predictors or {})[chosen], None)
+            _user_method(chosen, (predictors or {})[chosen], None)
             if chosen in own
-            else _method(chosen, seed, None, progress)
+            else _built_in(chosen, seed, None, progress)
         )
         runs[chosen + ON_TRUTH] = told_no_error, knowing
     found, skipped = _measure_all(runs, chosen, timed, progress)
     best = found.get(chosen + ON_TRUTH, found[chosen]).scores
-    yardstick = _yardstick(chosen, best, chosen != usual)
+    reference_rate = _reference_rate(chosen, best, chosen != usual)
     reports, curves = {name: Report(name=name, skipped=skipped.get(name)) for name in runs}, {}
     for name, measurement in found.items():
-        reports[name], share = _report(name, measurement, best, yardstick)
+        reports[name], share = _report(name, measurement, best, reference_rate)
         owner = name.removesuffix(ON_TRUTH) if name not in own else name
         style = method_style([*own].index(owner) if owner in own else name)
         curves[name] = Curve(share, measurement.first_beams, style)
     reasons = {name: why_it_failed(measurement) for name, measurement in found.items()}
-    count, antennas, users = networks.seen[0].shape
+    count, antennas, users = samples.seen[0].shape
     return Comparison(
         reports=reports,
         samples=count,
         antennas=antennas,
         users=users,
-        unservable=int((yardstick == 0).sum()),
+        unservable=int((reference_rate == 0).sum()),
         system=system,
         channel_error=error,
         given=given,
         observe=None if observe is None else name_of(observe),
-        keep_uplink=networks.keep_uplink,
-        _beacon=None if networks.seen[1] is None else networks.seen[1].shape[1],
+        keep_uplink=samples.keep_uplink,
+        _beacon=None if samples.seen[1] is None else samples.seen[1].shape[1],
         _curves=curves,
         _reference=chosen,
         _is_chosen=chosen != usual,
         _own_channels=tuple(name for name in found if found[name].has_own_channels),
         _better_uplinks=tuple(name for name in found if found[name].got_better_uplink),
-        _failures=tuple((name, why) for name, why in reasons.items() if why and yardstick.any()),
+        _failures=tuple(
+            (name, why) for name, why in reasons.items() if why and reference_rate.any()
+        ),
     )

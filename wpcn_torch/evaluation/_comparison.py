@@ -25,15 +25,21 @@ class Comparison:
 
     Attributes:
         reports: Each method's `Report`, by name.
-        samples: How many networks were solved.
+        samples: How many samples were solved.
         antennas: Their number at the access point, M.
         users: Their number, K.
-        unservable: How many of them no allocation can serve; or a `reference` of your own does not.
+        unservable: How many samples no allocation can serve, or your own `reference` fails on.
         system: The system that they were solved for.
-        channel_error: ν, if the entrants saw only estimates.
+        channel_error: ν, if the methods saw only estimates.
         given: Whether the channels that were passed were those "estimate"s or the "truth".
-        observe: The name of the function that gave what the entrants saw, if there was one.
+        observe: The name of the function that gave what the methods saw, if there was one.
         keep_uplink: Whether uplinks that were decided on estimates were scored as they stood.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> found = wpcn.compare(wpcn.paper_channel(), methods=["tdma"], timed=False)
+        >>> list(found.reports), found.samples
+        (['optimal', 'tdma'], 1)
     """
 
     reports: dict[str, Report]
@@ -48,12 +54,15 @@ class Comparison:
     keep_uplink: bool = False
     _beacon: int | None = field(default=None, repr=False)  # the rows of a separate g
     _curves: dict[str, Curve] = field(repr=False)
-    _angles: Tensor | None = field(default=None, repr=False)  # (K,) of the first network's users
+    _angles: Tensor | None = field(default=None, repr=False)  # (K,) of the first sample's users
     _reference: str = field(default="", repr=False)  # the method that the shares are of
     _is_chosen: bool = field(default=False, repr=False)  # whether that is not the usual one
-    _own_channels: tuple[str, ...] = field(default=(), repr=False)  # who returned channels
-    _better_uplinks: tuple[str, ...] = field(default=(), repr=False)  # who was given one
-    _failures: tuple[tuple[str, str], ...] = field(default=(), repr=False)  # who always failed, why
+    # The methods that returned channels.
+    _own_channels: tuple[str, ...] = field(default=(), repr=False)
+    # The methods that got a better uplink.
+    _better_uplinks: tuple[str, ...] = field(default=(), repr=False)
+    # Each method that failed on every sample, and why.
+    _failures: tuple[tuple[str, str], ...] = field(default=(), repr=False)
 
     def _shares_of(self) -> str:
         return self._reference or next(iter(self._curves))  # an earlier release kept no name
@@ -62,31 +71,34 @@ class Comparison:
         return is_local(self._reference) and not self._is_chosen
 
     def _caption(self) -> str:
-        text = f"Networks: {self.samples}. Antennas: {self.antennas}. Users: {self.users}."
+        text = f"Samples: {self.samples}. Antennas: {self.antennas}. Users: {self.users}."
         if self._beacon not in (None, self.antennas):
             text += f" Beacon antennas: {self._beacon}."
         if self._is_chosen or self._is_local():
             text += " Rates are sums." * (self.system.objective == "sum")
         if self._is_chosen:
-            text += f" Shares are of {self._reference}."
+            text += f" Percentages are of {self._reference}."
         elif self._is_local():
-            text += f" No exact method applies, so shares are of {self._reference}, a local search."
+            text += (
+                f" No exact method applies, so percentages are of {self._reference}, "
+                "a local search."
+            )
         elif self.system.objective == "sum":
-            text += " Rates are sums, and shares are of NOMA's."
+            text += " Rates are sums, and percentages are of NOMA's."
         if self.channel_error:
             text += f" Channel error: {10 * math.log10(self.channel_error):.3g} dB"
             text += f", with the {self.given} held fixed."
         if self.observe:
-            text += f" Entrants decide from what {self.observe} sees, and are scored on the truth."
+            text += f" Methods decide from what {self.observe} sees, and are scored on the truth."
         if self.unservable:
             who = "The reference fails on" if self._is_chosen else "No method can serve"
-            text += f" {who} {self.unservable}: they count as rate 0, and have no share."
+            text += f" {who} {self.unservable}: they count as rate 0, and have no percentage."
         others = self._curves.keys() & {"tdma", "noma", "local-tdma", "local-noma"}
         if self.system.objective == "min" and others and not (self._is_local() or self._is_chosen):
-            text += " Shares are of SDMA's optimum, which TDMA and NOMA can beat."
+            text += " Percentages are of SDMA's optimum, which TDMA and NOMA can beat."
         text += "".join(f" {note}" for note in self._notes())
         return text + "".join(
-            f" {name} fails on every network: {why}." for name, why in self._failures
+            f" {name} fails on every sample: {why}." for name, why in self._failures
         )
 
     def _notes(self) -> list[str]:
@@ -95,9 +107,9 @@ class Comparison:
             "Uplinks are scored as decided, with powers capped at the true budgets.": (
                 self.keep_uplink
             ),
-            f"An entrant marked{_OWN_CHANNELS} is scored on channels that it returned, which we "
+            f"A method marked{_OWN_CHANNELS} is scored on channels that it returned, which we "
             "cannot check.": self._own_channels,
-            f"An entrant marked{_BETTER_UPLINK} is scored with a better uplink than its own; "
+            f"A method marked{_BETTER_UPLINK} is scored with a better uplink than its own; "
             "keep_uplink scores its own.": self._better_uplinks,
         }
         return [note for note, applies in notes.items() if applies]
@@ -125,17 +137,17 @@ class Comparison:
         return _tables.html_table(self._caption(), self._rows())
 
     def to_markdown(self) -> str:
-        """The table in Markdown."""
+        """Return the caption and the table in Markdown."""
         return (
             f"{_tables.markdown_text(self._caption())}\n\n{_tables.markdown_table(self._rows())}\n"
         )
 
     def to_latex(self) -> str:
-        """The table as a LaTeX `tabular` that needs no package."""
+        """Return the table as a LaTeX `tabular` that needs no package."""
         return f"% {self._caption()}\n{_tables.latex_table(self._rows())}\n"
 
     def to_dict(self) -> dict[str, Any]:
-        """Every number, with the format's version and the machine, ready for strict JSON."""
+        """Return every number, with the format's version and the machine, ready for strict JSON."""
         sizes = {
             name: getattr(self, name) for name in ("samples", "antennas", "users", "unservable")
         }
@@ -172,7 +184,14 @@ class Comparison:
         }
 
     def save(self, folder: PathLike) -> None:
-        """Write JSON, Markdown, LaTeX, plots and TensorBoard logs into a new or empty `folder`."""
+        """Write the results as JSON, Markdown, LaTeX, plots and TensorBoard logs.
+
+        Args:
+            folder: A new or empty folder.
+
+        Raises:
+            FileExistsError: If the folder is not empty.
+        """
         from torch.utils.tensorboard import SummaryWriter
 
         from ..plots._figures import as_card

@@ -30,7 +30,8 @@ from ..solvers.uplink._true_channels import (
 )
 from ..support._errors import Unsupported, warn_user
 
-Entrant = Callable[..., Any]  # from h, g, the system and any extras, to a solution and any channels
+# From h, g, the system and any extras, to a solution and any channels.
+MethodFunction = Callable[..., Any]
 
 _TIMING_SECONDS = 1.0  # repeats stop once they have taken this long
 _TIMED_ALONE, _TIMED_BATCHES = 15, 4
@@ -41,8 +42,8 @@ _MOST_VIOLATION = {torch.float64: 1e-6, torch.float32: 1e-4}
 
 
 @dataclass
-class Contest:
-    """A flat batch as entrants see it, and the true channels if those are only estimates."""
+class EvaluationSet:
+    """A flat batch as methods see it, and the true channels if those are only estimates."""
 
     seen: Links
     system: System
@@ -97,58 +98,60 @@ class Skipped(Exception):
     """The method raised a `ValueError`, which is the cause of this one."""
 
 
-def _with_own_channels(networks: Contest, h: Any, g: Any = None) -> Contest:
-    if networks.truth is not None:
+def _with_own_channels(samples: EvaluationSet, h: Any, g: Any = None) -> EvaluationSet:
+    if samples.truth is not None:
         raise Unsupported(
-            "an entrant that returns its own channels cannot be scored under a channel_error or "
+            "a method that returns its own channels cannot be scored under a channel_error or "
             "observe, since their truth is not known; draw the errors yourself, and use score"
         )
     h, downlink = checked_links(h, g)
-    wanted = len(networks), networks.seen[0].shape[-1]
+    wanted = len(samples), samples.seen[0].shape[-1]
     if any(link.ndim != 3 or link.shape[::2] != wanted for link in (h, downlink)):
         raise TypeError(
-            f"an entrant's channels must have shape ({wanted[0]}, antennas, {wanted[1]}), got "
+            f"a method's channels must have shape ({wanted[0]}, antennas, {wanted[1]}), got "
             f"{tuple(h.shape)} and {tuple(downlink.shape)}"
         )
-    return replace(networks, seen=(h.detach(), None if g is None else downlink.detach()))
+    return replace(samples, seen=(h.detach(), None if g is None else downlink.detach()))
 
 
-def _call(entrant: Entrant, networks: Contest) -> tuple[Solution, float, Contest]:
+def _call(method: MethodFunction, samples: EvaluationSet) -> tuple[Solution, float, EvaluationSet]:
     """Run the method once. Return its solution, its seconds, and the samples to rescore it on."""
     start = time.perf_counter()
     try:
-        with nullcontext() if networks.truth is None else keeping_unserved_beams():
-            answer = entrant(*networks.seen, networks.system, **networks.extras)
+        with nullcontext() if samples.truth is None else keeping_unserved_beams():
+            answer = method(*samples.seen, samples.system, **samples.extras)
         has_links = isinstance(answer, tuple) and len(answer) in (2, 3)
         solution, *links = answer if has_links else [answer]
         if not isinstance(solution, Solution):
             raise TypeError(
-                "an entrant must return a Solution, as wpcn.score does, or (solution, h) or "
+                "a method must return a Solution, as wpcn.score does, or (solution, h) or "
                 f"(solution, h, g) if it changes the channels; got {type(solution).__name__}"
             )
         solution.rate.cpu()  # waits for a GPU
         seconds = time.perf_counter() - start
-        return solution, seconds, _with_own_channels(networks, *links) if links else networks
+        return solution, seconds, _with_own_channels(samples, *links) if links else samples
     except ValueError as error:
         raise Skipped(error) from error
 
 
-def _least_seconds(entrant: Entrant, networks: Contest, first: float, repeats: int) -> float:
+def _least_seconds(
+    method: MethodFunction, samples: EvaluationSet, first: float, repeats: int
+) -> float:
     """Time the method again, since its `first` call on this input may have compiled something."""
-    times = [first, _call(entrant, networks)[1]]
+    times = [first, _call(method, samples)[1]]
     # A short call is at the mercy of whatever else the machine does.
     while len(times) <= repeats and sum(times) - max(times) < _TIMING_SECONDS:
-        times.append(_call(entrant, networks)[1])
+        times.append(_call(method, samples)[1])
     return min(times)
 
 
-def _seconds_alone(entrant: Entrant, networks: Contest) -> float:
+def _seconds_alone(method: MethodFunction, samples: EvaluationSet) -> float:
     """The median time for one sample by itself."""
     times: list[float] = []
-    for row in range(min(_TIMED_ALONE, len(networks))):
+    for row in range(min(_TIMED_ALONE, len(samples))):
         if sum(times) < _TIMING_SECONDS:
-            one = networks[row : row + 1]
-            times.append(_least_seconds(entrant, one, _call(entrant, one)[1], repeats=1))
+            one = samples[row : row + 1]
+            times.append(_least_seconds(method, one, _call(method, one)[1], repeats=1))
     return statistics.median(times)
 
 
@@ -169,30 +172,30 @@ def _as_decided(decision: Solution, truth: Links, system: System) -> Achieved:
 
 
 def _rescore(
-    solution: Solution, networks: Contest, uplink: UplinkKind | None
+    solution: Solution, samples: EvaluationSet, uplink: UplinkKind | None
 ) -> tuple[Scores, bool]:
     """Score the allocations, and say whether they were given a better uplink than their own.
 
     Nothing that the method claims of its rate is believed.
     """
-    system, truth, got_better_uplink = networks.system, networks.truth, False
-    solution = solution._map(lambda t: t.detach().to(networks.seen[0].device), system)
+    system, truth, got_better_uplink = samples.system, samples.truth, False
+    solution = solution._map(lambda t: t.detach().to(samples.seen[0].device), system)
     status, audited = solution.status, solution
     if truth is not None and (is_open := looked_unserved(solution)).any():
         # Only the truth decides whether these users have the energy.
         audited = replace(solution, powers=solution.powers.where(~is_open[:, None], 0))
-    verdict = verify(audited, *networks.seen)
+    verdict = verify(audited, *samples.seen)
     rate, violation = verdict.rate, verdict.violation.nan_to_num(1, 1)
     is_feasible = (violation <= _MOST_VIOLATION.get(solution.rate.dtype, 0)) & rate.isfinite()
     ok = is_feasible & ((status == Status.OK) | ((status == Status.NOT_CONVERGED) & (rate > 0)))
     claimed = solution.rate.double().where(ok, rate)
     if truth is not None:
-        if networks.keep_uplink:
+        if samples.keep_uplink:
             achieved = _as_decided(solution, truth, system)
         else:
             if uplink is None:
                 own = rate.where(ok, 0)
-                uplink, got_better_uplink = infer_uplink_kind(solution, own, networks.seen, system)
+                uplink, got_better_uplink = infer_uplink_kind(solution, own, samples.seen, system)
             achieved = on_the_truth(solution, truth, system, uplink)
         rate, ok = achieved.rate, is_feasible & achieved.ok
     scores = Scores(
@@ -209,18 +212,18 @@ def _rescore(
 
 
 def measure(
-    entrant: Entrant, uplink: UplinkKind | None, networks: Contest, timed: bool, bar: Any
+    method: MethodFunction, uplink: UplinkKind | None, samples: EvaluationSet, timed: bool, bar: Any
 ) -> Measurement:
     """Run the method on all the samples, chunk by chunk; and if `timed`, on a few alone.
 
     `uplink` is the kind to redo on the true channels. `None` infers it from the allocations.
     """
-    alone = _seconds_alone(entrant, networks) if timed else None
-    size = max(1, min(_MOST_SAMPLES, _MOST_ENTRIES // networks.seen[0][0].numel()))
+    alone = _seconds_alone(method, samples) if timed else None
+    size = max(1, min(_MOST_SAMPLES, _MOST_ENTRIES // samples.seen[0][0].numel()))
     parts, seconds, statuses, got_better_uplink = [], 0.0, Counter[str](), False
-    for start in range(0, len(networks), size):
-        chunk = networks[start : start + size]
-        solution, elapsed, scored_on = _call(entrant, chunk)
+    for start in range(0, len(samples), size):
+        chunk = samples[start : start + size]
+        solution, elapsed, scored_on = _call(method, chunk)
         scores, is_better = _rescore(solution, scored_on, uplink)
         parts.append(scores)
         got_better_uplink |= is_better
@@ -228,14 +231,14 @@ def measure(
         if not start:
             beams = solution.beams[:1].detach().cpu().clone()
         if timed:
-            repeats = _TIMED_BATCHES if len(networks) <= size else 1
-            seconds += _least_seconds(entrant, chunk, elapsed, repeats)
+            repeats = _TIMED_BATCHES if len(samples) <= size else 1
+            seconds += _least_seconds(method, chunk, elapsed, repeats)
         bar.update(len(chunk))
     return Measurement(
         scores=Scores(*(torch.cat(column).cpu() for column in zip(*parts, strict=True))),
         access=solution.access,
         first_beams=beams,
-        seconds_batched=seconds / len(networks) if timed else None,
+        seconds_batched=seconds / len(samples) if timed else None,
         seconds_alone=alone,
         has_own_channels=scored_on is not chunk,
         got_better_uplink=got_better_uplink,
@@ -254,7 +257,7 @@ def why_it_failed(found: Measurement) -> str | None:
     advice = "; if it changes the channels, return (solution, h) or (solution, h, g)"
     advice = "" if found.has_own_channels else advice
     return (
-        f"its allocations break a constraint, by a share of up to {violation:.2g}, on "
+        f"its allocations break a constraint, by a fraction of up to {violation:.2g}, on "
         f"the channels and the system that they are rescored on{advice}"
     )
 
@@ -266,7 +269,7 @@ def warn_of_changed_rates(name: str, found: Measurement) -> None:
     if differs.any():
         warn_user(
             f"{name!r} claims a mean rate of {scores.claimed[differs].mean():.4g} on "
-            f"{int(differs.sum())} network(s), but its allocation gives "
+            f"{int(differs.sum())} sample(s), but its allocation gives "
             f"{scores.rescored[differs].mean():.4g}, which is what counts. It was rescored with "
             f"access={found.access!r}: if it uses another scheme, set the Solution's access. "
             "Or it may have used other weights or another objective, or other channels, which it "

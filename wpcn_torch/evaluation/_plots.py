@@ -36,7 +36,7 @@ def _plain_numbers(axis: Axis) -> None:
 
 
 def _rivals(curves: dict[str, Curve], reference: str) -> dict[str, Curve]:
-    """All but the reference that the shares are of, which has no gap."""
+    """Drop the reference from the curves, since it has no gap to itself."""
     reference = reference + ON_TRUTH if reference + ON_TRUTH in curves else reference
     return {name: curve for name, curve in curves.items() if name != reference}
 
@@ -78,7 +78,7 @@ def _gap_distribution(curves: dict[str, Curve], reference: str) -> Figure:
             panel.plot(100 * gaps, 100 * within / len(curve.share), **style)
     panel.set(xscale="log", xlim=(100 * _LEAST_GAP, 100), ylim=(-2, 102))
     _plain_numbers(panel.xaxis)
-    panel.set(xlabel=f"Gap to {_best_rate(reference)} (%)", ylabel="Networks within that gap (%)")
+    panel.set(xlabel=f"Gap to {_best_rate(reference)} (%)", ylabel="Samples within that gap (%)")
     return finish(figure)
 
 
@@ -96,8 +96,8 @@ def _quality_against_time(
     panel.set_ylim(-3, max(105, panel.get_ylim()[1]))
     _plain_numbers(panel.xaxis)
     panel.set(
-        xlabel="Time per network in a batch (µs)",
-        ylabel=f"Share of {_best_rate(reference)} (%),\nmean to 1st percentile",
+        xlabel="Time per sample in a batch (µs)",
+        ylabel=f"Fraction of {_best_rate(reference)} (%),\nmean to 1st percentile",
     )
     return finish(figure)
 
@@ -128,7 +128,7 @@ def _places(points: Points) -> list[float]:
 
 
 def _column(points: Points, name: str, key: str) -> np.ndarray:
-    """NaN where the method is absent or skipped."""
+    """Collect one figure of a method at every point; NaN where it is absent or skipped."""
     return np.array([getattr(point.get(name), key, None) for point in points.values()], float)
 
 

@@ -1,4 +1,4 @@
-"""What `wpcn eval` does: which channels, which entrants, and what to sweep."""
+"""What `wpcn eval` does: which channels, which methods, and what to sweep."""
 
 import math
 import sys
@@ -50,7 +50,7 @@ class _Point:
     place: float | str = 0.0  # on the axis of a sweep
 
     def reference(self, stored: Links | None) -> str:
-        """The method that its shares are of."""
+        """Name the method whose rate counts as the optimum here."""
         emitters = self.scenario.beacon_antennas or self.scenario.antennas
         if stored is not None:
             emitters = (stored[0] if stored[1] is None else stored[1]).shape[1]
@@ -103,7 +103,7 @@ class Axis(Settings):
 
 
 class Results(NamedTuple):
-    """What a plan found."""
+    """The results of an evaluation recipe."""
 
     comparisons: dict[str, Comparison]  # by their folders' names, or under "" if there is no sweep
     summary: dict[str, Any]  # what `results.json` holds
@@ -125,7 +125,7 @@ def _sizes_of_run(path: Path) -> list[list[int]]:
     return []
 
 
-class Plan(Settings):
+class EvaluationRecipe(Settings):
     """An evaluation recipe; docs/benchmarks.md explains each key."""
 
     version: Literal[1, 2, 3, 4, 6, 7] = 1

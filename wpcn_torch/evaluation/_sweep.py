@@ -47,10 +47,13 @@ class Sweep:
 
     A method that is absent from a comparison, or does not apply there, leaves a gap.
 
-    Attributes:
-        label: Of the axis, like "Transmit power (dBm)". It is plain text in every format.
+    Args:
+        label: The name of the axis, like "Transmit power (dBm)". It is plain text in every format.
         comparisons: The result of `compare` at each value. Numbers are put in rising order, and
             words keep theirs.
+
+    Raises:
+        ValueError: If a value is repeated or not finite, or a point is no `Comparison`.
 
     Example:
         >>> import wpcn_torch as wpcn
@@ -80,7 +83,7 @@ class Sweep:
         return _tables.sweep_rows(self.label, points)
 
     def _curves(self) -> dict[str, Curve]:
-        """Each comparison numbers its own entrants' looks, so they are numbered again."""
+        """Each comparison numbers its own methods' looks, so they are numbered again."""
         curves = {n: c for found in self.comparisons.values() for n, c in found._curves.items()}
         own = [name for name in curves if not is_styled(name)]
         return curves | {n: replace(curves[n], style=method_style(i)) for i, n in enumerate(own)}
@@ -96,25 +99,29 @@ class Sweep:
         return _tables.html_table(self._caption(), self._rows())
 
     def plot(self) -> "Figure":
-        """The mean rates with their 95% confidence intervals, for one column of a journal."""
+        """Return a figure of the mean rates with 95% intervals, for a journal's column."""
         from ._plots import sweep_of_rates
 
         return sweep_of_rates(self.label, self._reports(), self._curves())
 
     def to_markdown(self) -> str:
-        """The mean rates, with a row for each value and a column for each method."""
+        """Return a Markdown table of the mean rates, with a row for each value."""
         return (
             f"{_tables.markdown_text(self._caption())}\n\n{_tables.markdown_table(self._rows())}\n"
         )
 
     def to_latex(self) -> str:
-        """The same as a LaTeX `tabular` that needs no package."""
+        """Return the mean rates as a LaTeX `tabular` that needs no package."""
         return f"% {self._caption()}\n{_tables.latex_table(self._rows())}\n"
 
     def save(self, folder: PathLike) -> None:
-        """Write JSON, CSV, Markdown, LaTeX and plots into a new or empty `folder`.
+        """Write JSON, CSV, Markdown, LaTeX and plots, and a subfolder for each comparison.
 
-        Each comparison is saved in a folder of its own there.
+        Args:
+            folder: A new or empty folder.
+
+        Raises:
+            FileExistsError: If the folder is not empty.
         """
         refuse_used_folder(as_path(folder))
         words = (

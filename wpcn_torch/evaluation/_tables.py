@@ -14,7 +14,7 @@ Rows = list[list[str]]  # a header, and then rows, of which some may be shorter
 _HEADER = [
     "Method",
     "Rate (bit/s/Hz)",
-    "Share: mean",
+    "% of reference: mean",
     "5th pct",
     "1st pct",
     "Worst",
@@ -82,18 +82,18 @@ def sweep_rows(label: str, points: Mapping[Any, Mapping[str, Report]]) -> Rows:
 
 
 def as_text(value: float | str) -> str:
-    """A swept value."""
+    """Format a swept value."""
     return value if isinstance(value, str) else f"{value:.10g}"
 
 
 def markdown_text(text: str) -> str:
-    """Entities work in every dialect; a backslash does not."""
+    """Escape text for Markdown, by HTML entities: a backslash does not work in every dialect."""
     escaped = html.escape(" ".join(text.split()), quote=False)
     return re.sub(r"[\\`*_\[\]|~$@]|:(?=/)", lambda match: f"&#{ord(match[0])};", escaped)
 
 
 def markdown_table(rows: Rows) -> str:
-    """For Markdown, and for TensorBoard's text panel."""
+    """Format rows as a Markdown table, which TensorBoard's text panel shows too."""
     width = len(rows[0])
 
     def line(cells: list[str]) -> str:
@@ -103,7 +103,7 @@ def markdown_table(rows: Rows) -> str:
 
 
 def html_table(caption: str, rows: Rows) -> str:
-    """For a notebook."""
+    """Format a caption and rows as an HTML table, for a notebook."""
 
     def line(cells: list[str], tag: str = "td") -> str:
         *first, last = map(html.escape, cells)
@@ -115,7 +115,7 @@ def html_table(caption: str, rows: Rows) -> str:
 
 
 def latex_table(rows: Rows) -> str:
-    """A `tabular`."""
+    """Format rows as a LaTeX `tabular`."""
     header, *rows = rows
     rest = len(header) - 1
 

@@ -141,7 +141,7 @@ class Sdma:
         leftover = self.leftover(energy, affordable - powers, airtime)
         if capped and isinstance(given.slots, Tensor):
             first_powers, first_spent = _in_empty_slots(problem, given, energy)
-            empty = airtime * (airtime == 0)  # zeros that carry the slopes from above
+            empty = airtime * (airtime == 0)  # zeros that carry the derivatives from above
             user_rates = user_rates + self.rates(problem, first_powers, receivers, empty)
             leftover = leftover - first_spent * empty
         rate = objective(problem, user_rates)
@@ -224,9 +224,7 @@ class Noma(Sdma):
     def _sorted_by_decoding(
         self, problem: Problem, powers: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return h and p/σ² in the order of `reverse_decoding_order`, and each user's position in
-        it.
-        """
+        """Sort h and p/σ² by `reverse_decoding_order`. Also return each user's position."""
         order = self.reverse_decoding_order(problem, powers)
         snr = take_columns(powers / problem.noise[:, None], order)
         return take_columns(problem.h, order), snr, order.argsort()

@@ -151,7 +151,7 @@ class Solution(Frozen):
 
     @classmethod
     def _deferred(cls, gradient_path: Callable[[], Tensor] | None = None, **fields: Any) -> Self:
-        """A solution whose covariance, M² numbers a network, waits until it is read.
+        """A solution whose covariance, M² numbers a sample, waits until it is read.
 
         `gradient_path` gives zeros of its shape, through which its gradient is to flow. Without
         one it flows through the beams.

@@ -113,7 +113,7 @@ def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     spent = powers * airtime + problem.circuit_energy
     stored = 0 if problem.stored_energy is None else problem.stored_energy
     overspent = 1 - (harvested_energy(problem, tau, received) + stored) / spent
-    # Under the least rate, a silent user already makes it 0. Under the sum, every circuit counts.
+    # Under the max-min rate, a silent user already makes it 0. Under the sum, every circuit counts.
     counts = (powers != 0) | ((rate > 0)[:, None] & (spent > 0))
     excesses = [
         torch.where(counts, overspent, 0).amax(-1),

@@ -1,5 +1,5 @@
-"""Networks, and the predictor that makes their outputs feasible.
+"""Neural networks, and the predictor that makes their outputs feasible.
 
-Start at `_predictor.py`. A network reads `_features.py`; `_mlp.py` is the simplest one.
-`_weights.py` builds networks by name, and stores them.
+Start at `_predictor.py`. A neural network reads `_features.py`; `_mlp.py` is the simplest one.
+`_weights.py` builds them by name, and stores them.
 """

@@ -1,4 +1,4 @@
-"""What a network is told."""
+"""The inputs of a predictor's neural network."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -31,7 +31,7 @@ def _unchanged(share: Tensor) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class Features:
-    """What a predictor's network reads, for B networks of K users, in the network's precision.
+    """The inputs of a predictor's neural network, for B samples of K users, in its precision.
 
     A predictor fills in every field; the later ones are optional only in features made by hand.
 
@@ -42,18 +42,28 @@ class Features:
             is what user k would harvest with the whole beam.
         circuit_share: `(B, K)` E_k^c / F_k, cut off at 1.
         h: `(B, M, K)` complex; the uplink channels as they were passed.
-        g: `(B, N, K)` complex; the downlink channels, likewise.
+        g: `(B, N, K)` complex; the downlink channels as they were passed.
         rate_weights: `(B, K)` w, all 1 if the system has none.
         channel_error: `(B,)` ν, 0 if the channels are exact.
         tau: `(B,)` if τ is fixed, and `None` if the network chooses it.
         harvested: The harvester as a function on `(B, K)`: from the share of P ‖g_k‖² that each
             user receives to the share of F_k that it harvests.
-        needed: Its inverse.
+        needed: The inverse of `harvested`.
         to_limits: From beams `(..., N, L)` of any scale to the nearest that the transmitter can
             send, with a total power of 1. An analog transmitter leaves one column.
-        unlimited: Solves the networks exactly as if the transmitter were digital. It returns τ
+        unlimited: Solves the samples exactly as if the transmitter were digital. It returns τ
             `(B,)`, beams `(B, N, min(N, K))` of power 1, and the joules `(B, K)` that each user
             sends, over τ F_k.
+
+    Example:
+        >>> import torch
+        >>> import wpcn_torch as wpcn
+        >>> class TowardTheWeak(torch.nn.Module):
+        ...     def forward(self, features: wpcn.Features):
+        ...         weights = (-features.log_snr).softmax(-1)
+        ...         return torch.zeros(len(weights)), weights[..., None]
+        >>> float(wpcn.Predictor(TowardTheWeak()).solve(wpcn.paper_channel()).tau)
+        0.5
     """
 
     downlink_gram: Tensor
@@ -72,7 +82,7 @@ class Features:
 
 
 def to_limits(problem: Problem, beams: Tensor) -> Tensor:
-    """`Features.to_limits`."""
+    """Project beams onto the transmitter's limits, at a total power of 1."""
     if problem.groups == 1 and not problem.is_analog:
         return unit_power(beams)
     flat = beams.flatten(0, -3)

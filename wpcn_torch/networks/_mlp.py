@@ -1,4 +1,4 @@
-"""The baseline network."""
+"""The baseline neural network."""
 
 import torch
 from torch import Tensor, nn
@@ -8,13 +8,22 @@ from ._features import Features
 
 
 class MLPNetwork(nn.Module):
-    """A plain MLP on the flattened features. It serves one user count, in one order.
+    """A plain multilayer perceptron on the flattened features, for one number of users.
 
     Args:
         users: Their number, K.
         width: The size of each hidden layer.
         depth: The number of hidden layers.
         beams: How many energy beams it emits.
+
+    Raises:
+        ValueError: If an argument is under 1.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> tau, beams = wpcn.Predictor(wpcn.MLPNetwork(users=4))(wpcn.paper_channel())
+        >>> tuple(beams.shape)
+        (6, 1)
     """
 
     def __init__(self, users: int = 4, width: int = 256, depth: int = 3, beams: int = 1) -> None:
@@ -29,7 +38,17 @@ class MLPNetwork(nn.Module):
         self.layers = nn.Sequential(*layers, nn.Linear(width, 1 + 2 * users * beams))
 
     def forward(self, features: Features) -> tuple[Tensor, Tensor]:
-        """The logit of τ `(B,)`, and the beams' complex coefficients `(B, K, L)`."""
+        """Predict τ and the energy beams.
+
+        Args:
+            features: The inputs for B samples of K users.
+
+        Returns:
+            The logit of τ `(B,)`, and the beams' complex coefficients `(B, K, L)`.
+
+        Raises:
+            ValueError: If K is not the number that it was built for.
+        """
         log_snr = features.log_snr
         if log_snr.shape[-1] != self.users:
             raise Unsupported(f"this MLP is for {self.users} users, got {log_snr.shape[-1]}")

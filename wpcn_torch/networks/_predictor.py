@@ -1,4 +1,4 @@
-"""Wraps a network so that whatever it says becomes a feasible allocation."""
+"""Wraps a neural network so that any output of it becomes a feasible allocation."""
 
 from dataclasses import replace
 from functools import cache
@@ -29,7 +29,7 @@ from ._features import features_of, to_limits
 from ._projecting_network import ProjectingNetwork
 from ._weights import build_network, describe, load_network, pretrained_file, save_network
 
-_CHUNK_ENTRIES = 2**17  # of one K×K matrix per network; the activations then stay in cache
+_CHUNK_ENTRIES = 2**17  # of one K×K matrix per sample; the activations then stay in cache
 _OTHER_OUTPUTS = (
     "; a predictor's network gives τ and beams. For other outputs, such as a surface's phases, "
     "train it through SolverLayer, as train/learned_surface.py does"
@@ -63,8 +63,8 @@ class Predictor(nn.Module):
             power limit. If the module has `emits_beams = True`, it gives the beams `(B, N, L)`
             themselves instead. Under a limited transmitter, each antenna or beacon is scaled to its
             own limit, and an analog one takes the phases of the beams' sum. `logit` `(B,)` places τ
-            between the least that pays every circuit and 1. The default is an untrained
-            `BeamNetwork`, the same every time.
+            between the least that covers every user's circuit energy and 1. The default is an
+            untrained `BeamNetwork`, the same every time.
 
     Example:
         >>> import wpcn_torch as wpcn
@@ -80,11 +80,18 @@ class Predictor(nn.Module):
 
     @classmethod
     def pretrained(cls, name: str | None = None) -> "Predictor":
-        """A fresh copy of weights that ship with the package, ready for inference.
+        """Load a fresh copy of weights that ship with the package.
 
-        The default, "v2", is for a digital transmitter. "per-antenna" also serves beacons, and
-        "analog" that transmitter. "v1" knows nothing of harvesters, rate weights, a fixed τ or
-        channel error.
+        Args:
+            name: The default, "v2", is for a digital transmitter. "per-antenna" also serves
+                beacons, and "analog" is for that transmitter. "v1" knows nothing of harvesters,
+                rate weights, a fixed τ or channel error.
+
+        Returns:
+            A predictor in eval mode, with frozen weights.
+
+        Raises:
+            ValueError: If no weights have that name.
         """
         predictor = cls.load(pretrained_file(name))
         predictor._objective = "min"
@@ -94,10 +101,18 @@ class Predictor(nn.Module):
     def load(
         cls, path: PathLike, network: nn.Module | type[nn.Module] | None = None
     ) -> "Predictor":
-        """Open a run's folder, a `.safetensors` file or a Lightning `.ckpt`, ready for inference.
+        """Open a stored predictor. A file never makes us import or run code.
 
-        The weights are frozen; `requires_grad_()` thaws them. A file never makes us import or
-        run code, so for a network of your own pass its class, or an instance, as `network`.
+        Args:
+            path: A run's folder, a `.safetensors` file or a Lightning `.ckpt`.
+            network: For a neural network of your own, its class or an instance.
+
+        Returns:
+            A predictor in eval mode. Its weights are frozen; `requires_grad_()` thaws them.
+
+        Raises:
+            FileNotFoundError: If there is no such file.
+            ValueError: If the file is damaged, or does not fit the neural network.
         """
         loaded, description = load_network(as_path(path), network)
         predictor = cls(loaded)
@@ -105,7 +120,15 @@ class Predictor(nn.Module):
         return predictor.eval().requires_grad_(False)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the weights to a `.safetensors` file that `load` opens."""
+        """Write the weights to a file that `load` opens.
+
+        Args:
+            path: A name that ends in `.safetensors`.
+            overwrite: Whether an existing file may be replaced.
+
+        Raises:
+            FileExistsError: If the file exists, and `overwrite` is false.
+        """
         save_network(
             self.network,
             as_path(path),
@@ -122,10 +145,24 @@ class Predictor(nn.Module):
         *,
         channel_error: Given | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """τ `(...)` and the beams `(..., N, L)` in √W, in double precision, without the uplink.
+        """Predict τ and the energy beams, without solving the uplink.
 
         User k receives g_kᴴv from the beam v. `torch.compile` and `torch.export` capture this for
-        any batch size, unless the network calls `unlimited`. The values are then not checked.
+        any batch size, unless the neural network calls `unlimited`. The values are then not
+        checked.
+
+        Args:
+            h: Uplink channels `(..., M, K)`, as amplitude gains.
+            g: Downlink channels `(..., N, K)`; `None` means `g = h`.
+            system: The WPCN's constants.
+            tau: A fixed τ, which the neural network is told. `None` lets it choose.
+            channel_error: The relative error power of the channels, if they are estimates.
+
+        Returns:
+            τ `(...)` and the beams `(..., N, L)` in √W, in double precision.
+
+        Raises:
+            ValueError: If the system is not supported, or the network's outputs have wrong shapes.
         """
         if isinstance(channel_error, str):
             channel_error = checked(channel_error, "channel_error")
@@ -151,7 +188,22 @@ class Predictor(nn.Module):
         channel_error: Given | None = None,
         progress: bool = False,
     ) -> Solution:
-        """The whole allocation, as from `wpcn.solve`. The network is told `tau` and the error."""
+        """Predict τ and the energy beams, and solve the uplink for them exactly.
+
+        Args:
+            h: Uplink channels `(..., M, K)`, as amplitude gains.
+            g: Downlink channels `(..., N, K)`; `None` means `g = h`.
+            system: The WPCN's constants.
+            tau: A fixed τ, which the neural network is told. `None` lets it choose.
+            channel_error: The relative error power of the channels, if they are estimates.
+            progress: Show a bar on stderr if the work takes over a second.
+
+        Returns:
+            A `Solution`, as from `wpcn.solve`, differentiable in the weights and the channels.
+
+        Raises:
+            ValueError: If the system is not supported, or the network's outputs have wrong shapes.
+        """
         if not overrides(self, Predictor, "solve"):
             warn_of_ignored_overrides(self, "solve", "forward")
         problem, batch = make_problem(h, g, system, tau, channel_error)
@@ -203,7 +255,7 @@ class Predictor(nn.Module):
 
 
 def warn_of_ignored_overrides(predictor: Predictor, who: str, *methods: str) -> None:
-    """`who` runs only the predictor's network, and not these methods of a subclass."""
+    """Warn if a subclass overrides these `methods`, which `who` does not call."""
     for method in methods:
         if overrides(predictor, Predictor, method):
             warn_user(

@@ -1,4 +1,4 @@
-"""The network for limited transmitters: a learned ascent, with the projection inside each round."""
+"""The neural network for limited transmitters: unfolded projected gradient ascent."""
 
 import math
 from dataclasses import dataclass
@@ -19,20 +19,20 @@ _INPUTS = 7
 
 @dataclass
 class _Needs:
-    """What the unlimited optimum says. `(B, K)`, in shares of F_k."""
+    """Each user's needs at a digital transmitter's optimum. `(B, K)`, as fractions of F_k."""
 
     features: Features
     sent: Tensor
-    upkeep: Tensor  # what the circuit takes
+    circuit: Tensor  # what the circuit takes
 
     def served(self, received: Tensor) -> Tensor:
         """`(S, B)` The share of its unlimited energy that the worst-off user can send."""
-        return least((self.features.harvested(received) - self.upkeep) / self.sent)
+        return least((self.features.harvested(received) - self.circuit) / self.sent)
 
     def surplus(self, received: Tensor) -> Tensor:
         """`(S, B, K)` ln of what each user receives, over what it needs to send that share."""
         share = clamp(self.served(received), _LEAST_SHARE, 1)[..., None]
-        demand = self.features.needed(self.upkeep + share * self.sent)
+        demand = self.features.needed(self.circuit + share * self.sent)
         return ((received + _TINY) / (demand + _TINY)).log()
 
 
@@ -48,17 +48,27 @@ def _first_directions(g: Tensor, beams: Tensor, demand: Tensor) -> Tensor:
 
 
 class ProjectingNetwork(nn.Module):
-    """For per-antenna and analog transmitters and for beacons, with any M, N and K.
+    """An unfolded neural network for per-antenna, analog and beacon limits, with any M, N and K.
 
     It starts from the exact optimum of a digital transmitter, which says what each user needs. In
-    each round, one small MLP reads every user's surplus and sets its price, the step and the
-    momentum. The beams then move along Σ_k price_k g_k g_kᴴV / ‖g_kᴴV‖², back onto the limits.
+    each round, one small MLP reads every user's surplus and sets its multiplier λ_k, the step and
+    the momentum. The beams then move along Σ_k λ_k g_k g_kᴴV / ‖g_kᴴV‖², back onto the limits.
 
     Args:
         width: The size of each user's state.
         rounds: How many steps it takes.
         beams: How many energy beams it moves; an analog transmitter has 1.
         starts: How many first beams it moves side by side. The best at the end wins.
+
+    Raises:
+        ValueError: If an argument is under 1.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> analog = wpcn.System(transmitter="analog")
+        >>> predictor = wpcn.Predictor(wpcn.ProjectingNetwork(beams=1))
+        >>> bool(predictor.solve(wpcn.paper_channel(), system=analog).rate > 0)
+        True
     """
 
     emits_beams = True
@@ -77,57 +87,67 @@ class ProjectingNetwork(nn.Module):
         self.read = nn.Linear(_INPUTS + width, width)
         self.pool = nn.Linear(width, width, bias=False)
         self.update = nn.Linear(width, width)
-        self.decide = nn.Linear(width, 4)  # a price's change and its gain, the step, the momentum
+        # A multiplier's change and its gain, the step, the momentum.
+        self.decide = nn.Linear(width, 4)
         self.time = nn.Sequential(nn.Linear(3, width), nn.SiLU(), last := nn.Linear(width, 1))
         for layer in (self.decide, last):
             nn.init.zeros_(layer.weight)
             nn.init.zeros_(layer.bias)
 
-    def _climb(self, g: Tensor, beams: Tensor, needs: _Needs) -> Tensor:
+    def _ascend(self, g: Tensor, beams: Tensor, needs: _Needs) -> Tensor:
         """The beams `(S, B, N, L)` after the rounds."""
-        log_price = (needs.upkeep + needs.sent).log().log_softmax(-1).expand(len(beams), -1, -1)
-        state = log_price.new_zeros(*log_price.shape, self.stages.shape[-1])
+        log_multiplier = (
+            (needs.circuit + needs.sent).log().log_softmax(-1).expand(len(beams), -1, -1)
+        )
+        state = log_multiplier.new_zeros(*log_multiplier.shape, self.stages.shape[-1])
         before, last_surplus = beams, None
         for stage in self.stages:
             amplitudes = g.mH @ beams
-            received, price = abs2(amplitudes).sum(-1) + _TINY, log_price.exp()
+            received, multiplier = abs2(amplitudes).sum(-1) + _TINY, log_multiplier.exp()
             surplus = needs.surplus(received)
-            surplus = surplus - (price * surplus).sum(-1, keepdim=True)
+            surplus = surplus - (multiplier * surplus).sum(-1, keepdim=True)
             moved = 0 * surplus if last_surplus is None else surplus - last_surplus
             inputs = [
                 *((scale * surplus).asinh() / 2 for scale in (1, 20)),
                 (20 * moved).asinh() / 2,
-                price,
-                clamp(log_price, -12) / 4,
+                multiplier,
+                clamp(log_multiplier, -12) / 4,
                 received.log() / 4,
-                (price / received).asinh(),
+                (multiplier / received).asinh(),
             ]
             read = self.read(torch.cat([torch.stack(inputs, -1), state], -1)) + stage
-            pooled = self.pool((price[..., None] * state).sum(-2, keepdim=True))
+            pooled = self.pool((multiplier[..., None] * state).sum(-2, keepdim=True))
             state = (state + self.update(nn.functional.silu(read + pooled))).tanh()
             change, gain, step, momentum = self.decide(state).unbind(-1)
-            log_price = (log_price + change - gain.exp() * surplus.tanh()).log_softmax(-1)
-            price = log_price.exp()
+            log_multiplier = (log_multiplier + change - gain.exp() * surplus.tanh()).log_softmax(-1)
+            multiplier = log_multiplier.exp()
             # A user who needs little would pull without bound if the beams missed it.
-            pull = g @ (amplitudes * (price / (received + price / 4))[..., None])
-            step, momentum = ((price * v).sum(-1)[..., None, None] for v in (step, momentum))
+            pull = g @ (amplitudes * (multiplier / (received + multiplier / 4))[..., None])
+            step, momentum = ((multiplier * v).sum(-1)[..., None, None] for v in (step, momentum))
             moved_beams = beams + step.exp() * pull + momentum.tanh() * (beams - before)
             before, beams, last_surplus = beams, needs.features.to_limits(moved_beams), surplus
         return beams
 
     def forward(self, features: Features) -> tuple[Tensor, Tensor]:
-        """The logit of τ `(B,)`, and the beams `(B, N, L)`."""
+        """Predict τ and the energy beams.
+
+        Args:
+            features: The inputs for B samples.
+
+        Returns:
+            The logit of τ `(B,)`, and the beams `(B, N, L)` at a total power of 1.
+        """
         tau, unlimited, sent = features.unlimited()
         needs = _Needs(features, sent + _TINY, features.circuit_share / tau[:, None])
         g = unit_columns(features.g)[0]
-        first = _first_directions(g, unlimited, features.needed(needs.upkeep + needs.sent))
+        first = _first_directions(g, unlimited, features.needed(needs.circuit + needs.sent))
         mix = torch.complex(*self.mix.unbind(-1))[:, None]
-        beams = self._climb(g, features.to_limits(first @ mix), needs)
+        beams = self._ascend(g, features.to_limits(first @ mix), needs)
         received = abs2(g.mH @ beams).sum(-1)
         served, best = needs.served(received).max(0)
         beams = beams[best, torch.arange(len(best), device=best.device)]
-        # The logit counts from the least τ that pays the circuits.
-        least_tau = clamp(greatest(needs.upkeep / (needs.upkeep + needs.sent)), high=1 - 1e-6)
+        # The logit counts from the least τ that covers the circuit energy.
+        least_tau = clamp(greatest(needs.circuit / (needs.circuit + needs.sent)), high=1 - 1e-6)
         logit = clamp(tau, 1e-6, 1 - 1e-6).logit() + (1 - least_tau).log()
         loss = clamp(served, _LEAST_SHARE, 1).log()
         return logit + self.time(torch.stack([loss, tau, least_tau], -1))[:, 0], beams

@@ -1,4 +1,4 @@
-"""What the networks that turn their beams in rounds share: the uplink's probe, the beams, the MLP.
+"""The parts that the unfolded neural networks share: the MMSE uplink, the beams and the MLP.
 
 Its steps must stay finite in single precision, whatever the weights say. Stored weights depend on
 every constant here.
@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from wpcn_torch.support._ties import clamp, least, minimum
+from ..support._ties import clamp, least, minimum
 
 TINY = 1e-18  # its square, and the cube of its inverse root, fit single precision
-LEAST_WEIGHT = 1e-6  # keeps a mean over the users defined when no price is left
+LEAST_WEIGHT = 1e-6  # keeps a mean over the users defined when no multiplier is left
 MOST_OVERSHOOT = 8.0
 LEVEL_GAIN = 0.6  # the fall of ln q per unit of overshoot, before the network's correction
 _OUTPUTS = 5  # of a round: release, aim, momentum, pace and level_step
@@ -43,7 +43,7 @@ def _abs2(a: Tensor) -> Tensor:
 
 
 def squash(value: Tensor, scale: float) -> Tensor:
-    """Into (−1, 1); `scale` is the size of the differences that matter."""
+    """Map `value` into (−1, 1). `scale` is the size of the differences that matter."""
     return (value / scale).tanh()
 
 
@@ -56,7 +56,7 @@ def first_log_snr(log_cost: Tensor) -> Tensor:
 
 @dataclass
 class Probe:
-    """How the MMSE uplink behaves at trial SNRs. All `(B, K)`."""
+    """The MMSE uplink at trial SNRs. All `(B, K)`."""
 
     log_snr: Tensor
     log_penalty: Tensor  # ln(SNR / SINR)
@@ -78,7 +78,7 @@ class Probe:
         return Probe(log_snr, log_penalty, log_snr - log_penalty, noise_share)
 
     def overshoot(self, log_load: Tensor, weight: Tensor, log_sinr: Tensor) -> Tensor:
-        """`(B, 1)` Roughly ln λ·b: positive where a lower SINR would give a higher rate."""
+        """`(B, 1)` Estimate how far the SINR is above the one of the highest rate."""
         sinr = clamp(log_sinr, *_LOG_SINR_RANGE).exp()
         # ξ(γ)/γ, which is proportional to γ where the clamp holds.
         below = clamp(log_sinr - _LOG_SINR_RANGE[0], high=0)
@@ -93,14 +93,14 @@ class Beams:
 
     amplitudes: Tensor  # (B, K, L)
     harvest: Tensor  # (B, K) the power that each user receives
-    price: Tensor  # (B, K) λ
+    multiplier: Tensor  # (B, K) λ
     power: Tensor  # (B, 1) that they take
     coefficients: Tensor  # (B, K, L) on the unit downlink channels
     direction: Tensor | None = None  # (B, K, L) the unit rows of the amplitudes before these
 
     @staticmethod
-    def first(gram: Tensor, need: Tensor, price: Tensor, count: int) -> "Beams":
-        """Each of `count` beams in turn points at whoever is shortest. Only `turn` prices them."""
+    def first(gram: Tensor, need: Tensor, multiplier: Tensor, count: int) -> "Beams":
+        """Point each of `count` beams in turn at the user whose need is least met."""
         columns, harvest = [], torch.zeros_like(need)
         shortfall = need
         for _ in range(count):
@@ -112,7 +112,7 @@ class Beams:
             shortfall = shortfall.scatter(-1, user, 0)
         amplitudes = torch.stack(columns, -1) + _FAINT
         harvest = _abs2(amplitudes).sum(-1) + TINY
-        return Beams(amplitudes, harvest, price, dot(price, harvest), amplitudes)
+        return Beams(amplitudes, harvest, multiplier, dot(multiplier, harvest), amplitudes)
 
     def surplus(self, log_need: Tensor) -> tuple[Tensor, Tensor]:
         """`(B, K)` ln(harvest / need), and the same above that of the neediest user."""
@@ -143,8 +143,8 @@ class Beams:
         amplitudes = gram @ coefficients + _FAINT * heading
         harvest = _abs2(amplitudes).sum(-1) + TINY
         power = clamp(_real_product(coefficients, amplitudes).sum((-2, -1))[:, None], TINY)
-        price = clamp(strength.relu() * harvest.rsqrt(), high=1)
-        return Beams(amplitudes, harvest, price, power, coefficients, direction)
+        multiplier = clamp(strength.relu() * harvest.rsqrt(), high=1)
+        return Beams(amplitudes, harvest, multiplier, power, coefficients, direction)
 
 
 class Round(nn.Module):

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 
 class DrawingFrom(TorchDispatchMode):
-    """Within it, this thread's random ops on the CPU use `generator`, and not the global one."""
+    """A context in which this thread's random ops on the CPU draw from `generator`."""
 
     def __init__(self, generator: torch.Generator) -> None:
         super().__init__()

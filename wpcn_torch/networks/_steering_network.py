@@ -1,12 +1,12 @@
-"""The pretrained network, and the one to copy: the solver's own iteration, steered by a small MLP.
+"""The pretrained neural network: the solver's own iteration, unfolded and steered by an MLP.
 
 Each round works out what the uplink needs of the downlink, shows that to the MLP, and lets it
 steer one turn of the beams and one step of the uplink. The MLP is shared by all users, and sees
 nothing that changes when they are reordered, the array is rotated or a channel's phase turns.
 
 Its steps must stay finite in single precision, whatever the weights say. Stored weights depend on
-every constant here, so change a copy. Take `_rounds.py` along, and import the public `Features`.
-The other import is absolute, so that it works in the copy.
+every constant here, so change a copy. Copy `_rounds.py` and `../support/_ties.py` with it, and
+import `Features` from `wpcn_torch`.
 """
 
 from dataclasses import dataclass
@@ -14,8 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from wpcn_torch.support._ties import clamp, greatest
-
+from ..support._ties import clamp, greatest
 from ._features import Features
 from ._rounds import (
     LEAST_WEIGHT,
@@ -46,14 +45,14 @@ class _Needs:
     log_snr: Tensor  # balanced for the rate weights
     log_need: Tensor  # ln d, with the greatest at 0
     share: Tensor  # of a full beam, that each user now receives
-    weight: Tensor  # each user's part in the priced harvest
+    weight: Tensor  # each user's part in the weighted harvest
     elasticity: Tensor  # d ln φ / d ln x where each user now is
     headroom: Tensor  # (B, 1) the part of the harvest that the circuits leave
     logit: Tensor  # (B, 1) of the τ that pays for this uplink
     overshoot: Tensor  # (B, 1) about how far ln q lies above its best
 
     @staticmethod
-    def at(features: Features, probe: Probe, share: Tensor, price: Tensor) -> "_Needs":
+    def at(features: Features, probe: Probe, share: Tensor, multiplier: Tensor) -> "_Needs":
         asked = features.rate_weights / features.rate_weights.mean(-1, keepdim=True)
         nats = asked * nn.functional.softplus(probe.log_sinr).mean(-1, keepdim=True) + TINY
         log_sinr = nats + (-(-nats).expm1()).log()
@@ -61,9 +60,9 @@ class _Needs:
         load = clamp(log_snr - features.log_snr, *_LOG_RANGE).exp()
         got, more = (features.harvested(share * f) + _LEAST_ENERGY for f in (1, 1 + _NUDGE))
         elasticity = (more / got - 1) / _NUDGE + _LEAST_ELASTICITY
-        weight = _normalised(price * share + LEAST_WEIGHT * _normalised(load))
+        weight = _normalised(multiplier * share + LEAST_WEIGHT * _normalised(load))
 
-        # The energy is base + length · direction, with the length that the priced users can pay.
+        # The energy is base + length · direction, with the length that the weighted users can pay.
         base, direction = features.circuit_share, load + features.circuit_share
         if features.tau is not None:
             base, direction = (
@@ -111,8 +110,8 @@ def _inputs(features: Features, probe: Probe, needs: _Needs, beams: Beams) -> Te
         squash(lead, _MIDDLING),
         squash(needs.log_need, _COARSE),
         needs.log_need.exp(),
-        beams.price,
-        squash(beams.price * users, _MIDDLING),
+        beams.multiplier,
+        squash(beams.multiplier * users, _MIDDLING),
         needs.weight,
         squash(needs.elasticity.log(), _COARSE),
         features.circuit_share,
@@ -132,24 +131,45 @@ def _inputs(features: Features, probe: Probe, needs: _Needs, beams: Beams) -> Te
 
 
 class SteeringNetwork(RoundsNetwork):
-    """An equivariant network for any size, harvester, rate weights, fixed τ and channel error.
+    """An unfolded, permutation-equivariant neural network for any size of channel.
+
+    Each round runs one step of the solver's own iteration, whose step sizes a small MLP sets. It
+    sees the harvester, the rate weights, a fixed τ and the channel error.
 
     Args:
-        width: The size of each user's state.
+        width: The size of each user's hidden state.
         rounds: How many times the beams are corrected. Time grows in proportion.
         beams: The most energy beams that it emits.
+
+    Raises:
+        ValueError: If an argument is under 1.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> bool(wpcn.Predictor(wpcn.SteeringNetwork()).solve(wpcn.paper_channel()).rate > 0)
+        True
     """
 
     def __init__(self, width: int = 32, rounds: int = 4, beams: int = 4) -> None:
         super().__init__(_INPUTS, _SUMMARIES, width, rounds, beams)
 
     def forward(self, features: Features) -> tuple[Tensor, Tensor]:
-        """The logit of τ `(B,)`, and the beams' complex coefficients `(B, K, L)`."""
+        """Predict τ and the energy beams.
+
+        Args:
+            features: The inputs for B samples of K users.
+
+        Returns:
+            The logit of τ `(B,)`, and the beams' complex coefficients `(B, K, L)`.
+        """
         gram = features.downlink_gram
-        probe, price = _first_probe(features)
-        needs = _Needs.at(features, probe, torch.full_like(price, _FIRST_SHARE), price)
+        probe, multiplier = _first_probe(features)
+        needs = _Needs.at(features, probe, torch.full_like(multiplier, _FIRST_SHARE), multiplier)
         count = min(self.arguments["beams"], (gram.shape[-1] + 1) // 2)
-        beams, state = Beams.first(gram, needs.log_need.exp(), price, count), price.new_empty(0)
+        beams, state = (
+            Beams.first(gram, needs.log_need.exp(), multiplier, count),
+            multiplier.new_empty(0),
+        )
         for done, layer in enumerate(self.rounds, 1):
             state, outputs = layer(state, _inputs(features, probe, needs, beams), needs.weight)
             release, aim, momentum, pace, level_step = outputs.unbind(-1)
@@ -159,7 +179,7 @@ class SteeringNetwork(RoundsNetwork):
                 log_snr = needs.log_snr + step - LEVEL_GAIN * needs.overshoot
                 probe = Probe.at(features.uplink_gram, clamp(log_snr, *_LOG_RANGE))
             needs = _Needs.at(
-                features, probe, clamp(beams.harvest / beams.power, high=1), beams.price
+                features, probe, clamp(beams.harvest / beams.power, high=1), beams.multiplier
             )
         summary = [squash(value, _COARSE) for value in (needs.overshoot, needs.logit)]
         summary += [
@@ -172,7 +192,7 @@ class SteeringNetwork(RoundsNetwork):
 
 
 def _first_probe(features: Features) -> tuple[Probe, Tensor]:
-    """The uplink at about its best SNRs without interference, and prices on the costliest users."""
+    """Guess the first SNRs, as if without interference, and the first multipliers."""
     log_cost = (
         features.rate_weights / features.rate_weights.mean(-1, keepdim=True)
     ).log() - features.log_snr

@@ -1,4 +1,4 @@
-"""Builds networks by name, and stores and restores their weights."""
+"""Builds neural networks by name, and stores and restores their weights."""
 
 import inspect
 import json
@@ -33,7 +33,7 @@ _PREFIX = "predictor.network."
 
 
 def pretrained_file(name: str | None) -> Path:
-    """Where the shipped weights of that name are."""
+    """Return the path of the shipped weights of that name."""
     if name not in (None, *_PRETRAINED):
         raise ValueError(
             f"no pretrained weights are named {name!r}: choose from {', '.join(_PRETRAINED)}"

@@ -66,7 +66,7 @@ class Checks:
         return self.function.layout.flatten(marks) != 0
 
     def _try_move(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """Move by `shift`. Return where values change without a gradient `(B,)`, and who has one."""
+        """Move by `shift`. Return which values change with no gradient, and which have one."""
         function, pieces = self.function, self.function.rows.pieces
         try:
             call = function((self.points + shift).clamp(function.low, function.high))

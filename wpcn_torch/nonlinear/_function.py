@@ -90,7 +90,7 @@ class UserFunction:
             raise RuntimeError(_INFERENCE_MODE) from error
 
     def rows_at(self, points: Tensor) -> Tensor:
-        """`(B, rows)` The rows at `points` `(B, n)`, with the graph to those and to any parameters."""
+        """`(B, rows)` The rows at `points` `(B, n)`, with their whole graph."""
         return self.rows.flatten(self._call(self.layout.restore(points)))
 
     def _as_call(self, leaves: list[Tensor], rows: Tensor) -> Call:

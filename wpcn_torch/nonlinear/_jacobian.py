@@ -42,7 +42,7 @@ class Differentiator:
     def products(
         self, outputs: Tensor, leaves: Sequence[Tensor], grad_outputs: Tensor
     ) -> list[Tensor | None]:
-        """Compute vector-Jacobian products: for each leaf `(vectors, *shape)`, or `None` if unused."""
+        """Compute each leaf's vector-Jacobian products, or `None` if it is unused."""
         if self.may_batch and len(grad_outputs) > 1:
             try:
                 return _at_once(outputs, leaves, grad_outputs)

@@ -78,7 +78,10 @@ class Run:
             )
 
     def search_result(self) -> SearchResult:
-        """Return the search's result. A gradient that a solver inside could not give is not finite."""
+        """Return the search's result.
+
+        A gradient that a solver inside could not give is not finite.
+        """
         found, function = self.search.search_result(), self.function
         if function.watch.has_missing_gradient:
             function.watch.wants_nan = True

@@ -79,7 +79,7 @@ class BatchSearch(ABC):
 
     @abstractmethod
     def describe(self, problem: int) -> str:
-        """Where that problem's search stands, for the log."""
+        """Describe the state of one problem's search, for the debug log."""
 
 
 def culprits(refusal: OutOfRange, count: int, suspects: np.ndarray) -> np.ndarray:

@@ -31,9 +31,7 @@ class Searches:
     def __init__(
         self, start: Tensor, low: Tensor, high: Tensor, scale: Tensor, rows: int, settings: Settings
     ) -> None:
-        """Start the searches. Tensors broadcast to `(B, n)`; `scale` is each unknown's typical
-        move.
-        """
+        """Start at `start` `(B, n)`, within bounds. `scale` is each unknown's typical move."""
         (count, size), self.device, self.settings = start.shape, start.device, settings
         self.state, self.is_new = new_searches(count, size, rows), True
         for name, value in {"trial": start, "low": low, "high": high, "scale": scale}.items():

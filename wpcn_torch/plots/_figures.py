@@ -85,10 +85,23 @@ def figure_format(path: Path) -> str:
 
 
 def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
-    """Save a Matplotlib figure as `.pdf`, `.png` or `.svg`, atomically.
+    """Save a Matplotlib figure atomically, ready for a journal.
 
     A PDF embeds TrueType fonts, as IEEE's checks require, and leaves out the `suptitle`, which
     belongs in the caption.
+
+    Args:
+        figure: Any Matplotlib figure.
+        path: A name that ends in `.pdf`, `.png` or `.svg`.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        FileExistsError: If the file exists, and `overwrite` is false.
+        ValueError: If the name has another ending.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> wpcn.save_figure(wpcn.plot_solution(wpcn.solve(wpcn.paper_channel())), "beams.pdf")
     """
     path = as_path(path)
     kind = figure_format(path)

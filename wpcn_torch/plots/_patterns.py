@@ -1,4 +1,4 @@
-"""Pictures of one network."""
+"""Beam patterns and uplink powers of one sample."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -69,23 +69,35 @@ def _draw_patterns(panel: Axes, curves: Patterns, angles: Tensor | None) -> None
 
 
 def beam_pattern_figure(curves: Patterns, angles: Tensor | None) -> Figure:
-    """The energy beams of several methods for one network, with its users' `angles` `(K,)`."""
+    """The energy beams of several methods for one sample, with its users' `angles` `(K,)`."""
     figure, (panel,) = column_figure("Energy beams of a half-wavelength linear array")
     _draw_patterns(panel, curves, angles)
     return finish(figure)
 
 
 def plot_solution(solution: Solution, angles: Sequence[float] | Tensor | None = None) -> Figure:
-    """Draw one network's energy beam pattern, and each user's power beside its budget.
+    """Draw one sample's energy beam pattern, and each user's power beside its budget.
 
     Args:
-        solution: Of one network; index a batch first. The pattern is that of a half-wavelength
-            linear array, where the direction φ receives a(φ)ᴴv from the beam v; see `Scenario`.
+        solution: The solution of one sample; index a batch first. The pattern is that of a
+            half-wavelength linear array, where the direction φ receives a(φ)ᴴv from the beam v; see
+            `Scenario`.
         angles: `(K,)` The users' directions in degrees from broadside, to mark them.
+
+    Returns:
+        A Matplotlib figure with two panels, for one column of a journal.
+
+    Raises:
+        ValueError: If the solution is a batch, or `angles` does not have K entries.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> len(wpcn.plot_solution(wpcn.solve(wpcn.paper_channel())).axes)
+        2
     """
     if solution.rate.numel() != 1:
         raise ValueError(
-            f"a picture shows one network, not {solution.rate.numel()}; index the "
+            f"a picture shows one sample, not {solution.rate.numel()}; index the "
             "solution, like solution[0]"
         )
     budgets, powers = (

@@ -38,7 +38,7 @@ def _on_the_cpu(points: Points) -> Points:
 def _one(value: Tensor, name: str, axes: int) -> Tensor:
     if value.ndim < axes or value.shape[: value.ndim - axes].numel() != 1:
         raise ValueError(
-            f"a map shows one network, but {name} has shape {tuple(value.shape)}; index it first"
+            f"a map shows one sample, but {name} has shape {tuple(value.shape)}; index it first"
         )
     return value.detach().cpu().reshape(value.shape[value.ndim - axes :])
 
@@ -61,7 +61,7 @@ def _as_extent(given: Any) -> Extent:
 
 
 def _pixels(extent: Extent, height: float) -> Tensor:
-    """`(rows, columns, 3)` Their centres."""
+    """`(rows, columns, 3)` The positions of the pixels' centres."""
     sides = extent[1] - extent[0], extent[3] - extent[2]
     counts = [max(1, round(_PIXELS * side / max(sides))) for side in sides]
     x, y = (
@@ -111,16 +111,28 @@ def plot_power_map(
     receives gᴴv from the beam v. For transmit weights w that give it gᵀw, pass `w.conj()`.
 
     Args:
-        beams: `(N, L)` in √W, as in the `Solution` of one network; or `(N,)` for one beam.
+        beams: `(N, L)` in √W, as in the `Solution` of one sample; or `(N,)` for one beam.
         antennas: `(N, 3)` The transmit antennas' positions in metres; 2 coordinates will do.
-        users: `(K, 3)`, likewise.
+        users: `(K, 3)` The users' positions in metres.
         frequency: In hertz, or like "915 MHz".
         surface: `(elements, 3)` The positions of a reflecting surface's elements.
         phases: `(elements,)` Its phases in radians.
         direct_gain: A power ratio on the path that avoids the surface, like "-20 dB" for a wall.
         path_loss_exponent: As for `channel_between`, on every path.
-        reference_gain: Likewise.
+        reference_gain: The power gain at 1 m, on every path; by default that of free space.
         extent: (left, right, bottom, top) in metres. The default shows all that is marked.
+
+    Returns:
+        A Matplotlib figure of the received power in dBm.
+
+    Raises:
+        ValueError: If a shape is wrong, the beams are zero, or `surface` comes without `phases`.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> antennas, users = wpcn.antenna_array(4, 0.164), [[2.0, 1.0], [3.0, -1.0]]
+        >>> best = wpcn.solve(wpcn.channel_between(antennas, users, "915 MHz"))
+        >>> figure = wpcn.plot_power_map(best.beams, antennas, users, "915 MHz")
     """
     if (surface is None) != (phases is None):
         raise ValueError("give surface and phases together")

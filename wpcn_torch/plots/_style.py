@@ -14,12 +14,27 @@ _OTHER_MARKERS = "X<>hp8d"
 
 
 def is_styled(name: str) -> bool:
-    """Whether it is a method with a look of its own."""
+    """Tell whether this is the name of a built-in method, which has a style of its own."""
     return name in _STYLES
 
 
 def method_style(method: str | int) -> dict[str, Any]:
-    """Matplotlib's `color`, `linestyle` and `marker` for a method, or for the n-th other curve."""
+    """Look up the line style that a method has in all our figures.
+
+    Args:
+        method: One of `METHODS`, or a number n for the n-th style of any other curve.
+
+    Returns:
+        Matplotlib's `color`, `linestyle` and `marker`, to pass to `plot` as keywords.
+
+    Raises:
+        ValueError: If the name is unknown.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> wpcn.method_style("optimal")["marker"]
+        'o'
+    """
     if isinstance(method, int):
         choices = (_OTHER_COLOURS, _OTHER_LINES, _OTHER_MARKERS)
         style: Any = [options[method % len(options)] for options in choices]

@@ -81,7 +81,7 @@ class Row:
     cells: list[str]
 
     def is_heading(self) -> bool:
-        """Words with at most a whole number or two among them, not numbers with a slip in them."""
+        """Tell whether the row is words with at most a few whole numbers, not mistyped data."""
         numbers = [cell for cell in self.cells if as_number(cell) is not None]
         words = [cell for cell in self.cells if cell and cell not in numbers]
         mistyped = any(
@@ -103,7 +103,7 @@ def with_units(headers: list[list[str]]) -> list[str]:
 
 
 def split_header(line: str, delimiter: str | None) -> list[str]:
-    """As `split_line`, where a space may also stand before a unit, or within it."""
+    """Split a header as `split_line` does, but keep a unit with its name despite spaces."""
     if delimiter is None:
         line = re.sub(r"(?:(?<=\w) )?[(\[][^()\[\]]*[)\]]", lambda m: m[0].replace(" ", ""), line)
     return split_line(line, delimiter)

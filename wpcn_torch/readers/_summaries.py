@@ -41,7 +41,7 @@ def _label(row: Row) -> tuple[str, bool]:
 
 
 def _pools(row: Row, others: list[Row]) -> bool:
-    """Whether its numbers are all one statistic of those in the `others`."""
+    """Tell whether the row's numbers are all one statistic, such as the mean, of the `others`."""
     places = [place for place, cell in enumerate(row.cells) if as_number(cell) is not None]
     table = [[as_number("".join(one.cells[p : p + 1])) for p in places] for one in (row, *others)]
     if len(others) < 2 or not places or any(None in line for line in table):
@@ -53,7 +53,7 @@ def _pools(row: Row, others: list[Row]) -> bool:
 
 
 def _is_summary(row: Row, data: list[Row], group: list[Row]) -> bool:
-    """`data` are the rows without a label, and `group` those of them just above."""
+    """Tell whether a labelled row sums up the unlabelled `data`, or the `group` just above it."""
     label, is_in_front = _label(row)
     name = _NAME.fullmatch(label)
     is_bare = not (name and name["more"])

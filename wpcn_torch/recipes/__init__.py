@@ -1,5 +1,6 @@
-"""What training and evaluation are told about their channels, and the batches that follow from it.
+"""Recipes: the YAML settings of training and evaluation, and the batches that follow from them.
 
-A `_recipe.py` lists each `_source.py`. `_supply.py` serves its batches from a scenario, a data set
-or a file.
+`_recipe.py` has the keys of a training run, `_source.py` those of one source of channels, and
+`_settings.py` reads the YAML. `_supply.py` serves batches from a scenario, a data set or a file.
+The `.yaml` files are the recipes that `wpcn recipe` lists.
 """

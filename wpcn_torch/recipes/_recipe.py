@@ -1,4 +1,4 @@
-"""What a training run does."""
+"""The settings of a training run."""
 
 from typing import Any, Literal, Self
 
@@ -13,9 +13,44 @@ RECIPE_FILE = "recipe.yaml"  # in a run's folder
 
 
 class Recipe(Settings):
-    """The settings of a training run; docs/training.md explains each.
+    """The settings of a training run.
 
     Build one from keywords, with dictionaries for the nested parts, or with `Recipe.load`.
+
+    Args:
+        version: The format's version. It is raised to what the keys in use need.
+        seed: Seeds the first weights, the batches and the held-out channels.
+        held_out_seed: Seeds the validation and test channels instead, so that runs can share them.
+        network: "steering", "projecting", "beam", "mlp", or the import path of your own class.
+        network_arguments: The keywords of that neural network's constructor.
+        initial_weights: Fine-tune a run's folder, a weights file, "pretrained" or
+            "pretrained:NAME".
+        loss: "rate" is −ln(rate), and needs no labels. "supervised" is the squared error of τ and
+            of the energy covariance. Or the import path of your own function.
+        steps: The number of Adam steps.
+        batch_size: Samples in each step, on each rank.
+        learning_rate: The peak of a short warm-up, after which it decays along a cosine.
+        gradient_clip: The largest norm of the gradient; 0.1 by default.
+        validations: How many times the run is validated and checkpointed.
+        validation_samples: The most samples from each source, for validation and for the test.
+        accelerator: "cpu", or "gpu" for CUDA.
+        precision: "32-true" or "64-true", for the neural network.
+        system: Fields of `System` for all sources, as a dictionary or a `System`.
+        channel_error: Train for estimated channels with this relative error power, like "-10 dB",
+            or with errors drawn from a range `[lowest, highest]`.
+        observe: The import path of a function that gives what the access point sees; see `train`.
+        error_draws: True channels drawn for each estimate in a training step; 4 by default.
+        sources: Where channels come from, in turn. Each has a `scenario`, a `dataset` or a `file`,
+            and may vary the system; docs/training.md lists their keys.
+
+    Raises:
+        ValueError: If a key is unknown, a value is out of range, or two keys contradict each other.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> recipe = wpcn.Recipe(network="steering", sources=[{"scenario": {"users": 6}}])
+        >>> recipe.steps, recipe.sources[0].scenario.users
+        (1500, 6)
     """
 
     version: Literal[1, 2, 3, 4, 6] = 1

@@ -16,7 +16,7 @@ _NULL = "tag:yaml.org,2002:null"
 
 
 class _Loader(yaml.SafeLoader):
-    """Without the traps of YAML 1.1: 1e-3 as text, 010 as octal, a repeated key winning."""
+    """Reads YAML without the traps of version 1.1: 1e-3 as text, 010 as octal, repeated keys."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -123,11 +123,22 @@ class Settings(pydantic.BaseModel):
 
     @classmethod
     def load(cls, path: PathLike | None = None, overrides: Iterable[str] = ()) -> Self:
-        """Read a YAML file, or start from the defaults, and apply overrides like "steps=500"."""
+        """Read settings from a YAML file.
+
+        Args:
+            path: The file. `None` starts from the defaults.
+            overrides: Changes to apply afterwards, like "steps=500" or "system.power=2W".
+
+        Returns:
+            The settings.
+
+        Raises:
+            ValueError: If the file or an override is not valid. The message names the key.
+        """
         return load_settings(cls, path, {}, overrides)
 
     def to_yaml(self) -> str:
-        """Text that `load` reads back to the same settings."""
+        """Return YAML text that `load` reads back to the same settings."""
         return yaml.dump(self.model_dump(exclude_none=True), Dumper=_Dumper, sort_keys=False)
 
     @pydantic.model_validator(mode="after")
@@ -188,7 +199,7 @@ def load_settings(
 
 
 def settings_from(kind: type[Kind], text: str, origin: PathLike) -> Kind:
-    """Those that `to_yaml` wrote into the file `origin`."""
+    """Parse settings from YAML `text` that was stored inside the file `origin`."""
     return _validated(kind, _parse(text, str(origin)), origin)
 
 

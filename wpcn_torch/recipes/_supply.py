@@ -45,7 +45,7 @@ def in_split(h: Tensor, split: str) -> Tensor:
 
 
 def take(samples: Samples, rows: Tensor | slice) -> Samples:
-    """Those `rows` of every tensor."""
+    """Select these `rows` of every tensor."""
     return {name: value[rows] for name, value in samples.items()}
 
 

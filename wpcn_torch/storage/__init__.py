@@ -1,1 +1,1 @@
-"""The formats: solutions in `_storage.py`, data sets in `_dataset.py`, YAML in `_settings.py`."""
+"""Our own file formats: solutions in `_solutions.py`, and data sets in `_dataset.py`."""

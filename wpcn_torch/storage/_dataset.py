@@ -1,4 +1,4 @@
-"""Labelled data sets on disk: a manifest, and shards that each vouch for their own contents."""
+"""Labelled data sets on disk: a manifest, and shards that each carry a checksum."""
 
 import json
 import math
@@ -75,11 +75,24 @@ class LabelledDataset(torch.utils.data.Dataset[dict[str, Tensor]]):
     `tau`, `beams`, `powers`, `upper_bound` and `status`, shaped as in `Solution`. TDMA's labels
     have `slots` too. User k receives g_kᴴv from the beam v.
 
+    Args:
+        path: The data set's folder.
+
     Attributes:
         scenario: What the channels were drawn from; `None` if they were the user's own.
         system: The system that they were solved for.
         seed: The seed of the draws.
         shard_sizes: The number of samples in each shard.
+
+    Raises:
+        FileNotFoundError: If the folder is no data set, or lacks a shard.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> _ = wpcn.generate_dataset("labels", wpcn.Scenario(), 10)
+        >>> dataset = wpcn.LabelledDataset("labels")
+        >>> len(dataset), tuple(dataset[0]["h"].shape)
+        (10, (6, 4))
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -105,7 +118,17 @@ class LabelledDataset(torch.utils.data.Dataset[dict[str, Tensor]]):
         return self._manifest["samples"]
 
     def shard(self, index: int) -> dict[str, Tensor]:
-        """All the samples of one shard, stacked. Raises `ValueError` naming a damaged one."""
+        """Read all the samples of one shard.
+
+        Args:
+            index: The shard's number, from 0.
+
+        Returns:
+            The same keys as in a sample, with one more axis in front.
+
+        Raises:
+            ValueError: If the shard is damaged.
+        """
         index = range(len(self.shard_sizes))[index]
         if index not in self._held:
             self._held = {index: read_shard(self._folder, self._manifest, index)}

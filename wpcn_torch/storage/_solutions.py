@@ -100,9 +100,21 @@ def check_destination(path: Path, overwrite: bool) -> None:
 
 
 def save_solution(solution: Solution, path: PathLike, *, overwrite: bool = False) -> None:
-    """Save the whole solution as `.npz` or `.mat`, or one row per sample as `.csv`.
+    """Save a solution atomically, with its system and a format version.
 
-    Each holds the system and a format version. The CSV leaves out the matrices.
+    Args:
+        solution: Of any batch shape.
+        path: A `.npz` or `.mat` file holds the whole solution. A `.csv` has one row per sample,
+            without the matrices.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        FileExistsError: If the file exists, and `overwrite` is false.
+        ValueError: If the name has another ending.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> wpcn.save_solution(wpcn.solve(wpcn.paper_channel()), "best.mat")
     """
     path = as_path(path)
     check_destination(path, overwrite)
@@ -122,7 +134,24 @@ def _read(path: Path) -> dict[str, np.ndarray]:
 
 
 def load_solution(path: PathLike) -> Solution:
-    """Open a `.npz` or `.mat` file that `save_solution` or `wpcn solve --out` wrote."""
+    """Open a solution that `save_solution` or `wpcn solve --out` wrote.
+
+    Args:
+        path: A `.npz` or `.mat` file, from this release or an earlier one.
+
+    Returns:
+        The `Solution`, on the CPU.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, of another kind, or from a later release.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> wpcn.save_solution(wpcn.solve(wpcn.paper_channel()), "best.npz")
+        >>> round(float(wpcn.load_solution("best.npz").rate), 4)
+        2.5919
+    """
     path = as_path(path)
     if path.suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"{path}: only .npz and .mat files hold a whole solution")

@@ -119,7 +119,7 @@ def in_torch(function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
 def quickly(
     equation: Callable[..., Tensor], *tensors: Tensor, like: Tensor | None = None
 ) -> Tensor:
-    """Evaluate an `equation` without gradients, in NumPy if `like` (or the first input) is small."""
+    """Evaluate `equation` without gradients, in NumPy if `like` or the first input is small."""
     if not suits_numpy(tensors[0] if like is None else like):
         return equation(*tensors)
     with np.errstate(all="ignore"):

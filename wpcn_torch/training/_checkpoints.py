@@ -28,7 +28,7 @@ def _stand_in(path: Path) -> Path:
 
 
 def newest(path: Path) -> Path:
-    """That checkpoint, or the one that was written while another process had it open."""
+    """Return this checkpoint, or the newer one written while another process had it open."""
     return _stand_in(path) if _stand_in(path).exists() else path
 
 
@@ -38,7 +38,7 @@ def _write(path: Path, content: memoryview) -> None:
 
 
 class SafeCheckpoints(CheckpointIO):
-    """A kill never leaves half a checkpoint, and resuming never runs code from one."""
+    """Writes checkpoints atomically, and never runs code from one."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
@@ -81,7 +81,7 @@ class SafeCheckpoints(CheckpointIO):
         return checkpoint
 
     def remove_checkpoint(self, path: Any) -> None:
-        """Only a user's own `ModelCheckpoint` asks for this."""
+        """Delete a checkpoint, which only a user's own `ModelCheckpoint` asks for."""
         with suppress(FileNotFoundError, PermissionError):
             Path(path).unlink()
 
@@ -132,7 +132,7 @@ class Saver(Checkpoint):
         self.signal: int | None = None
 
     def resume_point(self) -> Path | None:
-        """The newest sound checkpoint; also takes up the best score so far."""
+        """Find the newest intact checkpoint, and read the best score so far."""
         best_path, last_path = newest(self.best), newest(self.last)
         best = _opened(best_path, "the next validation will replace it")
         self.score = None if best is None else _score_of(best)
@@ -154,7 +154,7 @@ class Saver(Checkpoint):
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Within it, Ctrl-C and SIGTERM wait for the end of a step. A second Ctrl-C does not."""
+        """Make Ctrl-C and SIGTERM wait for the end of a step. A second Ctrl-C does not wait."""
         before = {number: signal.getsignal(number) for number in _SIGNALS}
         self._take_signals()
         try:

@@ -48,7 +48,7 @@ def true_links(batch: Samples) -> tuple[torch.Tensor, torch.Tensor | None]:
 
 
 def reference_of(batch: Samples) -> str:
-    """The method that the shares of this batch are of."""
+    """Name the method whose rate counts as the optimum for this batch."""
     return reference_for(system_from(batch), batch.get("g", batch["h"]).shape[1])
 
 
@@ -114,7 +114,7 @@ def _loader(batches: Any, numbers: Callable[[], Iterable[int]] = count) -> DataL
 
 
 def batch_numbers(trainer: lightning.Trainer | None) -> Iterator[int]:
-    """Those of this rank's training batches, from where the trainer now stands."""
+    """Count this rank's training batches, from where the trainer now stands."""
     if trainer is None:
         return count()
     done = trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
@@ -133,7 +133,15 @@ class ChannelDataModule(lightning.LightningDataModule):
 
     Args:
         recipe: Gives the sources, the sizes and the seeds.
-        observe: As for `train`, in place of the recipe's.
+        observe: `observe(h, g, generator)` returns what the access point sees, as for `train`. It
+            replaces the recipe's.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> data = wpcn.ChannelDataModule(wpcn.Recipe(batch_size=8, validation_samples=8))
+        >>> data.setup("fit")
+        >>> tuple(next(iter(data.train_dataloader()))["h"].shape)
+        (8, 6, 4)
     """
 
     _observe: Observe | None = None

@@ -80,7 +80,7 @@ def _fill(
     manifest = _dataset.read_manifest(folder)  # the checksums cover it as it was written
     mine = list(enumerate(_dataset.shard_sizes(manifest)))[rank::ranks]
     total = sum(count for _, count in mine)
-    with progress_bar(progress and rank == 0, total, "labelling", " networks") as bar:
+    with progress_bar(progress and rank == 0, total, "labelling", " samples") as bar:
         for index, count in mine:
             if _dataset.shard_path(folder, index).exists():
                 _dataset.read_shard(folder, manifest, index)
@@ -122,6 +122,18 @@ def generate_dataset(
         shard_size: Samples per file. The default keeps a file near 10 MB, and under a minute
             of `alternating` or a local method.
         progress: Show a bar on stderr.
+
+    Returns:
+        The `LabelledDataset` in that folder.
+
+    Raises:
+        FileExistsError: If the folder holds anything else, or a data set with other settings.
+        ValueError: If a count is wrong, the system varies by sample, or the method refuses it.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> len(wpcn.generate_dataset("labels", wpcn.Scenario(), 100, seed=1))
+        100
     """
     samples, seed, shard_size = map(as_scalar, (samples, seed, shard_size))
     if any(batch_shape(name, value) for name, value in flat_fields(system).items()):

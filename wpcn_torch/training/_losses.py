@@ -20,7 +20,7 @@ from ..support._user_code import imported_function
 from ._data_module import true_links
 
 Loss = Callable[[Predictor, Samples], Tensor]
-_UNPAID = 20.0  # in nats, so that an unpaid sample counts as worse than a rate of 2e-9
+_SHORTFALL_PENALTY = 20.0  # in nats, so that a sample short of energy counts as a rate under 2e-9
 
 
 def decide(predictor: Predictor, batch: Samples) -> tuple[Tensor, Tensor]:
@@ -38,12 +38,12 @@ def _mean(losses: Tensor) -> Tensor:
     return losses.sum() / max(1, len(losses))
 
 
-def _shortfall(batch: Samples, system: System, beams: Tensor, unpaid: Tensor) -> Tensor:
-    """By how many nats the beams of the `unpaid` samples fall short for the worst-off user."""
+def _shortfall(batch: Samples, system: System, beams: Tensor, is_short: Tensor) -> Tensor:
+    """Measure, in nats, how far the beams fall short of the worst-off user's circuit energy."""
     # An estimate is the middle of its many truths, while an observation has just one.
     links = (batch["h"], batch.get("g")) if "channel_error" in batch else true_links(batch)
     problem = make_problem(*links, system, batch.get("fixed_tau"))[0]
-    rows = unpaid & has_channels(problem)
+    rows = is_short & has_channels(problem)
     scaled, g, _ = normalise(problem[rows].in_double())
     got = received_power(g, unit_power(beams[rows])) + 1e-30
     return clamp(greatest(scaled.demand(scaled.idle_energy()) / got), 1).log()
@@ -52,8 +52,8 @@ def _shortfall(batch: Samples, system: System, beams: Tensor, unpaid: Tensor) ->
 def rate_loss(predictor: Predictor, batch: Samples) -> Tensor:
     """−ln(rate), or under channel error −ln of its mean over the draws. It needs no label.
 
-    The rate of a sample whose beams leave a circuit or a dead zone unpaid is 0, with no slope. It
-    is charged for its shortfall instead.
+    If the beams leave a user short of circuit energy, or in its harvester's dead zone, the rate is
+    0 and has no gradient. Such a sample is charged for its shortfall instead.
     """
     system, (tau, beams) = system_from(batch), decide(predictor, batch)
     if not (tau.isfinite().all() and beams.isfinite().all()):
@@ -64,7 +64,9 @@ def rate_loss(predictor: Predictor, batch: Samples) -> Tensor:
     rate = rate.reshape(-1, len(tau)).mean(0)
     losses = -rate[rate > 0].log()
     if len(losses) < len(rate):
-        losses = torch.cat([losses, _UNPAID + _shortfall(batch, system, beams, rate == 0)])
+        losses = torch.cat(
+            [losses, _SHORTFALL_PENALTY + _shortfall(batch, system, beams, rate == 0)]
+        )
     return _mean(losses)
 
 

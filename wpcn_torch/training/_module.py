@@ -28,7 +28,7 @@ from ..support._statistics import share_statistics, warn_if_too_few
 from ..support._user_code import name_of
 from ._data_module import REFERENCES, ChannelDataModule, batch_numbers, reference_of, true_links
 from ._losses import LOSSES, Loss, loss_named
-from ._start import RECIPE_KEY, starting_network, stored_recipe, truthful, warn_if_blind
+from ._start import RECIPE_KEY, recipe_as_run, starting_network, stored_recipe, warn_if_blind
 from ._tensorboard import (
     EXACT,
     UNCERTAIN,
@@ -57,18 +57,28 @@ class PredictorModule(lightning.LightningModule):
     It needs no special flags of a `Trainer`. It logs `train/loss`, `train/learning_rate` and
     `train/gradient_norm` and, for `val` and `test`, `loss`, `share_mean`, `share_p5`,
     `share_p1`, `share_worst` and `tau_error`, and `test/samples`, the number of
-    samples that the test's figures are of. Shares are of the same reference as in `compare`.
+    samples that the test's figures are of. A `share` is the rate as a fraction of the optimum, or
+    of the same reference as in `compare`.
 
     Args:
         recipe: Gives the network, the loss and the learning rate's schedule. That lasts for its
             `steps`, or for the trainer's `max_steps` if those are more.
-        network: Trained in place of the recipe's network. Of a `Predictor`, a copy of its network
-            is trained, thawed if it was frozen.
+        network: A neural network to train in place of the recipe's. For a `Predictor`, a copy of
+            its network is trained, thawed if it was frozen.
         loss: `loss(predictor, batch)`, a scalar to minimise in place of the recipe's loss.
+
+    Raises:
+        ValueError: If the recipe's network, loss or initial weights cannot be loaded.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> module = wpcn.PredictorModule(wpcn.Recipe(network="steering"))
+        >>> type(module.predictor.network).__name__
+        'SteeringNetwork'
     """
 
     _sizes: tuple[tuple[int, ...], ...] = ()  # (M, K) of the validation channels
-    _objectives: frozenset[str] = frozenset()  # and theirs
+    _objectives: frozenset[str] = frozenset()  # of the validation batches
     _last_loss: Tensor | None = None
     _own_loss: str | None = None  # the name of one that was passed
     _local: str | None = None  # a local method that shares are of, if any is
@@ -93,11 +103,24 @@ class PredictorModule(lightning.LightningModule):
         weights_only: bool | None = None,
         **arguments: Any,
     ) -> Self:
-        """The module that a `.ckpt` holds, by default on the CPU. Opening it imports no code.
+        """Open a Lightning checkpoint, without importing any code.
 
-        So a network of your own needs its class, or an instance, as `network`. A loss of your own
-        is needed as `loss`, if the module is to train or validate. With a `recipe`, or for a
-        subclass that has its own arguments, this is Lightning's method.
+        With a `recipe`, or for a subclass that has its own arguments, this is Lightning's method.
+
+        Args:
+            checkpoint_path: A `.ckpt` file.
+            map_location: The device to move the module to; by default it stays on the CPU.
+            hparams_file: Lightning's argument, which applies only with a `recipe`.
+            strict: Passed to Lightning's method, where that is used.
+            weights_only: Passed to Lightning's method, where that is used.
+            **arguments: A neural network of your own needs its class, or an instance, as `network`.
+                A loss of your own is needed as `loss`, if the module is to train or validate.
+
+        Returns:
+            The module, with the recipe that it was trained by.
+
+        Raises:
+            ValueError: If the file is damaged, or `hparams_file` is given without a `recipe`.
         """
         if "recipe" in arguments or cls.__init__ is not PredictorModule.__init__:
             given = checkpoint_path, map_location, hparams_file, strict, weights_only
@@ -189,8 +212,8 @@ class PredictorModule(lightning.LightningModule):
         elif gradient_clip_val:
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
         if self._trainer and self._last_loss is not None:
-            pace = optimizer.param_groups[0]["lr"]
-            shown = {"loss": self._last_loss, "learning_rate": pace, "gradient_norm": norm}
+            learning_rate = optimizer.param_groups[0]["lr"]
+            shown = {"loss": self._last_loss, "learning_rate": learning_rate, "gradient_norm": norm}
             self.log_dict({f"train/{name}": value for name, value in shown.items()})
 
     def _scheduled_steps(self) -> int:
@@ -199,11 +222,11 @@ class PredictorModule(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.recipe.learning_rate)
 
-        def pace(step: int) -> float:
+        def learning_rate(step: int) -> float:
             done = min(1, (step + 0.5) / self._scheduled_steps())
             return min(1, done / _WARM_UP) * (1 + math.cos(math.pi * done)) / 2
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, pace)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, learning_rate)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _held_out_loss(self, batch: Samples) -> Tensor:
@@ -281,12 +304,12 @@ class PredictorModule(lightning.LightningModule):
             log_recipe(logger, self._recipe_in_use())
 
     def _recipe_in_use(self) -> Recipe:
-        """With the network, the loss and the observation that were passed in place of its own."""
+        """Return the recipe, naming the network, loss and observation that were passed instead."""
         data = getattr(self._trainer, "datamodule", None)
         observe = data.recipe.observe if isinstance(data, ChannelDataModule) else None
         passed = {"loss": self._own_loss, "observe": observe}
         recipe = self.recipe.model_copy(update={n: v for n, v in passed.items() if v is not None})
-        return truthful(recipe, self.predictor.network, None, None)
+        return recipe_as_run(recipe, self.predictor.network, None, None)
 
     def on_test_epoch_end(self) -> None:
         results, metrics = self._summarise()

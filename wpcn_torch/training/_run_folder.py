@@ -43,7 +43,7 @@ def stored_network(folder: Path) -> dict[str, Any]:
 
 @contextmanager
 def held(folder: Path) -> Iterator[None]:
-    """The system's own lock on the run, which ends with the process however that ends."""
+    """Lock the run's folder. The operating system frees the lock however the process ends."""
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         try:

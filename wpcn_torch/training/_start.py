@@ -1,4 +1,4 @@
-"""The network that a run starts from, and a recipe that tells the truth about it."""
+"""The neural network that a run starts from, and a recipe that records what was really used."""
 
 import warnings
 from copy import deepcopy
@@ -69,7 +69,7 @@ def starting_network(recipe: Recipe, network: nn.Module | None) -> nn.Module:
 
 
 def stored_recipe(path: Path, description: dict[str, Any]) -> Recipe:
-    """That of the checkpoint at `path`. Earlier releases kept it only in the run's folder."""
+    """Read a checkpoint's recipe. Earlier releases kept it only in the run's folder."""
     if path.suffix != ".ckpt":
         raise ValueError(f"{path} is not a .ckpt file; open it with wpcn.Predictor.load")
     if text := load_torch_file(path).get(RECIPE_KEY):
@@ -80,7 +80,7 @@ def stored_recipe(path: Path, description: dict[str, Any]) -> Recipe:
 
 
 def warn_if_blind(network: nn.Module, batch: dict[str, Any]) -> None:
-    """Of what a batch holds that the older built-in networks do not read."""
+    """Warn if the batch holds inputs that the older built-in neural networks do not read."""
     unseen = [label for key, label in _SEEN_BY_STEERING.items() if key in batch]
     if unseen and type(network) in (BUILT_IN["beam"], BUILT_IN["mlp"]):
         warnings.warn(
@@ -89,7 +89,9 @@ def warn_if_blind(network: nn.Module, batch: dict[str, Any]) -> None:
         )
 
 
-def truthful(recipe: Recipe, network: nn.Module | None, loss: Any, initial: Path | None) -> Recipe:
+def recipe_as_run(
+    recipe: Recipe, network: nn.Module | None, loss: Any, initial: Path | None
+) -> Recipe:
     """`recipe` naming the `network`, the `loss` and the `initial` weights that replace its own."""
     fields = dict(recipe)
     if network is not None:

@@ -108,7 +108,7 @@ class Overview:
 
 
 def log_gap(logger: TensorBoardLogger, results: Results, step: int, local: str | None) -> None:
-    """The learning curves, free of the ZF lines that would flatten them.
+    """Log the learning curves, without the ZF lines that would flatten them.
 
     `local` names the method that the shares are of, where that finds no optimum.
     """

@@ -29,14 +29,14 @@ from ._data_module import ChannelDataModule
 from ._losses import LOSSES, Loss
 from ._module import PredictorModule
 from ._run_folder import INITIAL_FILE, METRICS_FILE, check_folder, held, stored_network
-from ._start import truthful
+from ._start import recipe_as_run
 from ._trainer import Progress, listed, quietly, trainer_for
 
 _METRICS_VERSION = 7
 
 
 def _try_out(module: PredictorModule, data: ChannelDataModule) -> None:
-    """Bad data, or a network that does not fit them, must fail before anything is written."""
+    """Run one batch, so that bad data or a wrong neural network fail before anything is written."""
     if module.recipe.accelerator == "gpu" and not CUDAAccelerator.is_available():
         raise ValueError(
             "accelerator: gpu needs CUDA, which is not available here; use cpu, also to resume a "
@@ -52,7 +52,7 @@ def _try_out(module: PredictorModule, data: ChannelDataModule) -> None:
 
 @contextmanager
 def _on_the_accelerator(recipe: Recipe, network: nn.Module | None) -> Iterator[None]:
-    """The recipe says where a run is. Neither the default device nor the network's does."""
+    """Run on the recipe's accelerator, whatever the default device or the network's device is."""
     weights = network.parameters() if isinstance(network, nn.Module) else ()
     away = next((weight.device for weight in weights if not weight.is_cpu), None)
     if recipe.accelerator == "cpu" and away is not None:
@@ -88,7 +88,7 @@ def _fit_and_test(
 
 
 @contextmanager
-def _stopping_cleanly(saver: Saver, folder: Path, leads: bool) -> Iterator[None]:
+def _stopping_cleanly(saver: Saver, folder: Path, is_first_rank: bool) -> Iterator[None]:
     """Turns a signal into the exit that its sender expects, and names the folder of a full disk."""
     try:
         with saver.listening():
@@ -100,7 +100,7 @@ def _stopping_cleanly(saver: Saver, folder: Path, leads: bool) -> Iterator[None]
             error.filename = str(folder)
         raise
     if saver.signal is not None:
-        if leads:
+        if is_first_rank:
             command = f"wpcn train --resume --out {folder} (in Python, resume=True)"
             print(f"The run is saved. To carry on: {command}", file=sys.stderr)
         raise KeyboardInterrupt if saver.signal == signal.SIGINT else SystemExit(128 + saver.signal)
@@ -138,9 +138,25 @@ def train(
         logger: Lightning's, one or several, beside our TensorBoard logs.
         resume: Carry on from the last checkpoint in `out`, if there is one.
         progress: Show a bar on stderr.
+
+    Returns:
+        The `Predictor` of the best checkpoint, in eval mode and with frozen weights.
+
+    Raises:
+        FileExistsError: If `out` is in use, and is not being resumed.
+        ValueError: If the recipe cannot be run, or differs from that of the run to resume.
+
+    Example:
+        >>> import wpcn_torch as wpcn
+        >>> recipe = wpcn.Recipe(network="steering", steps=2, validations=1)
+        >>> bool(wpcn.train(recipe, "run").solve(wpcn.paper_channel()).rate > 0)
+        True
     """
-    folder, leads = as_path(out), int(os.environ.get("RANK", 0)) == 0
-    callbacks = [*listed(callbacks, Callback, "callbacks"), *[Progress()] * (progress and leads)]
+    folder, is_first_rank = as_path(out), int(os.environ.get("RANK", 0)) == 0
+    callbacks = [
+        *listed(callbacks, Callback, "callbacks"),
+        *[Progress()] * (progress and is_first_rank),
+    ]
     loggers = listed(logger, Logger, "logger")
     begun = resume and (folder / RECIPE_FILE).exists() and any(folder.glob("checkpoints/*.ckpt"))
     start = recipe
@@ -149,16 +165,18 @@ def train(
         start = recipe.model_copy(update={"initial_weights": None} | stored_network(folder))
     module = PredictorModule(start, network, loss)
     used = None if network is None and recipe.initial_weights is None else module.predictor.network
-    module.recipe = truthful(recipe, used, loss, None if network is None else folder / INITIAL_FILE)
+    module.recipe = recipe_as_run(
+        recipe, used, loss, None if network is None else folder / INITIAL_FILE
+    )
     data = ChannelDataModule(module.recipe, observe)
     module.recipe = data.recipe
-    if leads:
+    if is_first_rank:
         # The first release recorded the recipe's network even if another was passed.
         check_folder(
             folder,
             resume,
             module.recipe,
-            *([truthful(recipe, None, loss, None)] * (observe is None)),
+            *([recipe_as_run(recipe, None, loss, None)] * (observe is None)),
         )
     if resume and (folder / METRICS_FILE).exists():
         return Predictor.load(folder, module.predictor.network)
@@ -172,10 +190,10 @@ def train(
         _try_out(module, data)
         stack.enter_context(quietly())
         trainer = trainer_for(module.recipe, folder, [*callbacks, saver], loggers)
-        if leads:
+        if is_first_rank:
             stack.enter_context(held(folder))
-        stack.enter_context(_stopping_cleanly(saver, folder, leads))
-        if leads and not (resume and (folder / RECIPE_FILE).exists()):
+        stack.enter_context(_stopping_cleanly(saver, folder, is_first_rank))
+        if is_first_rank and not (resume and (folder / RECIPE_FILE).exists()):
             write_text(folder / RECIPE_FILE, module.recipe.to_yaml())
             if network is not None:
                 save_network(

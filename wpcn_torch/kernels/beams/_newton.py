@@ -1,7 +1,7 @@
 """Newton's method on the optimality conditions of min tr S with g_kᴴ S g_k ≥ d_k.
 
-They are V = GΛGᴴV for prices λ ≥ 0, and that each user with a price gets just its demand. Beams
-lie in the span of the channels, so only K×K matrices appear: with the amplitudes Y = (GᴴV)ᵀ,
+They are V = GΛGᴴV for multipliers λ ≥ 0, and that each user with a multiplier gets just its demand.
+Beams lie in the span of the channels, so only K×K matrices appear: with the amplitudes Y = (GᴴV)ᵀ,
 
     ΔYᵀ = (r + TΛr)/(1 + s) + T ΔΛ Yᵀ,    r = GᴴGΛYᵀ − Yᵀ,    T = Gᴴ((1 + s) I − GΛGᴴ)⁻¹G,
 
@@ -21,7 +21,7 @@ LAST_STEP = 3e-6  # convergence is quadratic, so this leaves an error of about 1
 _MOST_TURN = 0.3  # of any active user's amplitudes in one step, relative to their size
 _LEAST_SHIFT, _MOST_SHIFT = 1e-8, 1e3
 _SHIFTS, _SHIFT_GROWTH = 5, 4.0
-_RIDGE = 1e-15  # splits the price evenly between users with identical channels
+_RIDGE = 1e-15  # splits the multiplier evenly between users with identical channels
 # The final multipliers are lowered by this share of the headroom, and by more than rounding.
 _LOWERING, _LEAST_LOWERING = 1e-10, 2e-13
 
@@ -68,7 +68,7 @@ class BeamIterate:
 
 @kernel
 def hold_fixed(demand: Demand, users: int) -> None:
-    """Make the amount independent of the prices."""
+    """Make the amount independent of the multipliers."""
     for k in range(users):
         demand.nominal[k] = demand.by_cost[k] = demand.sensitivity[k] = demand.by_level[k] = 0
 
@@ -91,7 +91,7 @@ def find_transfer(point: BeamIterate, link: Link, shift: float) -> bool:
 
 @kernel
 def _find_residual(point: BeamIterate, link: Link) -> float:
-    """Find r and what the users receive. Returns the size of r, weighted by the prices."""
+    """Find r and what the users receive. Returns the size of r, weighted by the multipliers."""
     users, beams, residual = link.users, point.beams, point.residual
     for b in range(beams):
         for k in range(users):
@@ -194,7 +194,7 @@ def _solve_for_dual_step(point: BeamIterate, demand: Demand, users: int) -> None
 
 @kernel
 def newton_step(point: BeamIterate, link: Link, demand: Demand) -> float:
-    """Move the beams and the prices, and leave the `dual_step` that was taken.
+    """Move the beams and the multipliers, and leave the `dual_step` that was taken.
 
     Returns the size of the full step, which is NaN if there is none.
     """
@@ -220,7 +220,7 @@ def newton_step(point: BeamIterate, link: Link, demand: Demand) -> float:
 
 @kernel
 def conclude(point: BeamIterate, link: Link, headroom: float, beams: BeamSet) -> bool:
-    """Form the beams V = G Λ Yᵀ. True if the prices, lowered a little, are dual feasible."""
+    """Form the beams V = G Λ Yᵀ. True if the multipliers, lowered a little, are dual feasible."""
     for b in range(point.beams):
         for k in range(link.users):
             point.coefficients[b, k] = scaled(point.dual[k], point.amplitudes[b, k])

@@ -8,7 +8,7 @@ import numpy as np
 OK, NOT_CONVERGED, ZERO_CHANNEL, ENERGY_SHORTFALL, SOLVER_FAILED = 0, 1, 2, 3, 5
 LINEAR, LOGISTIC, TABLE = 0, 1, 2  # the kinds of harvester
 MAX_POINTS = 2**20  # of a harvester's table
-MOST_FAIR_USERS = 16  # under NOMA's least rate, which looks at all 2^K sets of them
+MOST_FAIR_USERS = 16  # under NOMA's max-min rate, which looks at all 2^K sets of them
 # Closer to saturation than this, double precision no longer resolves the logistic's inverse.
 MOST_SATURATED = 1 - 1e-12
 
@@ -16,7 +16,7 @@ Array = Any  # NumPy's in a kernel, and a tensor once it is back
 
 
 class Given(NamedTuple):
-    """B networks in SI units, and how to solve them."""
+    """B samples in SI units, and how to solve them."""
 
     h: np.ndarray  # (B, M, K)
     g: np.ndarray  # (B, N, K)

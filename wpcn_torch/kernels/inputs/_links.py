@@ -1,4 +1,4 @@
-"""A network's channels and its energy beams."""
+"""A sample's channels and its energy beams."""
 
 import numpy as np
 

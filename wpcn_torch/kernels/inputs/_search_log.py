@@ -1,4 +1,4 @@
-"""How each search of one network ended, and how many steps it took."""
+"""How each search of one sample ended, and how many steps it took."""
 
 from enum import IntEnum
 from typing import Annotated
@@ -35,8 +35,8 @@ class Stop(IntEnum):
     STEP_CAP = 6  # the search's own limit
     NO_STEP = 7  # a saddle, a singular system, or rounding
     FLAT_HARVESTER = 8  # a user is on a flat part of its curve, which Newton's method cannot take
-    NOT_DUAL_FEASIBLE = 9  # its prices prove nothing
-    GAP_OPEN = 10  # its prices allow a better point
+    NOT_DUAL_FEASIBLE = 9  # its multipliers prove nothing
+    GAP_OPEN = 10  # its multipliers allow a better point
     NO_HEADROOM = 11  # circuits and dead zones take all the power
     NEEDS_NO_BEAM = 12  # stored energy pays for it all
 

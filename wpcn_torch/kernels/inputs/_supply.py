@@ -36,7 +36,7 @@ class EnergySupply:
 
 @kernel
 def read_table(curve: ScaledCurve, given: Given) -> None:
-    """Take in what all the networks of a batch share of their harvester."""
+    """Take in what all the samples of a batch share of their harvester."""
     curve.kind = given.harvester
     if curve.kind == TABLE:
         inputs, outputs, _ = given.curve
@@ -63,7 +63,7 @@ def _read_harvester(supply: EnergySupply, given: Given, b: int, k: int) -> None:
 
 @kernel
 def read_supply(supply: EnergySupply, given: Given, b: int) -> bool:
-    """Take in the downlink of network `b`. False if a user has no channel and no battery."""
+    """Take in the downlink of sample `b`. False if a user has no channel and no battery."""
     read_link(supply.link, given.g[b])
     supply.users, supply.is_fixed, supply.time_ratio = supply.link.users, len(given.tau) > 0, 0.0
     if supply.is_fixed:

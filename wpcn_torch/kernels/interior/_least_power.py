@@ -36,7 +36,7 @@ _DUAL_ROUNDING, _BOUND_ROUNDING = 1e-13, 1e-11  # relative allowances
 
 
 class LeastPowerSearch:
-    """Beams at full power for a demand, with prices λ such that Σ λ_k g_k g_kᴴ ⪯ I."""
+    """Beams at full power for a demand, with multipliers λ such that Σ λ_k g_k g_kᴴ ⪯ I."""
 
     beams: BeamSet
     dual: Vector
@@ -190,7 +190,7 @@ def _by_interior_point(work: LeastPowerSearch, link: Link, gap: float, log: Sear
 def least_power(
     work: LeastPowerSearch, link: Link, demand: Vector, gap: float, log: SearchLog
 ) -> None:
-    """Find beams and prices for `demand`, of which some is positive, to the relative `gap`."""
+    """Find beams and multipliers for `demand`, of which some is positive, to the relative `gap`."""
     users, relative, largest = link.users, work.demand.amount, greatest(demand, link.users)
     for k in range(users):
         relative[k] = max(demand[k], 0.0) / largest

@@ -88,7 +88,7 @@ def measure(program: Program, link: Link) -> None:
 
 @kernel
 def begin(program: Program, link: Link, power: float) -> None:
-    """Start from X = power · I / n, with no constraint stated and no price."""
+    """Start from X = power · I / n, with no constraint stated and no multiplier."""
     find_basis(link)
     program.users, program.rank, program.constraints = link.users, max(link.rank, 1), 0
     program.total_power = link.users

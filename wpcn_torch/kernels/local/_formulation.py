@@ -23,7 +23,7 @@ SILENT = 1e-12  # of the floor: the least SNR, which keeps the receivers defined
 
 
 class Formulation:
-    """One start of one network, as a nonlinear program."""
+    """One start of one sample, as a nonlinear program."""
 
     sample: Sample
     beam_coefficients: BeamCoefficients

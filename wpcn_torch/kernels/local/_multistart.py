@@ -19,7 +19,7 @@ from ._beams import form, width
 from ._formulation import Formulation, evaluate
 
 _LEAST_TIME = 1e-2  # the scale of t where batteries let it start at 0
-_PAYING = 2.0  # times the t that just pays the circuits: the least that a start takes
+_PAYING = 2.0  # times the t that just covers circuit energy: the least that a start takes
 _FLOOR = 0.3  # of the SNR that the whole beam would give, up to an SNR of 1
 _LEAST_FLOOR = 1e-100
 _INSIDE = 1 - 1e-9  # of the budgets, so that a start is feasible
@@ -28,7 +28,7 @@ _LONGEST = 1e15  # t, at which τ is the last number under 1
 
 
 class Starts(NamedTuple):
-    """R starts for each of B networks."""
+    """R starts for each of B samples."""
 
     basis: np.ndarray  # (B, N, rank)
     coefficients: np.ndarray  # (B, R, width)
@@ -40,7 +40,7 @@ class Starts(NamedTuple):
 
 
 class LocalOptima(NamedTuple):
-    """The highest peak of each network, in SI units. All start as zeros."""
+    """The highest maximum of each sample, in SI units. All start as zeros."""
 
     rate: Array  # (B,)
     has_converged: Array  # (B,)
@@ -202,7 +202,7 @@ def search_each(
     settings: Settings,
     out: LocalOptima,
 ) -> None:
-    """The highest peak of each network from `first` up to `end`."""
+    """The highest maximum of each sample from `first` up to `end`."""
     nlp, (_, antennas, rank) = work.formulation[0], starts.basis.shape
     nlp.is_sum, nlp.beam_coefficients.groups, nlp.beam_coefficients.rank = (
         starts.is_sum,
@@ -220,7 +220,7 @@ def search_each(
             if out.has_converged[b] and out.rate[b] >= starts.enough[b]:
                 break
             if _begin(work, given, starts, b, start):
-                # Most starts lead to the same peak, whose last digits need be found only once.
+                # Most starts lead to the same maximum, whose last digits need be found only once.
                 lead = _WORTH_A_SEARCH * settings.tol * out.has_converged[b]
                 _run_sqp(work, settings, given.max_steps, out.rate[b] * (1 + lead))
                 _keep_if_higher(work, given, out, b)

@@ -13,13 +13,13 @@ _GUESSES = 2
 
 @kernel
 def ascend_from_here(ascent: Ascent, is_free: bool, least_rate: float) -> None:
-    """From the uplink's `snr`, find a local peak; or, unless `is_free`, the best beams there.
+    """From the uplink's `snr`, find a local maximum; or, unless `is_free`, the best beams there.
 
-    A positive `least_rate` is what the last climb `found` at this very point.
+    A positive `least_rate` is what the last ascent `found` at this very point.
     """
     users, snr = ascent.sample.users, ascent.sample.uplink.mmse.snr
     ascent.is_free, ascent.least_rate, ascent.cuts.count = is_free, least_rate, 0
-    if least_rate > 0:  # its prices keep the first move from leaving the peak behind
+    if least_rate > 0:  # its multipliers keep the first move from leaving the maximum behind
         add_cut(ascent.cuts, ascent.found.dual, users)
     copy(ascent.start, snr, users)
     least_effort = 0 if users <= _MOST_USERS_FOR_ONE_BEAM else 1

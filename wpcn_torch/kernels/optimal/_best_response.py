@@ -26,7 +26,7 @@ _TINY = 1e-300
 class BestResponse:
     """Newton's step of the uplink, and what it asks of the downlink."""
 
-    step: Vector  # the change of ln q, at unchanged prices
+    step: Vector  # the change of ln q, at unchanged multipliers
     demand: Demand
     # Scratch
     value: Vector  # ν
@@ -67,7 +67,10 @@ def _derivative_in_the_level(response: BestResponse, sample: Sample, dual: Vecto
 def _find_sensitivity(
     response: BestResponse, sample: Sample, dual: Vector, derivative: float
 ) -> None:
-    """−∂ ln u/∂λ_k = (∂Φ/∂λ_k) / `derivative`. A price raises its own ν, and lowers ω by its d."""
+    """−∂ ln u/∂λ_k = (∂Φ/∂λ_k) / `derivative`.
+
+    A multiplier raises its own ν, and lowers ω by its d.
+    """
     users, line, value = sample.users, sample.line, response.value
     through_value = 0.0
     for k in range(users):
@@ -81,7 +84,7 @@ def _find_sensitivity(
 
 @kernel
 def _advance_to_the_maximum(response: BestResponse, sample: Sample, dual: Vector) -> float:
-    """Newton's step in ln u on Φ = 0. Also finds how the prices would move that root."""
+    """Newton's step in ln u on Φ = 0. Also finds how the multipliers would move that root."""
     users, line, value = sample.users, sample.line, response.value
     for k in range(users):
         response.marginal_load[k] = sample.load[k] * sample.uplink.excess[k]
@@ -95,7 +98,7 @@ def _advance_to_the_maximum(response: BestResponse, sample: Sample, dual: Vector
 
 @kernel
 def _advance_to_full_power(response: BestResponse, sample: Sample) -> float:
-    """With τ fixed: Newton's step in ln u on z = 1."""
+    """Return Newton's step in ln u toward spending all the power (z = 1), at a fixed τ."""
     users, value, length = sample.users, response.value, sample.line.length
     sample.line.length = 1.0  # where the next search along the line begins
     mean_slope = dot(value, response.load_slope, users) / dot(value, sample.load, users)

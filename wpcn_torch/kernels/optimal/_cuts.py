@@ -28,11 +28,11 @@ class Cuts:
     count: int
     duals: Annotated[np.ndarray, "f8", (MAX_CUTS, MAX_USERS)]
     binding: Vector  # the one that allows least, at the last load
-    blend: Vector  # of those that bind at the peak: under it, that level is the best
+    blend: Vector  # of those that bind at the maximum: under it, that level is the best
     last_move: float  # in ln q
     # Scratch
-    candidate: Vector  # one of the prices
-    rising: Vector  # the one that binds just before the peak
+    candidate: Vector  # one of the multipliers
+    rising: Vector  # the one that binds just before the maximum
     falling: Vector  # and just after it
     growth: Vector  # d ln(m − 1) per unit of the steepest user's ln q
 
@@ -47,7 +47,7 @@ def add_cut(cuts: Cuts, dual: Vector, users: int) -> None:
 
 @kernel
 def spend_under_cuts(cuts: Cuts, sample: Sample) -> None:
-    """Move the network's line as far as every cut allows."""
+    """Move the sample's line as far as every cut allows."""
     users, line, supply = sample.users, sample.line, sample.supply
     line.length, user = length_within(line, users, supply.full_beam)
     line.active_flat = NOBODY
@@ -92,14 +92,14 @@ def _overshoot(cuts: Cuts, sample: Sample, distance: float) -> float:
 
 @kernel
 def _nearest_maximum(cuts: Cuts, sample: Sample, width: float) -> float:
-    """The distance to the first peak uphill, by bisection, and its `blend`."""
+    """The distance to the first maximum uphill, by bisection, and its `blend`."""
     users, distance = sample.users, 0.0
     low, high, rise, fall = -np.inf, np.inf, 0.0, 0.0
     for _ in range(_MOST_BISECTIONS):
         if not high - low > max(_SHARPNESS * abs(distance), _NARROWEST):
             break
         overshoot = _overshoot(cuts, sample, distance)
-        # Where a flat part stops the line, its price says nothing of the balance.
+        # Where a flat part stops the line, its multiplier says nothing of the balance.
         size = abs(overshoot) if sample.line.active_flat == NOBODY else _OUTWEIGHS
         if overshoot < 0:
             low, rise = distance, min(size, _FINITE)
@@ -123,7 +123,7 @@ def _nearest_maximum(cuts: Cuts, sample: Sample, width: float) -> float:
 
 @kernel
 def move_to_maximum(cuts: Cuts, sample: Sample) -> None:
-    """Move `snr` to the nearest peak under the cuts."""
+    """Move `snr` to the nearest maximum under the cuts."""
     users, uplink, width = (
         sample.users,
         sample.uplink,

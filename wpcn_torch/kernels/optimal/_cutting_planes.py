@@ -22,14 +22,14 @@ from ._local_maximum import Ascent, record_result
 from ._newton import NEWTON_STEPS, by_newton
 from ._sample import set_line_from_uplink
 
-_NEWTON_CUTS = 3  # after so many, a peak is taken for a corner
-_NEAR = 3e-3  # in ln q; a smooth peak forgives so long a last move
+_NEWTON_CUTS = 3  # after so many, a maximum is taken for a corner
+_NEAR = 3e-3  # in ln q; a smooth maximum forgives so long a last move
 _GAP, _MOST_GAP, _LEAST_GAP = 1e-3, 1e-9, 1e-12  # of the least power; the first is of `tol`
 
 
 @kernel
 def _cut(ascent: Ascent) -> bool:
-    """Find the beams for the line's demand, and add their prices. True if those cut deeper."""
+    """Find the beams for the line's demand, and add their multipliers. True if those cut deeper."""
     sample, cuts, downlink, demand = ascent.sample, ascent.cuts, ascent.downlink, ascent.cut_demand
     users, line, supply = sample.users, sample.line, sample.supply
     gap = max(headroom(supply, cuts.blend) * min(_GAP * ascent.tol, _MOST_GAP), _LEAST_GAP)
@@ -73,7 +73,8 @@ def _move_and_cut(ascent: Ascent) -> Stop:
     is_moving = cuts.last_move > (_NEAR if supply.curve.kind == LINEAR else SETTLED)
     if is_deeper or is_moving:
         return Stop.NONE
-    # A sharp peak only looks like a corner. From so close, Newton's method finds its last digits.
+    # A sharp maximum only looks like a corner. From so close, Newton's method finds its last
+    # digits.
     is_untried = ascent.is_free and is_smooth and cuts.count > _NEWTON_CUTS
     return Stop.HANDED_OVER if is_untried and _newton_finishes(ascent) else Stop.CONVERGED
 

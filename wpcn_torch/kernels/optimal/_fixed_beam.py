@@ -55,7 +55,10 @@ def _steer(work: FixedBeam, design: Design, b: int) -> None:
 
 @kernel
 def _is_rising(work: FixedBeam, time: float) -> bool:
-    """Whether the least of ln(1 + SNR_k) / (w_k (1 + t)) rises at t = `time`. It has one peak."""
+    """Whether the least of ln(1 + SNR_k) / (w_k (1 + t)) rises at t = `time`.
+
+    It has one maximum.
+    """
     least, is_rising = np.inf, True
     for k in range(work.supply.users):
         spare = work.earned[k] - work.net_circuit[k]
@@ -69,7 +72,7 @@ def _is_rising(work: FixedBeam, time: float) -> bool:
 
 
 def design_each(work: np.ndarray, first: int, end: int, given: Given, design: Design) -> None:
-    """Fill in the beam and τ of each network from `first` up to `end`."""
+    """Fill in the beam and τ of each sample from `first` up to `end`."""
     own, supply = work[0], work[0].supply
     read_table(supply.curve, given)
     for b in range(first, end):

@@ -92,7 +92,7 @@ def initial_snrs(initial: InitialPoint, sample: Sample) -> None:
 
 @kernel
 def initial_demand(initial: InitialPoint, sample: Sample) -> None:
-    """Move the line to about the demand at `snr`, before there are any prices."""
+    """Move the line to about the demand at `snr`, before there are any multipliers."""
     users, line, supply, dual = sample.users, sample.line, sample.supply, initial.dual
     set_line_from_uplink(sample)
     if supply.is_fixed:

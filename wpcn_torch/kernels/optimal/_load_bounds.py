@@ -1,4 +1,4 @@
-"""Rules out one rate R̄ on cells of the level u, from one uplink point and dual-feasible prices.
+"""Rules out one rate R̄ on intervals (cells) of the level u, by weak duality.
 
 On a cell, each user's load lies above a line in u. At the rate R̄ that makes its energy affine in
 ω, and so is the cost under a line beneath ψ: the two ends decide. See docs/proof.md.
@@ -14,7 +14,7 @@ from ..runtime._records import Vector
 from ._balanced_curve import MOST_NATS, couple, level_range, slope_at, targets
 from ._sample import Sample
 
-_ROUNDING = 4e-15  # of a circuit's energy; a ceiling must not gain from it
+_ROUNDING = 4e-15  # of a circuit's energy; an upper bound must not gain from it
 
 
 class LoadBounds:

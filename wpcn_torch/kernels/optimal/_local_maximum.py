@@ -38,10 +38,10 @@ class Ascent:
     max_steps: int  # of each stage
     is_cut_short: bool  # by that limit; no costlier search may then take over
     is_free: bool  # whether the level may move; if not, it looks only for the best beams
-    least_rate: float  # a peak under this is one that Newton's method has strayed to
+    least_rate: float  # a maximum under this is one that Newton's method has strayed to
     found: LocalMaximum
     # Scratch
-    start: Vector  # the SNRs that the climb began at
+    start: Vector  # the SNRs that the ascent began at
     harvest: Vector  # what given beams surely give each user
     initial: InitialPoint
     guess: Guess

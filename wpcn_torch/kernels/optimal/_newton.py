@@ -14,12 +14,12 @@ NEWTON_STEPS = 15
 _STEPS_FROM_ONE_BEAM, _GUESS_STEPS = 8, 5
 _FIRST_SHIFT, _SHIFT_GROWTH, _MOST_SHIFTS = 1e-8, 30.0, 20
 _LEAST_HEADROOM = 1e-6  # the last step shrinks with the root of the headroom, down to this
-_CLOSED = 0.2  # of `tol`: what a peak's own prices may allow above it
+_CLOSED = 0.2  # of `tol`: what a maximum's own multipliers may allow above it
 
 
 @kernel
 def _stop_short(ascent: Ascent) -> None:
-    """Take the iterate as it is, with its prices lowered until they are dual feasible."""
+    """Take the iterate as it is, with its multipliers lowered until they are dual feasible."""
     point, link, shift = ascent.iterate, ascent.sample.supply.link, _FIRST_SHIFT
     conclude(point, link, 1.0, ascent.found.beams)
     for _ in range(_MOST_SHIFTS):
@@ -34,7 +34,7 @@ def _stop_short(ascent: Ascent) -> None:
 
 @kernel
 def _step(ascent: Ascent) -> Stop:
-    """One step, and at the last a check that the prices cannot beat the point."""
+    """One step, and at the last a check that the multipliers cannot beat the point."""
     sample, point, response = ascent.sample, ascent.iterate, ascent.response
     if not respond(response, sample, point.dual, ascent.is_free):
         return Stop.FLAT_HARVESTER

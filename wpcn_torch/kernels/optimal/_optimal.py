@@ -43,11 +43,11 @@ from ._sample import (
     write_gradient,
 )
 
-_ROUNDING = 1e-10  # relative allowance for rounding in the ceiling
+_ROUNDING = 1e-10  # relative allowance for rounding in the upper bound
 _BACK_OFF, _MOST_BACK_OFF = 0.05, 5e-8  # the first is of `tol`
 _AS_GOOD = 0.2  # of `tol`
 _PAST_THE_CORNER = 1.05  # times the SNRs that stored energy pays for
-_SURELY_PEAK_LIMITED = 4.0  # a first guess so many times past the peak power saves the free climb
+_SURELY_PEAK_LIMITED = 4.0  # a first guess so many times past the peak power saves the free ascent
 _MOST_TIME_RATIO = 1e13  # a shorter τ would gain nothing that rounding leaves
 
 
@@ -121,7 +121,7 @@ def _on_stored_energy(work: OptimalWork, tau: float) -> bool:
 
 @kernel
 def _find_local_maximum(work: OptimalWork, tau: float, has_batteries: bool) -> None:
-    """Make a local peak the `best`."""
+    """Make a local maximum the `best`."""
     ascent, best, sample = work.ascent, work.best, work.ascent.sample
     snr, is_fixed = sample.uplink.mmse.snr, sample.supply.is_fixed
     if has_batteries:
@@ -136,7 +136,7 @@ def _find_local_maximum(work: OptimalWork, tau: float, has_batteries: bool) -> N
         ascend_at_peak_power(ascent)
     else:
         ascend_within_peak_power(ascent, 0.0)
-    # At a fixed τ the proof takes no new prices, so it needs those of the climb.
+    # At a fixed τ the proof takes no new multipliers, so it needs those of the ascent.
     allowance = _AS_GOOD * ascent.tol if is_fixed else 0.0
     if not has_batteries or ascent.found.rate > best.rate * (1 - allowance):
         keep_as_best(best, ascent)
@@ -256,7 +256,7 @@ def optimise_each(
     found: BatchOutputs,
     active_conditions: ActiveConditions,
 ) -> None:
-    """The optimum of each network from `first` up to `end`."""
+    """The optimum of each sample from `first` up to `end`."""
     ascent = work[0].ascent
     ascent.tol, ascent.max_steps = given.tol, given.max_steps
     read_table(ascent.sample.supply.curve, given)

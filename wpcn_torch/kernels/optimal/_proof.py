@@ -26,8 +26,8 @@ from ._mmse import receive
 from ._peak_power import ascend_within_peak_power, exceeds_peak_power
 from ._sample import Sample
 
-# As shares of `tol` above the best rate: what is ruled out, what calls for new prices, and what
-# counts as a higher peak.
+# As shares of `tol` above the best rate: what is ruled out, what calls for new multipliers, and
+# what counts as a higher maximum.
 _TARGET, _WORTH_NEW_DUALS, _HIGHER = 0.7, 1 / 3, 0.1
 _WIDEN, _NARROW, _MOST_CELLS = 2.2, 2.5, 400
 _WIDEST_RATIO = 4.0  # between the two ends of a cell
@@ -36,7 +36,7 @@ _FINE, _NARROWEST = 0.05, 1e-13  # a cell's width, over its distance from u° an
 _FAR_AT_FIRST, _FAR = 0.1, 0.7
 _FIRST_STRIDE, _LEAST_STRIDE = 0.1, 1e-9  # in ln q, from where the cells stop to the next probe
 _PROBES_PER_STEP, _MOST_MAXIMA, _MOST_TRIALS = 10, 20, 100
-_FIRST_MARGIN = 1e-10  # of a ceiling over the rate, where a trial is cheap
+_FIRST_MARGIN = 1e-10  # of an upper bound over the rate, where a trial is cheap
 _WIDER, _ROUGHLY_WIDER, _CLOSE = 3.0, 30.0, 0.05  # for that margin: its growth, and its accuracy
 _LEAST_UPPER_BOUND, _SAME_RATE, _TINY = 1e-30, 1 - 1e-12, 1e-300
 
@@ -190,7 +190,7 @@ def _lowest_upper_bound(
     low, trials = max(rate, _LEAST_UPPER_BOUND * high), 0
     margin = tol
     if sample.supply.is_fixed and not is_rough:
-        # Nearly collinear users leave the rescored rate too few digits for a tight ceiling.
+        # Nearly collinear users leave the rescored rate too few digits for a tight upper bound.
         margin = tol / 10 if sample.uplink.mmse.is_ill_conditioned else _FIRST_MARGIN
     for _ in range(_MOST_TRIALS):  # widen the margin until it is ruled out
         if not (rate > 0 and rate * (1 + margin) < high):
@@ -228,6 +228,6 @@ def prove(ascent: Ascent, best: LocalMaximum, bounds: LoadBounds) -> float:
         if stop != Stop.HIGHER_PEAK:
             break
     tol, is_rough = ascent.tol, ascent.is_cut_short and best.rate > 0
-    if is_rough:  # a fine ceiling would cost more than the steps saved
+    if is_rough:  # a fine upper bound would cost more than the steps saved
         tol = max(_TARGET * tol, 2 * (rate_bound_of_duals(sample, best.dual) / best.rate - 1))
     return _lowest_upper_bound(bounds, sample, best.rate, tol, is_rough)

@@ -49,7 +49,7 @@ class UplinkGradient:
 
 @kernel
 def read_sample(sample: Sample, given: Given, b: int) -> bool:
-    """Take in network `b`. False if a user lacks a channel that it needs."""
+    """Take in sample `b`. False if a user lacks a channel that it needs."""
     uplink, link, supply = sample.uplink, sample.uplink.mmse.link, sample.supply
     has_uplinks, has_energy = read_link(link, given.h[b]), read_supply(supply, given, b)
     sample.users = uplink.users = uplink.mmse.users = supply.users

@@ -46,7 +46,7 @@ _must_compile = ContextVar("must_compile", default=False)
 
 
 class EntryPoint(NamedTuple):
-    """What Python calls: `function(work, first, end, ...)` solves the networks in that range."""
+    """What Python calls: `function(work, first, end, ...)` solves the samples in that range."""
 
     function: Callable[..., None]
     # `work` is an array of one of these, or is made from that. If None, no argument may be strided.

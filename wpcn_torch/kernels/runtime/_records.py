@@ -1,7 +1,7 @@
 """The kernels' working memory: classes that stand for NumPy records.
 
 A record is passed as one pointer, and nothing in it is counted or freed, which makes a call cheap
-and quick to compile. Only the pages that a network touches ever take up memory.
+and quick to compile. Only the pages that a sample touches ever take up memory.
 """
 
 import math

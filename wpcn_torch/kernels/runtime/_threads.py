@@ -82,9 +82,9 @@ def run_over(
     threads: int,
     work_of: Callable[[int, Any], Any] = lambda thread, record: record,
 ) -> None:
-    """Call the entry with `(record, first, end, *arguments)` on pieces of `count` networks.
+    """Call the entry with `(record, first, end, *arguments)` on pieces of `count` samples.
 
-    `seconds_each` is about what a network takes. `work_of` gives a thread's work, from its number
+    `seconds_each` is about what a sample takes. `work_of` gives a thread's work, from its number
     and its record, where the entry needs scratch of the problem's own size.
     """
     threads = max(1, min(threads, count, int(count * seconds_each / _LEAST_SHARED_SECONDS)))
@@ -101,7 +101,7 @@ def run_over(
         while (first := _take(starts.popleft)) is not None:
             call(record, first, min(first + size, count), *arguments)
 
-    # One hard network of a large size can take seconds, so the caller then stays free for Ctrl-C.
+    # One hard sample of a large size can take seconds, so the caller then stays free for Ctrl-C.
     waits = code is not None and seconds_each > _LARGE_SECONDS
     try:
         helpers = [_on_a_helper(work, record) for record in (works if waits else works[1:])]

@@ -22,7 +22,7 @@ def rank_of(value: Any, has_converged: Any) -> Any:
 
 @kernel
 def is_better(value: float, violation: float, is_feasible: bool, best: Any) -> bool:
-    """Tell whether a trial beats `best`: the highest feasible trial, or else the least infeasible."""
+    """Tell whether a trial beats `best`: feasibility comes first, and then the value."""
     if best.is_feasible:
         return is_feasible and value > best.value
     return is_feasible or violation <= best.violation

@@ -145,7 +145,7 @@ def _narrow(search: LocalSearch, gain: float, derivative: float) -> bool:
     """Put the trial, with this `gain` and `derivative`, in the bracket. True at the line's end."""
     line, negligible = search.progress.line, search.progress.stopping.negligible
     is_steep = derivative > _CURVATURE_CONDITION * line.derivative
-    # Rounding can hide the gain of a short step, but not that it is still climbing.
+    # Rounding can hide the gain of a short step, but not that it is still ascending.
     if gain >= _SUFFICIENT * line.length * line.derivative or (gain >= -negligible and is_steep):
         line.low = line.length
         if not is_steep or line.is_past_the_domain or line.length >= line.longest:

@@ -78,7 +78,7 @@ def _is_in_doubt(unknown: np.record, gradient: float, allowed: float) -> bool:
 
 @kernel
 def aim_probe(search: LocalSearch, settings: Settings, gradient: np.ndarray) -> bool:
-    """Move each unknown in doubt up its `gradient`, past any peak nearby. False if none is."""
+    """Move each unknown in doubt up its `gradient`, past any maximum nearby. False if none is."""
     allowed, has_any = _allowed_gain(search, settings), False
     for i, unknown in enumerate(search.unknowns):
         unknown.trial = unknown.point
@@ -123,7 +123,10 @@ def nudged(place: Any, low: Any, high: Any, scale: Any, i: Any) -> Any:
 
 @kernel
 def aim_nudge(search: LocalSearch, settings: Settings, value: float) -> bool:
-    """Move each unknown that has no gradient. False if none can, or that was tried at this peak."""
+    """Move each unknown that has no gradient.
+
+    False if none can, or that was tried at this maximum.
+    """
     stopping, has_any = search.progress.stopping, False
     if abs(value - stopping.nudged_at) <= _allowed_gain(search, settings):
         return False

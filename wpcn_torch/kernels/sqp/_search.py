@@ -219,9 +219,16 @@ def advance(
 
 
 def advance_each(
-    work: Subproblem, first: int, end: int, batch: LocalSearch, settings: Settings, problems: np.ndarray,
-    values: np.ndarray, jacobians: np.ndarray, is_new: bool,
-) -> None:  # fmt: skip
+    work: Subproblem,
+    first: int,
+    end: int,
+    batch: LocalSearch,
+    settings: Settings,
+    problems: np.ndarray,
+    values: np.ndarray,
+    jacobians: np.ndarray,
+    is_new: bool,
+) -> None:
     """Advance the `problems` from `first` up to `end`, which have those rows of the evaluation.
 
     Without an evaluation, measure the residual of each one's best trial.

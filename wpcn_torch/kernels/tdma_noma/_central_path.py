@@ -1,4 +1,4 @@
-"""Follows the central path of the TDMA or NOMA program, and proves a ceiling at each step."""
+"""Follows the central path of the TDMA or NOMA program, and proves an upper bound at each step."""
 
 import numpy as np
 
@@ -37,17 +37,17 @@ _PATIENCE, _ENOUGH = 8, 1 / 3  # steps without a better proof, once one is withi
 _RETRIES = 3  # from the best point, after rounding has prevented a step
 _NEARLY_PROVED = 10.0  # of `tol`: the gap from which users may be muted
 _SILENT = 1e-2  # of `tol`: the most that a user who is muted may add to the rate
-_CIRCUIT_ONLY = 1.01  # a price this far above what a user's energy earns is its circuit's
+_CIRCUIT_ONLY = 1.01  # a multiplier this far above what a user's energy earns is its circuit's
 
 
 class PathSearch:
-    """The search of one network."""
+    """The search of one sample."""
 
     tol: float
     max_steps: int
     region: Region
     supply: EnergySupply
-    circuits: LeastPowerSearch  # beams that pay the circuits
+    circuits: LeastPowerSearch  # beams that cover circuit energy
     circuit_power: float  # what those take; 0 without circuit energy
     method: InteriorPoint
     plane: Hyperplane
@@ -64,7 +64,7 @@ class PathSearch:
 
 @kernel
 def _add_circuit_beams(work: PathSearch, room: float) -> None:
-    """Make X = room · I / n, plus the beams that pay the circuits with `room` to spare."""
+    """Make X = room · I / n, plus the beams that cover circuit energy with `room` to spare."""
     link, beams, factor = work.supply.link, work.circuits.beams, work.first_factor
     for i in range(link.rank):
         for b in range(beams.count):
@@ -82,7 +82,7 @@ def _add_circuit_beams(work: PathSearch, room: float) -> None:
 
 @kernel
 def _start(work: PathSearch) -> None:
-    """Start near the central path: beams that cover the circuits, plus a little in all directions."""
+    """Start near the central path, with beams that cover the circuit energy."""
     region, program, link = work.region, work.method.program, work.supply.link
     users, at, point, room = region.users, region.at, program.point, (1 - work.circuit_power) / 4
     begin(program, link, 2 * room)
@@ -276,7 +276,7 @@ def _add_broken_sets(work: PathSearch) -> bool:
 
 @kernel
 def find_optimum(work: PathSearch) -> None:
-    """Leave the program at its optimum. NOMA's least rate starts again with each new set."""
+    """Leave the program at its optimum. NOMA's max-min rate starts again with each new set."""
     region = work.region
     region.capacities, work.upper_bound = 1 if region.is_sum else region.slots, np.inf
     if has_sets(region):  # from the set of all users, and those that the starting point breaks

@@ -1,4 +1,4 @@
-"""Where each unknown and each constraint of TDMA and NOMA stands. A part's first entry is named.
+"""The index of each unknown and each constraint in the program of TDMA and NOMA.
 
 `solvers/tdma_noma/_gradient.py` states the same constraints in the same order.
 """

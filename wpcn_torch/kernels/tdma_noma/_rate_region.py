@@ -27,7 +27,7 @@ class Detail(IntEnum):
 
 
 class Region:
-    """One network's program. User k has the energy E_k = harvest_k r_k − net_circuit_k."""
+    """One sample's program. User k has the energy E_k = harvest_k r_k − net_circuit_k."""
 
     link: Link  # the uplink
     users: int
@@ -46,7 +46,7 @@ class Region:
     sets: Indices  # if `has_sets`, the users of each, as bits
     # From `state`:
     rate: float  # the most that R could be
-    # and the slopes of the capacity constraints, mixed by their multipliers:
+    # and the derivatives of the capacity constraints, weighted by their multipliers:
     mass: float  # minus that in R
     by_energy: Vector
     by_slot: Vector
@@ -59,7 +59,7 @@ class Region:
 
 @kernel
 def has_sets(region: Region) -> bool:
-    """Whether every set of users bounds the rate, as under NOMA's least rate."""
+    """Whether every set of users bounds the rate, as under NOMA's max-min rate."""
     return region.slots == 1 and not region.is_sum
 
 

@@ -98,11 +98,11 @@ def recover_beams(recovery: Recovery, search: PathSearch) -> None:
 
 @kernel
 def first_beam(recovery: Recovery, search: PathSearch) -> None:
-    """At τ = 0: the beam that the first moment of harvesting would take, or else an even one."""
+    """Choose the beam for τ = 0: the one that a first moment of harvesting would take."""
     link, beams, region, total = search.supply.link, recovery.beams, search.region, 0.0
     for k in range(link.users):
         value = search.plane.by_energy[k]
-        # A peak power can make stored energy worthless, and then only the barrier prices it.
+        # A peak power can make stored energy worthless, and then only the barrier multipliers it.
         if (
             region.has_peak
             and 0

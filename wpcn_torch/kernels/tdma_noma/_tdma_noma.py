@@ -1,4 +1,4 @@
-"""The optimum of TDMA or NOMA for one network: read it, search, and state it in SI units."""
+"""The optimum of TDMA or NOMA for one sample: read it, search, and state it in SI units."""
 
 from typing import NamedTuple
 
@@ -55,7 +55,7 @@ class InteriorSolution(NamedTuple):
 
 @kernel
 def _read(work: TdmaNomaWork, given: Given, b: int) -> int:
-    """Take in network `b`. Returns a status."""
+    """Take in sample `b`. Returns a status."""
     region, supply, plane = work.search.region, work.search.supply, work.search.plane
     has_uplinks, has_supply = read_link(region.link, given.h[b]), read_supply(supply, given, b)
     find_basis(region.link)

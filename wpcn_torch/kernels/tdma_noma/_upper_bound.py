@@ -1,4 +1,4 @@
-"""The ceiling that any interior point proves on the rate of TDMA or NOMA. See docs/proof.md."""
+"""The upper bound that any interior point proves on the rate of TDMA or NOMA. See docs/proof.md."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ..runtime._compile import kernel
 from ..runtime._records import Vector
 from ._rate_region import Region, has_energy, slot_of
 
-ROUNDING = 1e-10  # relative allowance in the ceiling
+ROUNDING = 1e-10  # relative allowance in the upper bound
 MARGIN = 1e-14  # the rounding of an amplitude over a unit channel
 _TIME_ROUNDING = 1e-15  # of the rate: the slope in NOMA's time is a difference
 _NEWTON_STEPS = 5
@@ -52,7 +52,7 @@ def _energy_multiplier(plane: Hyperplane, region: Region, k: int) -> float:
 
 @kernel
 def _add_peak_limit(plane: Hyperplane, region: Region, program: Program, k: int) -> None:
-    """Add μ (peak · t − e) ≥ 0, which moves a part of the energy's price onto the slot's.
+    """Add μ (peak · t − e) ≥ 0, which moves a part of the energy's multiplier onto the slot's.
 
     The multiplier of the looser of the user's two limits is the one to trust.
     """
@@ -70,7 +70,8 @@ def _add_peak_limit(plane: Hyperplane, region: Region, program: Program, k: int)
 @kernel
 def find_supporting_hyperplane(plane: Hyperplane, region: Region, program: Program) -> None:
     """Compute the tangent plane of the capacities, weighted by their multipliers."""
-    if region.is_sum and region.slots > 1:  # from time's price: a silent user has no SNR to read
+    # From time's multiplier: a silent user has no SNR to read.
+    if region.is_sum and region.slots > 1:
         plane.by_time = program.point.multiplier[region.at.time_row]
         for k in range(region.users):
             plane.by_energy[k] = _energy_multiplier(plane, region, k)
@@ -88,7 +89,7 @@ def find_supporting_hyperplane(plane: Hyperplane, region: Region, program: Progr
 @kernel
 def upper_bound_on(plane: Hyperplane, region: Region, dual: np.ndarray) -> float:
     """Return the upper bound that the plane gives, from the interior point's `dual`."""
-    # Z ≻ 0 bounds the top eigenvalue of the priced channels; what exceeds a price is added.
+    # Z ≻ 0 bounds the top eigenvalue of the weighted channels; what exceeds a multiplier is added.
     beam, net_circuit, size = -dual[region.at.total_power], 0.0, 0.0
     for k in range(region.users):
         value = plane.by_energy[k]

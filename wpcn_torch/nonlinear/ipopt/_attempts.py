@@ -120,7 +120,7 @@ class Attempts:
         return here if self._is_zero_by_cancellation(here) else None
 
     def _leave_saddle(self, maximum: Iterate) -> tuple[Iterate, bool]:
-        """Climb again, if a nudge gives a gradient to unknowns that have none.
+        """Ascend again, if a nudge gives a gradient to unknowns that have none.
 
         Returns the higher of the two maxima, and whether the nudge found any gradient.
         """

@@ -127,7 +127,7 @@ class Iterate:
             gross, (abs(self.value) + scaling.sensitivity) / (FEASIBLE * self.sizes())
         )
         noise = value_noise(gross, self.point, scaling.first_scale, settings).sum()
-        # At a flat peak.
+        # At a flat maximum.
         noise += (scaling.stiffness * (last_digits(settings) * self.point) ** 2).sum()
         return gross, noise + scaling.cancellation
 

@@ -29,7 +29,7 @@ class Oracle:
     least_change: float = np.inf  # of the value between two calls, other than none
 
     def evaluate(self, point: np.ndarray) -> Iterate | None:
-        """Evaluate the rows at `point`, without the Jacobian, which a rejected trial does not need."""
+        """Evaluate the rows at `point`. A rejected trial needs no Jacobian, so that waits."""
         answer = self.coroutine.ask(Question("rows", point))
         if answer is None:
             return None

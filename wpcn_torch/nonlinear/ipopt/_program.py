@@ -126,7 +126,10 @@ class ScaledProgram:
         return self.maximum or self.last
 
     def serve(self, name: str, *arrays: np.ndarray) -> Any:
-        """Answer the callback `name`. An error is kept for later, since CasADi would only print it."""
+        """Answer the callback `name`.
+
+        An error is kept for later, since CasADi would only print it.
+        """
         try:
             with np.errstate(all="ignore"):
                 return getattr(self, f"_{name}")(*arrays)

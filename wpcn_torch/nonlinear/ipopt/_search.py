@@ -20,7 +20,7 @@ Coroutines = dict[int, Coroutine]  # by the problem's number
 
 
 class Ipopt(BatchSearch):
-    """Serves a batch. Derivatives wait until no problem wants a value, so that passes are shared."""
+    """Serves a batch. Derivatives wait until no problem wants a value, to share passes."""
 
     def __init__(self, function: UserFunction, settings: Settings) -> None:
         if (count := len(function.low)) > MOST_PROBLEMS:

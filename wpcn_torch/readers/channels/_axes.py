@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from itertools import combinations
 
+# The flags, recipe keys and arguments of `load_links` that say how a channel file is read.
 FILE_KEYS = (
     "variable",
     "axes",

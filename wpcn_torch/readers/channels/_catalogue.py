@@ -105,7 +105,7 @@ def _listing(entries: list[Entry]) -> str:
 
 
 def _plausible(entries: list[Entry]) -> list[Entry]:
-    """Scalars and real vectors beside a matrix are settings, unless their names say otherwise."""
+    """Keep the arrays that could be channels. Scalars and real vectors are usually settings."""
 
     def is_named_so(entry: Entry) -> bool:
         return _LIKE_A_CHANNEL.fullmatch(re.split(r"[./]", entry.names[0])[-1]) is not None

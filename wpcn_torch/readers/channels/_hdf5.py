@@ -103,7 +103,7 @@ class _Walk:
             yield _numbers(names, node, reverse=self.from_matlab or bool(kind))
 
     def _octave(self, names: list[str], group: h5py.Group, depth: int) -> Iterator[Entry]:
-        """Each value is a group of its `type` and its `value`."""
+        """List the arrays of an Octave value, which is a group of its `type` and its `value`."""
         parts = dict(_members(group))
         kind, value = _text(parts["type"][()]), parts["value"]
         if kind == "cell":

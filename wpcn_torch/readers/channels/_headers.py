@@ -42,7 +42,7 @@ def role_of(name: str) -> str | None:
 
 
 def _without_remarks(names: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """With zeros under no name, in place of each column of text that is no index."""
+    """Replace each column of text that is no index by a nameless column of zeros."""
     names, rows = [*names], [Row(row.line, [*row.cells]) for row in rows]
     for position, name in enumerate(names):
         cells = ["".join(row.cells[position : position + 1]) for row in rows]

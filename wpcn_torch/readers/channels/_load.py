@@ -67,7 +67,7 @@ def _read(
 
 
 def _arranged(entry: Entry, axes: str | Sequence[str] | None) -> tuple[list[int], tuple[int, ...]]:
-    """As `arrange`. The axes of stacked cells may be named with or without the stack's own."""
+    """Do `arrange` for an entry. Stacked cells' axes may be named with or without the stack's."""
     inner = entry.shape[entry.stacks :]
     if named := entry.axes:
         usual = [*named, "antenna"] if named == ["user"] else named
@@ -127,6 +127,18 @@ def load_channels(
 
     Returns:
         `(samples, M, K)`; complex64 if the file is in single precision, else complex128.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, or could be read in more than one way. The message says
+            which argument would settle it.
+
+    Example:
+        >>> import numpy as np
+        >>> import wpcn_torch as wpcn
+        >>> np.save("H.npy", np.ones((6, 4, 100), complex))
+        >>> tuple(wpcn.load_channels("H.npy", axes="antenna,user,sample", quiet=True).shape)
+        (100, 6, 4)
     """
     if isinstance(path, str | os.PathLike):
         channels = _from_file(as_path(path), variable, axes, imaginary, conjugate, quiet)
@@ -174,7 +186,7 @@ def _from_file(
         notes = [f"{count} {noun}{'s' * (count != 1)}" for count, noun in counts]
         notes += ["real-valued"] * (not channels.imag.any()) + ["conjugated"] * conjugate
         apart = [name for name in dict.fromkeys(axis_names(axes or ())) if name in LIKE_SAMPLES]
-        tail = f"; each {' and '.join(apart)} is solved as its own network" * bool(apart)
+        tail = f"; each {' and '.join(apart)} is solved as its own sample" * bool(apart)
         print(f"{path}: read {described} as {', '.join(notes)}{tail}", file=sys.stderr)
     return channels
 

@@ -43,7 +43,7 @@ def _walk_v5(names: list[str], value: Any, depth: int = 0) -> Iterator[Entry]:
 
 
 def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
-    """As `whosmat`, which gives up on a whole file if it holds one string, table or datetime."""
+    """List the variables as `whosmat` does, but without failing on a string, table or datetime."""
     from scipy.io import whosmat
     from scipy.io.matlab import matfile_version
 

@@ -14,7 +14,7 @@ from ._table import parse_table
 
 
 def _rows(values: Any, formulas: Any) -> list[Row]:
-    """From two views of one sheet: with its stored values, and with its formulas."""
+    """Read a sheet's rows from two views of it: its stored values, and its formulas."""
     rows, count = [], 0
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some programs leave the sheet's own note of its size stale

@@ -194,7 +194,7 @@ class Alternating(ConeMethod):
             return through_the_layer(
                 problem, outcome.saved.uplink, outcome.saved.setting.start, wanted
             )
-        # The search leaves τ a little off, and the peak can be a corner. Either way the gradient
+        # The search leaves τ a little off, and the maximum can be a corner. Either way the gradient
         # is the blend of those on its two sides in which the slope along τ cancels.
         setting: _Setting = outcome.saved.setting
         logit = ((outcome.allocation.tau - setting.least_tau) / (1 - outcome.allocation.tau)).log()

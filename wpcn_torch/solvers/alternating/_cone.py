@@ -41,7 +41,7 @@ class Budgets(Batch):
         return (harvest if self.rectifier is None else self.rectifier.energy(harvest)) - self.floor
 
     def parameters(self) -> list[Tensor]:
-        """Those of the layer, after the crosstalk."""
+        """List the layer's parameters that follow the crosstalk."""
         outer = self.g.mT[..., :, None] * self.g.mH[..., None, :]
         outer = (outer.real + outer.imag).flatten(-2)
         if self.rectifier is None:
@@ -97,7 +97,7 @@ def _layer(size: int, users: int, logistic: bool) -> Any:
 
 @torch.no_grad()
 def _is_optimal(budgets: Budgets, covariance: Tensor, multipliers: Tensor) -> Tensor:
-    """`(B,)` Whether S is the best at the solver's own prices. diffcp hides Clarabel's status."""
+    """`(B,)` Whether S closes the duality gap. diffcp hides Clarabel's own status."""
     # A stalled solver can end just outside the cone, and only the part inside can be sent.
     values, vectors = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0))
     covariance = covariance - (vectors * values.clamp(max=0)[:, None]) @ vectors.mH

@@ -35,13 +35,13 @@ _SLACK, _SATURATED = 1e-4, 1e-6  # relative: a budget to spare, and the gain fro
 
 @dataclass
 class Reduced(Batch):
-    """A network with its downlink in an orthonormal basis of n = min(M, K) vectors."""
+    """A sample with its downlink in an orthonormal basis of n = min(M, K) vectors."""
 
     scaled: Normalised
     g: Tensor  # (B, n, K)
 
     def budgets(self) -> Budgets:
-        """The SNRs that the users can reach, at the network's fixed τ."""
+        """The SNRs that the users can reach, at the sample's fixed τ."""
         scaled = self.scaled
         assert scaled.time_ratio is not None
         return Budgets(
@@ -55,7 +55,7 @@ class Reduced(Batch):
 
 
 def reduce(problem: Problem) -> tuple[Reduced, Tensor, Tensor]:
-    """The reduced network, its basis `(B, M, n)`, and watts per unit of SNR `(B, K)`."""
+    """The reduced sample, its basis `(B, M, n)`, and watts per unit of SNR `(B, K)`."""
     scaled, g, watts = normalise(problem)
     basis, triangle = torch.linalg.qr(g.detach().nan_to_num())
     if g.requires_grad:
@@ -81,7 +81,7 @@ def best_covariance(reduced: Reduced, state: UplinkState) -> tuple[Tensor, Tenso
 
 
 def final_covariance(reduced: Reduced, state: UplinkState, beams: Tensor) -> Tensor:
-    """`(B, n, n)` The same from a converged `state` and `beams`: more exact, with a gradient."""
+    """`(B, n, n)` Solve Proposition 1 again at convergence: more exactly, with a gradient."""
     rectifier = reduced.scaled.rectifier
     if rectifier is None:
         return _solve_again(reduced, state)

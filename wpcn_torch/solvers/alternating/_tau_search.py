@@ -1,6 +1,6 @@
-"""A search over τ that does not assume one peak, and spends few evaluations of a costly rate.
+"""A search over τ that does not assume one maximum, and spends few evaluations of a costly rate.
 
-It walks a grid outward for as long as a cheap ceiling allows a higher rate. Then it goes to the
+It walks a grid outward for as long as a cheap upper bound allows a higher rate. Then it goes to the
 highest point of the cubics through the values and slopes that it has, until they promise no more.
 """
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from ...support._batch import Batch, where
 
 # For the samples `rows` (N,) at the points (N,), which are on a logit scale:
-UpperBound = Callable[[Tensor, Tensor], Tensor]  # a ceiling on the rate
+UpperBound = Callable[[Tensor, Tensor], Tensor]  # an upper bound on the rate
 # and, given also the number (N,) of the nearest earlier visit, ln(rate) and its slope.
 Objective = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -34,7 +34,7 @@ class _Visits(Batch):
 
 
 def _best_of_the_cubics(visits: _Visits) -> tuple[Tensor, Tensor]:
-    """`(B, 1)` The highest peak between two neighbouring visits: its place and its height."""
+    """`(B, 1)` The highest maximum between two neighbouring visits: its place and its height."""
     place, order = visits.place.sort(-1)
     height, slope = visits.height.gather(-1, order), visits.slope.gather(-1, order)
     width, rise = place.diff(), height.diff()
@@ -52,7 +52,7 @@ def _next_place(visits: _Visits, grid: Tensor, upper_bound: Tensor, tol: float) 
     """`(B,)` Where to look next; NaN once there is nothing more to gain."""
     best, index = visits.height.nan_to_num(-torch.inf).max(-1, keepdim=True)
     offset = grid[:, None] - visits.place[:, None, :]  # (B, G, V)
-    # A peak needs a visit on each side, so an uphill neighbour counts whatever its ceiling.
+    # A maximum needs a visit on each side, so an uphill neighbour counts whatever its upper bound.
     uphill = ((offset.abs() <= _SPACING) & (offset * visits.slope[:, None, :] > 0)).any(-1)
     wanted = ((upper_bound > best) | uphill) & ~(offset == 0).any(-1)
     distance = torch.where(wanted, (grid - visits.place.gather(-1, index)).abs(), torch.inf)

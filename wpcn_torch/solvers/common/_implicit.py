@@ -1,8 +1,8 @@
 """The first derivative of optimal beams, from the linearised optimality conditions.
 
-At the optimum (I − GΛGᴴ)V = 0 for the energy prices λ. A method adds its own conditions, which tie
-the prices and its other unknowns to what the users receive. Only K×K matrices are inverted, and no
-eigendecomposition of S is differentiated.
+At the optimum (I − GΛGᴴ)V = 0 for the energy multipliers λ. A method adds its own conditions, which
+tie the multipliers and its other unknowns to what the users receive. Only K×K matrices are
+inverted, and no eigendecomposition of S is differentiated.
 """
 
 from dataclasses import dataclass
@@ -16,12 +16,12 @@ from ._numerics import differential, unit_power
 
 # I − GΛGᴴ is singular. The shift biases gradients by its own size, and rounding by 1e-16 over it.
 _SHIFT = 1e-8
-_RIDGE = 1e-15  # splits a price evenly between users with identical channels
+_RIDGE = 1e-15  # splits a multiplier evenly between users with identical channels
 
 
 @dataclass
 class Conditions:
-    """D linear equations in the changes of the K prices, D − K other unknowns, and g_kᴴSg_k."""
+    """D linear equations in the changes of λ, of D − K other unknowns, and of g_kᴴSg_k."""
 
     drift: Tensor  # (B, D) zero, with the gradient that they have while none of those change
     by_unknowns: Tensor  # (B, D, D)

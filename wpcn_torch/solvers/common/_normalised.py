@@ -39,7 +39,7 @@ class Rectifier(Batch):
 
 @dataclass
 class Normalised(Batch):
-    """B networks, with energy in units of ε P ‖g_k‖²; under a `rectifier` ε is 1."""
+    """B samples, with energy in units of ε P ‖g_k‖²; under a `rectifier` ε is 1."""
 
     uplink: Uplink
     gram: Tensor  # (B, K, K) of the unit downlink channels
@@ -68,7 +68,10 @@ class Normalised(Batch):
 
 
 def normalise(problem: Problem) -> tuple[Normalised, Tensor, Tensor]:
-    """Normalise a problem. Also return its unit downlinks `(B, N, K)` and watts per SNR `(B, K)`."""
+    """Normalise a problem.
+
+    Also return its unit downlinks `(B, N, K)` and watts per SNR `(B, K)`.
+    """
     uplink, uplink_gain = Uplink.of(problem.h, problem.weights)
     if problem.g is problem.h:
         g, downlink_gain, gram = uplink.h, uplink_gain, uplink.gram

@@ -119,7 +119,7 @@ def _earned_status(method: Method, outcome: Outcome, fields: dict[str, Tensor]) 
     if outcome.upper_bound is not None:
         closed = rate > 0 if method.is_local else outcome.upper_bound <= rate * (1 + method.tol)
         if method.proves:
-            # A ceiling under an achieved rate has been spoilt by rounding, and proves nothing.
+            # An upper bound under an achieved rate has been spoilt by rounding, and proves nothing.
             is_valid = ~(outcome.upper_bound < rate) & ~outcome.upper_bound.isnan()
             closed &= is_valid
             fields["upper_bound"] = torch.where(is_valid, outcome.upper_bound, math.inf)

@@ -1,4 +1,4 @@
-"""Hands a chunk of networks to a kernel on the CPU, and brings its answers back."""
+"""Hands a chunk of samples to a kernel on the CPU, and brings its answers back."""
 
 import logging
 from collections import Counter

@@ -36,7 +36,7 @@ class Scored(Batch):
 
 @dataclass
 class Outcome(Batch):
-    """A method's answer for B networks. Only those that are served need be finite."""
+    """A method's answer for B samples. Only those that are served need be finite."""
 
     allocation: Allocation
     status: Tensor  # (B,)
@@ -53,8 +53,8 @@ class Method(ABC):
 
     name: str
     tol = 0.0
-    proves = False  # whether its ceiling holds for every allocation of its access scheme
-    is_local = False  # whether OK means stationary, however far off the ceiling is
+    proves = False  # whether its upper bound holds for every allocation of its access scheme
+    is_local = False  # whether OK means stationary, however far off the upper bound is
     access: Sdma = SDMA
     uplink: UplinkKind = "standard"
     # What it takes of a system. The engine refuses the rest by name.
@@ -94,7 +94,7 @@ class Method(ABC):
         return min(problem.g.shape[1:])
 
     def chunk_size(self, problem: Problem) -> int:
-        """How many networks to take at once: enough to hide Python, few enough to stay in cache."""
+        """How many samples to take at once: enough to hide Python, few enough to stay in cache."""
         _, antennas, users = problem.h.shape
         return max(1, 2**18 // (users * max(antennas, problem.g.shape[1], users, 6)))
 
@@ -137,8 +137,7 @@ Linearisation = Callable[[Problem, Outcome, set[str]], dict[str, Tensor]]
 def linearise_by_case(
     is_first: Tensor, first: Linearisation, second: Linearisation
 ) -> Linearisation:
-    """Combine two linearisations: `first` for the samples in the mask `(B,)`, `second` for the
-    rest.
+    """Linearise the samples in the mask `(B,)` by `first`, and the others by `second`.
 
     Samples of one batch may obey different optimality conditions, as those at τ = 0 do.
     """

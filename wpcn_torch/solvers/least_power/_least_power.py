@@ -33,7 +33,7 @@ def _surrogates(
     moved_power = power[:, 0] * (1 + differential(dual * lack).sum(-1))
     if not with_beams:
         return [moved_power]
-    # Each priced user gets just its demand, and the others stay without a price.
+    # Each active user gets just its demand, and the others stay without a multiplier.
     tight = dual > -lack.detach()
     drift = -differential(wanted) * (tight & (delivered > 0))
     conditions = Conditions(

@@ -5,7 +5,7 @@ from ..engine._compiled import Compiled
 from ..optimal._optimal import Optimal
 from ..tdma_noma._tdma_noma import OptimalNoma, OptimalTdma
 
-INNER_TOL = 1e-8  # of an exact solve for a ceiling, which adds it to the gap
+INNER_TOL = 1e-8  # of an exact solve for an upper bound, which adds it to the gap
 
 
 def exact_method(access: Sdma, objective: str, tol: float = INNER_TOL) -> Compiled:
@@ -16,8 +16,6 @@ def exact_method(access: Sdma, objective: str, tol: float = INNER_TOL) -> Compil
 
 
 def is_exact(access: Sdma, objective: str, is_curved: bool, antennas: int) -> bool:
-    """Tell whether `exact_method` gives the optimum, for a digital transmitter of so many
-    `antennas`.
-    """
+    """Tell whether `exact_method` gives the optimum for so many digital transmit antennas."""
     method = exact_method(access, objective)
     return method.access is access and (not is_curved or method.takes_curves(antennas))

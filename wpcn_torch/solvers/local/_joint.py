@@ -67,7 +67,7 @@ class JointSearch(BeamSearch):
         seconds = _SECONDS_PER_TERM * restarts * rows * unknowns**2
         run_over(LOCAL_SDMA, arguments, count, seconds, torch.get_num_threads(), work_of)
         found_tensors = LocalOptima(*as_tensors(found, problem))
-        # A network that no start serves keeps its first, which is at least a feasible beam.
+        # A sample that no start serves keeps its first, which is at least a feasible beam.
         beam_coefficients = found_tensors.beam_coefficients.where(
             found_tensors.rate[:, None] > 0, starts.coefficients[0]
         )
@@ -86,7 +86,7 @@ class JointSearch(BeamSearch):
     def ascend(self, space: BeamSpace, starts: InitialPoints, enough: Tensor) -> LocalOptimum:
         found = self._run(space, starts, enough)
         optimum = self._optimum(space, found)
-        # The exact uplink may know a higher peak over τ, for which other beams are best.
+        # The exact uplink may know a higher maximum over τ, for which other beams are best.
         if len(rows := where(optimum.rate > found.rate * (1 + _SAME_MAXIMUM))):
             again = InitialPoints(found.beam_coefficients[None, rows], optimum.allocation.tau[rows])
             better = self._optimum(space[rows], self._run(space[rows], again, enough[rows]))

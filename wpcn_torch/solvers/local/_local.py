@@ -32,7 +32,7 @@ from ._starts import (
 from ._upper_bounds import relaxations
 from ._user_selection import sets_of_users, usual_sets
 
-_RESTARTS = 6  # where the rate has several peaks
+_RESTARTS = 6  # where the rate has several maxima
 _CALLS = 3000
 _CLOSER, _FINER = 0.2, 1e-2  # of `tol`: the gap, and the gain, at which a search stops
 _MOST_NUMBERS = 2**24  # in the matrices of BFGS, for one chunk
@@ -92,7 +92,7 @@ class _Local(Method):
         return max(torch.get_num_threads(), most // len(self._draws))
 
     def _initial_points(self, space: BeamSpace, sources: list[Relaxed]) -> InitialPoints:
-        """Build the starts: each relaxation's beams, then random ones or beams for sets of users."""
+        """Build the starts: the relaxations' beams, then random ones or those for user sets."""
         problem, tau = space.problem, sources[0].tau
         own = torch.stack(
             [own_coefficients(space, source.beams) for source in sources[: len(self._draws)]]
@@ -121,7 +121,7 @@ class _Local(Method):
     ) -> LocalOptimum:
         first = found[0].optimum
         if first is not None and self._has_one_maximum(problem) and len(self._draws) == 1:
-            return first  # the relaxation has climbed this very problem
+            return first  # the relaxation has ascended this very problem
         space = BeamSpace.of(problem)
         starts = self._initial_points(space, [relaxation.relaxed for relaxation in found])
         enough = upper_bound / (1 + _CLOSER * self.tol)
@@ -159,7 +159,7 @@ class _Local(Method):
             self._ascend_again(space, start, rows, optimum, enough)
 
     def _try_aimed_beams(self, space: BeamSpace, optimum: LocalOptimum, enough: Tensor) -> None:
-        """Where a beam at one user beats the `optimum`, climb from there.
+        """Where a beam at one user beats the `optimum`, ascend from there.
 
         All the other starts may lie on one flat part of a curve, which only such a beam gets past.
         """

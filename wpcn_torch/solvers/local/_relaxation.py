@@ -25,7 +25,7 @@ from ._starts import Relaxed, own_coefficients, serve_everyone
 CHANNEL_ROUNDING = 1 + 1e-14
 _LEAST_MULTIPLIER = 1e-9  # of the mean μ
 _LEAST_LOAD = 0.01  # of a group, in the first guess of μ
-# Times a search's `tol`. On a kink of the ceiling, μ errs by the root of what a climb leaves.
+# Times a search's `tol`. On a kink of the upper bound, μ errs by the root of what an ascent leaves.
 _FINER_ASCENT, _FINER_DESCENT, _CLOSED = 1e-4, 0.1, 20.0
 _MET = 1e-7  # relaxed beams that exceed no limit by more than this leave nothing to descend
 _MOST_DESCENT = 150  # exact solves
@@ -37,7 +37,7 @@ class Relaxation(Batch):
 
     upper_bound: Tensor  # (B,)
     relaxed: Relaxed
-    optimum: LocalOptimum | None  # within the groups' limits, where it has climbed
+    optimum: LocalOptimum | None  # within the groups' limits, where it has ascended
 
 
 def _solve_relaxed(access: Sdma, problem: Problem, duals: Tensor) -> dict[str, Tensor]:
@@ -56,7 +56,7 @@ def _normalised_duals(sizes: Tensor) -> Tensor:
 
 @dataclass
 class _DualBound(Batch):
-    """The lowest ceiling so far."""
+    """The lowest upper bound so far."""
 
     upper_bound: Tensor  # (B,)
     duals: Tensor  # (B, J)

@@ -23,7 +23,7 @@ from ._exact import INNER_TOL, exact_method, is_exact
 
 @dataclass
 class InitialPoints:
-    """R starts for each of B networks."""
+    """R starts for each of B samples."""
 
     coefficients: Tensor  # (R, B, n)
     tau: Tensor  # (B,) a guess
@@ -32,7 +32,7 @@ class InitialPoints:
 
 @dataclass
 class LocalOptimum(Batch):
-    """The highest peak that a search reached in each network."""
+    """The highest maximum that a search reached in each sample."""
 
     allocation: Allocation
     rate: Tensor  # (B,)

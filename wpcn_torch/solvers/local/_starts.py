@@ -1,4 +1,4 @@
-"""Where the local searches start."""
+"""The starting points of the local searches."""
 
 import math
 from dataclasses import dataclass
@@ -41,10 +41,9 @@ class Relaxed(Batch):
 
 
 def random_coefficients(problem: Problem, restarts: int, generator: torch.Generator) -> Tensor:
-    """Draw `(R, 2, candidates, K, L)` random weights, for a relaxation's beams and for the
-    channels.
+    """Draw weights `(R, 2, candidates, K, L)` for a relaxation's beams and the channels.
 
-    Every network gets the same, so none depends on its batch. More restarts keep the earlier ones.
+    Every sample gets the same, so none depends on its batch. More restarts keep the earlier ones.
     """
     shape, source = (2, _CANDIDATES, problem.g.shape[-1], beam_count(problem)), generator.device
     drawn = [
@@ -90,7 +89,7 @@ def scattered_coefficients(space: BeamSpace, relaxed: Relaxed, draws: Tensor) ->
 
 
 def serve_everyone(space: BeamSpace, coefficients: Tensor) -> Tensor:
-    """Move starts `(R, B, n)` until every user has its circuit energy; before that, the rate is 0."""
+    """Move starts `(R, B, n)` until every user has its circuit energy, and a rate."""
     space, flat = space.repeated(len(coefficients)), coefficients.flatten(0, 1)
     problem = space.problem
     tau = torch.ones_like(problem.power) if problem.tau is None else problem.tau

@@ -29,7 +29,7 @@ def _without_interference(problem: Problem, most: Tensor) -> Tensor:
 
 
 def relaxations(search: BeamSearch, problem: Problem) -> tuple[Tensor, list[Relaxation]]:
-    """The lowest ceiling `(B,)`, and the relaxations whose beams are worth starting from."""
+    """The lowest upper bound `(B,)`, and the relaxations whose beams are worth starting from."""
     most, method = (
         most_received(problem) * CHANNEL_ROUNDING,
         exact_method(search.access, problem.objective),

@@ -48,7 +48,7 @@ def _within_reach(problem: Problem) -> Problem:
 
 @dataclass
 class Optimal(Compiled):
-    """The global optimum, with a ceiling that proves it."""
+    """The global optimum, with an upper bound that proves it."""
 
     tol: float = 1e-6
     max_iterations: int = 100
@@ -82,7 +82,7 @@ class Optimal(Compiled):
     def _peak_limited(
         self, problem: Problem, outcome: Outcome, wanted: set[str]
     ) -> dict[str, Tensor]:
-        """Linearise where a peak power binds at a fixed τ: the beams are those without that limit."""
+        """Linearise where a peak power binds at a fixed τ. The beams ignore that limit."""
         free = replace(problem, peak_power=None, is_tracked=True)
         beams = self._free(free, self.solve(free.map(Tensor.detach)), {"beams"})["beams"]
         balancing = Balancing(self.name, self.beam_columns(problem))
@@ -97,7 +97,7 @@ class Optimal(Compiled):
     def _without_harvesting(
         self, problem: Problem, outcome: Outcome, wanted: set[str]
     ) -> dict[str, Tensor]:
-        """Linearise at τ = 0: batteries pay for the uplink, and the beam aims at the binding user."""
+        """Linearise at τ = 0, where the uplink runs on batteries alone."""
         tau = outcome.allocation.tau if problem.tau is None else problem.tau
         beams = strongest_beam(unit_columns(_within_reach(problem).g)[0], outcome.saved.dual)
         balancing = Balancing(self.name, self.beam_columns(problem))

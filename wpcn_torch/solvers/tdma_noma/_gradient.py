@@ -64,7 +64,7 @@ def _drift(access: Sdma, problem: Problem, point: InteriorSolution, y: Tensor, r
 
 
 def _kkt_matrix(point: InteriorSolution, rows: int) -> Tensor:
-    """The conditions' derivatives in (Δy, δz). A row that a network does not use says δz = 0."""
+    """The conditions' derivatives in (Δy, δz). A row that a sample does not use says δz = 0."""
     multiplier, gradient = point.multiplier[:, :rows], point.gradient[:, :rows]
     slack = point.slack[:, :rows].where(multiplier > 0, 1)
     stationarity = torch.cat([-point.curvature, gradient.mT * multiplier[:, None]], -1)

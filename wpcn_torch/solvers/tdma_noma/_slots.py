@@ -106,7 +106,7 @@ def _joiners(problem: Problem, energy: Tensor, slots: Tensor, now: _Slots) -> tu
 
 
 def _value_of_time(problem: Problem, slots: Tensor, now: _Slots) -> tuple[Tensor, Tensor]:
-    """`(B, K)` Under the sum: each user's marginal rate in its slot t, and the elasticity of that.
+    """`(B, K)` Each user's marginal sum rate in its slot t, and the elasticity of that.
 
     The barrier adds a term in 1/t, which makes up what a very short slot lacks of time's
     multiplier.
@@ -122,7 +122,7 @@ def _value_of_time(problem: Problem, slots: Tensor, now: _Slots) -> tuple[Tensor
 def follow_slots(problem: Problem, tau: Tensor, beams: Tensor, slots: Tensor) -> dict[str, Tensor]:
     """The fields of the best `slots` `(B, K)` for this τ and these beams, with their derivatives.
 
-    Under the least rate all users have one level t ln(1 + q)/w. Under the sum, all who send have
+    Under the max-min rate all users have one level t ln(1 + q)/w. Under the sum, all who send have
     one value of time, but for those who are tied. Either way the slots fill 1 − τ.
     """
     energy = spare_energy(problem, tau, received_power(problem.g, beams))

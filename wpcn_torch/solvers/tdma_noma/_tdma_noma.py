@@ -30,7 +30,7 @@ def curve_in_words(system: System) -> str:
 
 @dataclass
 class _TdmaOrNoma(Compiled):
-    """The global optimum of its access scheme, with a ceiling that proves it."""
+    """The global optimum of its access scheme, with an upper bound that proves it."""
 
     tol: float = 1e-6
     max_iterations: int = 100
@@ -59,7 +59,7 @@ class _TdmaOrNoma(Compiled):
         return 15 + 2 ** problem.h.shape[-1] / 100 if self._has_sets(problem) else 15
 
     def _run(self, problem: Problem, kept: int) -> tuple[Outcome, InteriorSolution]:
-        """Run the kernel. It also returns the last interior point of `kept` samples: all or none."""
+        """Run the kernel. Also return the last interior points, if `kept` is not 0."""
         users = problem.h.shape[-1]
         slots = np.zeros((len(problem), users if self.access.has_slots else 1))
         capacities = 1 if problem.objective == "sum" else slots.shape[1]
@@ -114,7 +114,7 @@ class _TdmaOrNoma(Compiled):
             point = InteriorSolution(*as_tensors(self._run(problem, len(problem))[1], problem))
         tau, beams = follow_interior_point(self.access, problem, outcome.allocation, point)
         if problem.peak_power is not None and problem.tau is not None and beams.shape[1] > 1:
-            # Under NOMA's least rate, power can be left for users who do not limit it. Nothing
+            # Under NOMA's max-min rate, power can be left for users who do not limit it. Nothing
             # then decides the beams, so the engine gives them no gradient, with a warning.
             is_decided = point.y[:, problem.g.shape[-1]] > 1 - _UNSPENT
             beams = beams * torch.where(is_decided, 1.0, torch.nan)[:, None, None]

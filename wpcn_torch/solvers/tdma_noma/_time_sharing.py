@@ -44,7 +44,10 @@ class _Basis(Batch):
     rows: Tensor  # (B, K, K) each one's users; of a surplus, any
 
     def inverse(self) -> Tensor:
-        """Invert the basis, with t last. The last column is the solution, the last row the duals."""
+        """Invert the basis, with t last.
+
+        The last column is the solution, the last row the duals.
+        """
         level = torch.nn.functional.pad(-torch.ones_like(self.columns[:, 1:, :1]), (0, 0, 0, 1))
         return torch.linalg.inv_ex(torch.cat([self.columns, level], -1))[0]
 
