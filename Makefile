@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-newest test-oldest bench docs
+.PHONY: demo format test test-quick test-slow test-newest test-oldest bench docs
 
 demo: .venv/installed
 	$(BIN)/wpcn demo
@@ -13,6 +13,14 @@ test: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/wpcn compile
 	$(BIN)/pytest $(IN_PARALLEL)
+
+test-quick: .venv/installed
+	$(BIN)/wpcn compile
+	$(BIN)/pytest $(IN_PARALLEL) tests/model tests/solvers/test_reference.py tests/solvers/test_schemes.py tests/api/test_solve.py tests/api/test_layers.py
+
+format: .venv/installed
+	$(BIN)/ruff check --fix --select I .
+	$(BIN)/ruff format .
 
 test-slow: .venv/installed
 	$(BIN)/pytest -m slow

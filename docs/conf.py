@@ -46,14 +46,18 @@ LINKS = {
     r"(?:\.\./)?train/(\w+)\.py": r"learning/\1.rst",
     r"(?:\.\./)?train": "learning/index.rst",
     r"(?:\.\./)?eval": "benchmarks.md",
+    r"(?:\.\./)?CHANGELOG\.md": "changelog.md",
+    r"(?:\.\./)?CONTRIBUTING\.md": "contributing.md",
 }
+# These pages of the site begin with a file from the repository's root.
+FROM_THE_ROOT = {"index": "README", "changelog": "CHANGELOG", "contributing": "CONTRIBUTING"}
 
 
 def link_within_the_site(app, name, source):
     """The pages link to files of the repository. The site has a page for each of those."""
-    if name == "index":
-        readme = (Path(app.srcdir).parent / "README.md").read_text("utf-8")
-        source[0] = readme.replace("](docs/", "](") + source[0]
+    if name in FROM_THE_ROOT:
+        text = (Path(app.srcdir).parent / f"{FROM_THE_ROOT[name]}.md").read_text("utf-8")
+        source[0] = text.replace("](docs/", "](") + source[0]
     for in_the_repository, on_the_site in LINKS.items():
         source[0] = re.sub(rf"\]\({in_the_repository}\)", f"]({on_the_site})", source[0])
 

@@ -74,13 +74,13 @@ def compile_all(checkout=None):
     subprocess.run(words, cwd=checkout, check=True, stdout=subprocess.DEVNULL)
 
 
-def race(rounds, **entrants):
-    """Each entrant's median time in seconds. They take turns, so a slow spell hits them all."""
-    times = {name: [] for name in entrants}
+def race(rounds, **functions):
+    """Each method's median time in seconds. They take turns, so a slow spell hits them all."""
+    times = {name: [] for name in functions}
     for _ in range(rounds):
-        for name, entrant in entrants.items():
+        for name, function in functions.items():
             start = time.perf_counter()
-            entrant()
+            function()
             times[name].append(time.perf_counter() - start)
     return [statistics.median(values) for values in times.values()]
 
@@ -164,7 +164,7 @@ def calls(rounds, quick):
 
 
 def peers(rounds, quick):
-    heading("Case", "Ours, a network (ms)", "Peer (ms)", "Speed-up")
+    heading("Case", "Ours, a sample (ms)", "Peer (ms)", "Speed-up")
     few = channels(6, 4, 2 if quick else 32)
     alternating = call_on([few], method="alternating")
     ours, theirs = race(
@@ -191,7 +191,7 @@ def peers(rounds, quick):
 
 
 def schemes(rounds, quick):
-    heading("1,024 of 6x4", "Ours, a network (ms)", "CVXPY (ms)", "Speed-up")
+    heading("1,024 of 6x4", "Ours, a sample (ms)", "CVXPY (ms)", "Speed-up")
     h, few = channels(6, 4, 8 if quick else 1024), 1 if quick else 8
     for method, objective in SCHEMES:
         solve = call_on([h], method=method, objective=objective)
@@ -248,8 +248,8 @@ def peaks(rounds, quick):
     for method, objective in [("optimal", "min"), *SCHEMES]:
         h = [channels(6, 4, 16 if quick else 4096 if method == "optimal" else 512)]
         call = partial(call_on, h, method=method, objective=objective)
-        entrants = {str(w): call(peak_power=w) for w in (None, *watts)}
-        free, *capped = race(2 * rounds + 1, **entrants)
+        functions = {str(w): call(peak_power=w) for w in (None, *watts)}
+        free, *capped = race(2 * rounds + 1, **functions)
         row(f"`{method}`, {objective}", *(f"{seconds / free:.2f}" for seconds in capped))
 
 
@@ -258,8 +258,8 @@ def baselines(rounds, quick):
     heading("Time over that of `zf-joint`, 6x4", *(f"`{name}`" for name in names))
     for size, count in ((1, 2),) if quick else ((1, 100), (32, 40), (4096, 1)):
         batches = [channels(6, 4, size, seed) for seed in range(count)]
-        entrants = {name: call_on(batches, method=name) for name in ("zf-joint", *names)}
-        joint, *others = race(4 * rounds - 1, **entrants)
+        functions = {name: call_on(batches, method=name) for name in ("zf-joint", *names)}
+        joint, *others = race(4 * rounds - 1, **functions)
         row(f"A batch of {size:,}", *(f"{seconds / joint:.2f}" for seconds in others))
 
 
@@ -386,7 +386,7 @@ def hardware():
 def parse_parts(parser, names, words):
     """The parser's own arguments, with `quick` and the `parts` to run (default: all `names`)."""
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(names)} (default all)")
-    parser.add_argument("--quick", action="store_true", help="few networks, to see that it runs")
+    parser.add_argument("--quick", action="store_true", help="few samples, to see that it runs")
     args = parser.parse_args(words)
     if unknown := set(args.parts) - set(names):
         parser.error(f"unknown part {unknown.pop()}")

@@ -17,7 +17,7 @@ TOTAL = wpcn.System(objective="sum")
 
 @dataclass
 class Twist:
-    """`function(x, rows)` gives the value and the slack of those networks."""
+    """`function(x, rows)` gives the value and the slack of those samples."""
 
     function: Callable
     start: dict
@@ -27,7 +27,7 @@ class Twist:
         return wpcn.maximise(self.whole, self.start, **self.options, **options)
 
     def calls(self):
-        """How many each network's search takes."""
+        """How many each sample's search takes."""
         running = []
         self.solve(callback=lambda so_far: running.append(so_far.status_names()))
         return 1 + (np.array(running) == "stopped").sum(0)
@@ -94,12 +94,12 @@ def least_rate_with_downlink_floors(count):
     return Twist(function, start, {"least": True})
 
 
-def twists(count):
+def variants(count):
     return {
         "TDMA's sum with floors": sum_with_floors(count),
         "Power splitting, slacks as logarithms": power_splitting(count),
         "The same, slacks as ratios": power_splitting(count, False),
-        "TDMA's least rate with SINR floors": least_rate_with_downlink_floors(count),
+        "TDMA's max-min rate with SINR floors": least_rate_with_downlink_floors(count),
     }
 
 
@@ -142,11 +142,11 @@ def by_slsqp(function, start, low=None, high=None, equalities=0):
     return torch.tensor(found.x), found.success, len(calls)
 
 
-def twist_by_slsqp(twist, row):
+def twist_by_slsqp(variant, row):
     """The feasible value that SLSQP reaches, or else 0, and its calls. It gets an epigraph."""
-    parts = {name: tensor[row] for name, tensor in twist.start.items()}
+    parts = {name: tensor[row] for name, tensor in variant.start.items()}
     flat = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in parts.values()]
-    is_least = twist.options.get("least", False)
+    is_least = variant.options.get("least", False)
 
     def shaped(x):
         pieces = x[: len(x) - is_least].split([t.numel() for t in flat])
@@ -157,15 +157,15 @@ def twist_by_slsqp(twist, row):
         }
 
     def function(x):
-        value, slack = twist.function(shaped(x), row)
+        value, slack = variant.function(shaped(x), row)
         return (x[-1], torch.cat([value - x[-1], slack])) if is_least else (value, slack)
 
-    level = [twist.function(parts, row)[0].amin()[None]] if is_least else []
+    level = [variant.function(parts, row)[0].amin()[None]] if is_least else []
     try:
         x, _, calls = by_slsqp(function, torch.cat([*(t.flatten() for t in flat), *level]))
     except ValueError:  # a step so long that τ rounds to 0 or 1
         return 0.0, np.inf
-    value, slack = twist.function(shaped(x), row)
+    value, slack = variant.function(shaped(x), row)
     return float(value.amin()) if slack.min() > -1e-6 else 0.0, calls
 
 

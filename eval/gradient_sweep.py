@@ -49,7 +49,7 @@ TABLE = wpcn.PiecewiseHarvester([2e-6, 5e-5, 2e-4, 1e-3, 3e-3], [0, 2e-5, 1.2e-4
 TRANSMITTERS = ({"transmitter": "per-antenna"}, {"transmitter": "analog"}, {"beacons": 2})
 STEP, LOCAL_STEP = 1e-4, 1e-3  # a local search has fewer digits to take differences of
 MOST_ERROR = 2e-3
-NETWORK_STEP = 1e-6  # a network has many kinks
+NETWORK_STEP = 1e-6  # a sample has many kinks
 RESTING = 1e-3  # an output that hardly moves is held to this share of its own size instead
 
 
@@ -197,9 +197,9 @@ def judge(name, weight, terms, solutions, step):
 
 
 def verdicts(problem, inputs, options, generator):
-    """By output: the samples `(B,)` that are "right", "wrong", "withheld" or "unclear"; and errors.
+    """By output: the samples `(B,)` that are "right", "wrong", "left out" or "unclear"; and errors.
 
-    A withheld gradient is zero with a warning. An unclear one has no smooth differences. A gradient
+    A left out gradient is zero with a warning. An unclear one has no smooth differences. A gradient
     may be that of what is returned, or, at a loose `tol`, that of the exact optimum.
     """
     method, run = problem[0], partial(solve, *problem, options)

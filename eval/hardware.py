@@ -1,6 +1,6 @@
 """The local methods and the predictor under limited transmitters, on fresh Scenario draws.
 
-python eval/hardware.py [ceilings speed relaxation predictor] [--quick]
+python eval/hardware.py [upper bounds speed relaxation predictor] [--quick]
 python eval/hardware.py --against FOLDER    # another checkout, such as the last release
 """
 
@@ -45,7 +45,7 @@ def local(h, system):
 
 
 def ceilings(count):
-    heading("`local-sdma`", "Mean share of its ceiling", "Worst", "`ok`", "A network (ms)")
+    heading("`local-sdma`", "Mean share of its upper bound", "Worst", "`ok`", "A sample (ms)")
     cases = ("per-antenna", 16, 8), ("analog", 8, 4), ("analog", 32, 8), ("the sum", 6, 4)
     for name, antennas, users in cases:
         found, seconds = timed(local, channels(antennas, users, count, SEED), SYSTEMS[name])
@@ -66,11 +66,11 @@ def cost_at(name, antennas, count):
 def speed(count):
     h = channels(6, 4, count, SEED)
     exact, ours = race(5, exact=partial(wpcn.solve, h), ours=partial(local, h, PER_ANTENNA))
-    print(f"{count} per-antenna networks of 6x4: {ours / exact:.0f} times as long as `optimal`\n")
+    print(f"{count} per-antenna samples of 6x4: {ours / exact:.0f} times as long as `optimal`\n")
     if sys.platform != "linux":
         return
     sizes, few = (16, 64, 256), max(1, count // 8)
-    heading(f"{few} networks of 4 users", *(f"{antennas} antennas" for antennas in sizes))
+    heading(f"{few} samples of 4 users", *(f"{antennas} antennas" for antennas in sizes))
     for name in ("per-antenna", "analog"):
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             costs = [pool.apply(cost_at, (name, antennas, few)) for antennas in sizes]
@@ -111,7 +111,7 @@ def predictor(count):
 
 
 def time_case(antennas, users, access, fields, count, alone):
-    """The mean rate and ceiling, and the seconds of a network in a batch and by itself."""
+    """The mean rate and upper bound, and the seconds of a sample in a batch and by itself."""
     h, system = channels(antennas, users, count, SEED), wpcn.System(**fields)
     solve = partial(wpcn.solve, system=system, method=f"local-{access}")
     solve(h[:2, :4, :2])
@@ -127,9 +127,9 @@ def time_case(antennas, users, access, fields, count, alone):
 
 def against(folder, count, alone):
     heading(
-        f"{count} networks",
+        f"{count} samples",
         "Mean rate",
-        "Mean ceiling",
+        "Mean upper bound",
         "ms",
         "Faster by",
         "Alone (ms)",

@@ -1,4 +1,4 @@
-"""IPOPT over many slots, beside CVXPY and the SQP. `python eval/twists.py horizons` runs it."""
+"""IPOPT over many slots, beside CVXPY and the SQP. `python eval/variants.py horizons` runs it."""
 
 import multiprocessing
 import sys
@@ -33,10 +33,10 @@ def compared(name, found, best, seconds, peer, their_seconds):
     row(name, converged, f"{error:.0e}", *times)
 
 
-def cost_of_a_plan(example, networks, slots):
+def cost_of_a_plan(example, samples, slots):
     """The seconds, the peak bytes of the whole process, and how many converge."""
     size = {"batteries": "BLOCKS", "uav": "SLOTS"}[example]
-    study = problem_of(example, NETWORKS=networks, **{size: slots})
+    study = problem_of(example, SAMPLES=samples, **{size: slots})
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     function, least = (study.mission, True) if example == "uav" else (study.plan, False)
     found, seconds = timed_search(function, study, least=least, method="ipopt")
@@ -44,13 +44,13 @@ def cost_of_a_plan(example, networks, slots):
 
 
 def report(quick):
-    networks, few = (2, 1) if quick else (20, 8)
+    samples, few = (2, 1) if quick else (20, 8)
     heading("Problem", "Converged", "Off CVXPY by", "Seconds", "Beside", "Times faster")
-    study = problem_of("batteries", NETWORKS=networks, BLOCKS=20)
+    study = problem_of("batteries", SAMPLES=samples, BLOCKS=20)
     found, seconds = timed_search(study.plan, study, method="ipopt")
     best, theirs = timed(batteries_by_cvxpy, study)
     compared("Batteries over 20 blocks", found, best, seconds, "CVXPY", theirs)
-    study = problem_of("uav", NETWORKS=networks, SLOTS=30)
+    study = problem_of("uav", SAMPLES=samples, SLOTS=30)
     found, seconds = timed_search(study.mission, study, least=True, method="ipopt")
     paths = study.gains_along(found.point["path"]).numpy()
     best = torch.tensor([peers.uav_on_its_path(gains, study.SNR) for gains in paths])
@@ -63,7 +63,7 @@ def report(quick):
         return
     print()
     sizes = (10, 20) if quick else (40, 400)
-    heading(f"{few} networks", *(f"{slots} slots" for slots in sizes), "Ratio of the times")
+    heading(f"{few} samples", *(f"{slots} slots" for slots in sizes), "Ratio of the times")
     for example in ("batteries", "uav"):  # the UAV's path is not convex, and takes far longer
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             costs = [pool.apply(cost_of_a_plan, (example, few, slots)) for slots in sizes]

@@ -203,7 +203,7 @@ class PapersWay:
 
 
 class MoreauSdp:
-    """One energy SDP per network, max λ·d with Σ λ_k g_k g_kᴴ ⪯ I, in Moreau's batched solver."""
+    """One energy SDP per sample, max λ·d with Σ λ_k g_k g_kᴴ ⪯ I, in Moreau's batched solver."""
 
     def __init__(self, g, demand):
         """`demand` `(B, K)` is for unit channels. Setting up is not part of the time."""

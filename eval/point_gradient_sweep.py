@@ -5,7 +5,7 @@
 Each family is written in several ways that have the same maximum: signs as bounds, as slacks or as
 both; with idle or repeated constraints; with a maximum of 0; and in other units. Both methods solve
 each. A gradient must be right, or zero with a warning. Exits with 1 if any is wrong, or if 1% of
-them are withheld.
+them are left out.
 """
 
 import argparse
@@ -151,7 +151,7 @@ def search(family, p, signs, form, method):
 
 
 def check(family, signs, form, method, count, generator):
-    """`(B,)` Each problem's verdict: "right", "wrong", "withheld", or "unconverged"."""
+    """`(B,)` Each problem's verdict: "right", "wrong", "left out", or "unconverged"."""
     shares = torch.rand(count, SIZE, generator=generator, dtype=torch.float64)
     p = (family.low + (family.high - family.low) * shares).requires_grad_()
     seed = torch.randn(count, SIZE, generator=generator, dtype=torch.float64)

@@ -32,7 +32,7 @@ CASES = {
     "6x4, weights 0.5 to 2": ({}, {"weights": (0.5, 2)}),
 }
 ESTIMATED = [(6, 4, "-20dB"), (6, 4, "-10dB"), (6, 4, "-3dB"), (16, 8, "-10dB")]
-LARGE_USERS = 16  # such networks get a fifth of the draws
+LARGE_USERS = 16  # such samples get a fifth of the draws
 
 
 def fresh():
@@ -56,12 +56,12 @@ def shares(predictor, case, samples):
 
 
 def mean_rate(decision, truth):
-    """On the true networks, over their estimates."""
+    """On the true samples, over their estimates."""
     return float(wpcn.UplinkLayer()(truth, beams=decision.beams, tau=decision.tau).rate.mean())
 
 
 def estimates(antennas, users, error, samples, draws):
-    """So many estimates of each true network, and those networks."""
+    """So many estimates of each true sample, and those samples."""
     generator = fresh()
     truth, _ = wpcn.Scenario(antennas=antennas, users=users).draw(samples, generator)
     h, _ = wpcn.estimate_channels(truth, channel_error=error, generator=generator, draws=draws)
@@ -79,15 +79,15 @@ def gain(decide, antennas, users, error, samples):
 
 
 def exact(predictor, samples):
-    print("| Networks | Mean | 1st percentile | Unpaid |\n|---|--:|--:|--:|")
+    print("| Size | Mean | 1st percentile | Short of energy |\n|---|--:|--:|--:|")
     untrained = wpcn.PredictorModule(wpcn.Recipe(network="steering")).predictor.requires_grad_(
         False
     )
     rows = [(case, predictor, case) for case in CASES]
-    for name, entrant, case in rows + [
+    for name, function, case in rows + [
         (f"{case}, untrained", untrained, case) for case in ("6x4", "16x8")
     ]:
-        share = shares(entrant, case, samples)
+        share = shares(function, case, samples)
         print(
             (
                 f"| {name} | {share.mean():.2%} | {share.quantile(0.01):.1%} | "
@@ -98,7 +98,7 @@ def exact(predictor, samples):
 
 
 def estimated(predictor, samples):
-    print("| Networks | Error | Gain of the predictor | Of `sample-average` | Times faster |")
+    print("| Size | Error | Gain of the predictor | Of `sample-average` | Times faster |")
     print("|---|--:|--:|--:|--:|")
     for antennas, users, error in ESTIMATED:
         (ours, quick), (theirs, slow) = (

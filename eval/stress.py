@@ -1,15 +1,15 @@
-"""Solves seeded hard networks, and checks every answer.
+"""Solves seeded hard samples, and checks every answer.
 
     python eval/stress.py [--samples 100000] [--seed 0] [--harvesters | --schemes] [--batteries]
     python eval/stress.py --peaks [any of those]
     python eval/stress.py --local [--samples 10000] [--batch 50] [--largest 16 8]
     python eval/stress.py --gradients [--samples 12000] [--batch 25]
 
-The method is `optimal`. With --harvesters, the networks have all three harvesters and unequal
+The method is `optimal`. With --harvesters, the samples have all three harvesters and unequal
 weights. --schemes takes TDMA, NOMA and the sums in turn. --batteries adds stored energy and a
 separate beacon, and --peaks a peak power.
 --local takes the local methods in turn, under all of that, limited transmitters
-and peak powers. Exits with 1 if anything is wrong, or if over 1 in 10,000 servable networks (1 in
+and peak powers. Exits with 1 if anything is wrong, or if over 1 in 10,000 servable samples (1 in
 1,000 with --harvesters) is not proved. It also prints how each of the kernels' searches ended.
 --gradients runs the sweep of gradient_sweep.py instead.
 """
@@ -39,7 +39,7 @@ MOST_FAIR_USERS = 16  # of NOMA under "min"
 UNSERVABLE = ("energy_shortfall", "dependent_users")
 TOL = 1e-6
 MOST_UNCLEAR = 0.05  # of the gradients, may have a corner within the step of their differences
-PROBED = 8  # networks of each batch whose ceiling is tried against other solves
+PROBED = 8  # samples of each batch whose upper bound is tried against other solves
 
 
 def uniform(generator, low, high, *shape):
@@ -61,7 +61,7 @@ def directions(generator, kind, count, antennas, users):
     return torch.nn.functional.normalize(h, dim=-2)
 
 
-def hard_networks(
+def hard_samples(
     generator, count, antennas, users, kind, circuit, reciprocal, fixed_tau, beacon=None
 ):
     """h, g, the system and τ. The SNR εP‖h‖²‖g‖²/σ² of the weakest user is −80 to +90 dB."""
@@ -118,7 +118,7 @@ def hard_harvester(generator, kind, count, users, peak):
 
 
 def with_harvester(generator, kind, h, g, system, tau):
-    """The same networks under a hard curve and weights up to 100:1, at other powers."""
+    """The same samples under a hard curve and weights up to 100:1, at other powers."""
     count, _, users = h.shape
     harvester = hard_harvester(generator, kind, count, users, 1e-6)
     weights = 10 ** (
@@ -207,7 +207,7 @@ def faults(h, g, system, tau, solution):
     names = ("rate", "tau", "covariance", "beams", "powers", "budgets", "receivers", "user_rates")
     finite = [getattr(solution, name).reshape(len(h), -1).isfinite().all(-1) for name in names]
     is_local = solution.method.startswith("local")
-    # Rounding can tip a local search to another peak, so it is not held to its answer alone.
+    # Rounding can tip a local search to another maximum, so it is not held to its answer alone.
     alone = (
         solution[0]
         if is_local
@@ -266,15 +266,15 @@ def batches(generator, args):
         has_batteries = args.batteries or (args.local and uniform(generator, 0, 1) < 0.3)
         beacon = settings(generator, args.largest)[0] if has_batteries else None
         case = antennas, users, *trouble, beacon
-        networks = hard_networks(generator, min(args.batch, args.samples - first), *case)
+        drawn = hard_samples(generator, min(args.batch, args.samples - first), *case)
         if args.harvesters or (args.local and uniform(generator, 0, 1) < 0.5):
-            networks = with_harvester(generator, HARVESTERS[index % len(HARVESTERS)], *networks)
+            drawn = with_harvester(generator, HARVESTERS[index % len(HARVESTERS)], *drawn)
         elif args.schemes and index % 2:
             kind = HARVESTERS[index // 10 % len(HARVESTERS) if (beacon or antennas) == 1 else 0]
-            networks = with_harvester(generator, kind, *networks)
-        networks = with_batteries(generator, *networks) if has_batteries else networks
-        networks = with_peaks(generator, *networks) if args.peaks else networks
-        h, g, system, tau = with_limits(generator, *networks) if args.local else networks
+            drawn = with_harvester(generator, kind, *drawn)
+        drawn = with_batteries(generator, *drawn) if has_batteries else drawn
+        drawn = with_peaks(generator, *drawn) if args.peaks else drawn
+        h, g, system, tau = with_limits(generator, *drawn) if args.local else drawn
         yield (
             (first, method, objective, *case),
             method,
@@ -308,7 +308,7 @@ class Searches(logging.Handler):
             logger.removeHandler(self)
 
     def table(self):
-        lines = [f"{'search':32}{'how it last ended':20}{'networks':>10}{'mean steps':>12}"]
+        lines = [f"{'search':32}{'how it last ended':20}{'samples':>10}{'mean steps':>12}"]
         for key, count in sorted(self.networks.items()):
             lines.append(f"{key[0]:32}{key[1]:20}{count:10,}{self.steps[key] / count:12.1f}")
         return "\n".join(lines)
@@ -317,7 +317,7 @@ class Searches(logging.Handler):
 def parse(words=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=100_000)
-    parser.add_argument("--batch", type=int, default=500, help="networks of one kind and size")
+    parser.add_argument("--batch", type=int, default=500, help="samples of one kind and size")
     parser.add_argument("--largest", type=int, nargs=2, default=(64, 32), metavar=("M", "K"))
     parser.add_argument("--seed", type=int, default=0)
     either = parser.add_mutually_exclusive_group()
@@ -346,11 +346,12 @@ def main(words=None):
             tqdm.write(f"{case}: {counts} {dict(+found)}")
     servable = statuses.total() - sum(statuses[name] for name in UNSERVABLE)
     proved = statuses["ok"] / servable
-    print(f"{statuses.total()} networks in {time.perf_counter() - start:.0f} s: {dict(statuses)}")
+    print(f"{statuses.total()} samples in {time.perf_counter() - start:.0f} s: {dict(statuses)}")
     word = "stationary" if args.local else "proved"
     print(f"{word}: {proved:.4%} of the {servable} that may be servable\n{searches.table()}")
     print("\n".join(f"{name}: {count}" for name, count in broken.items()))
-    # A local search also counts as failed where no beams would do, unless a ceiling shows that.
+    # A local search also counts as failed where no beams would do, unless an upper bound shows
+    # that.
     least = 0.9 if args.local else 0.999 if args.harvesters else 0.9999
     return int(broken.total() > 0 or proved < least)
 

@@ -24,7 +24,7 @@ from torch import nn
 
 import wpcn_torch as wpcn
 
-STEPS, BATCH, SEEDS, NETWORKS, BLOCKS = 200, 16, (0, 1, 2), 200, 10
+STEPS, BATCH, SEEDS, SAMPLES, BLOCKS = 200, 16, (0, 1, 2), 200, 10
 CAPACITY = 1e-4  # joules
 scenario = wpcn.Scenario(antennas=4, distances=(2, 3, 3, 4), rician_factor=0)
 plain = wpcn.System()
@@ -77,7 +77,7 @@ class Policy(lightning.LightningModule):
         return [optimiser], [{"scheduler": decay, "interval": "step"}]
 
 
-test, untrained, learned = episodes(NETWORKS, torch.Generator().manual_seed(100)), [], []
+test, untrained, learned = episodes(SAMPLES, torch.Generator().manual_seed(100)), [], []
 for seed in SEEDS:
     generator = torch.Generator().manual_seed(seed)
     policy = Policy(generator)

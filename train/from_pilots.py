@@ -5,7 +5,7 @@ Deciding from pilots
 *The access point sees noisy pilots. Does it pay to learn, in place of solving on the estimate?*
 
 Each user sends a pilot of power :math:`p`, so the least-squares estimate is
-:math:`y = h + \sqrt{\sigma^2 / p}\, z`. A far user's is much worse than a near one's. Every entrant
+:math:`y = h + \sqrt{\sigma^2 / p}\, z`. A far user's is much worse than a near one's. Every method
 decides :math:`\tau` and the beams from :math:`y`, and is scored on :math:`h`, with the best uplink
 for the energy that arrives.
 """
@@ -21,7 +21,7 @@ from scipy import stats
 
 import wpcn_torch as wpcn
 
-STEPS, SEEDS, NETWORKS = 500, (0, 1, 2), 4000
+STEPS, SEEDS, SAMPLES = 500, (0, 1, 2), 4000
 TRAINED_MW, PILOTS_MW = 0.3, (0.1, 0.3, 1.0, 3.0)
 scenario, noise = wpcn.Scenario(), wpcn.System().noise
 
@@ -69,17 +69,17 @@ def on_mmse(y, g, system, milliwatts, allows_for_error):
     return wpcn.UplinkLayer(system)(y, beams=design.beams, tau=design.tau)
 
 
-h, _ = scenario.draw(NETWORKS, torch.Generator().manual_seed(1))
+h, _ = scenario.draw(SAMPLES, torch.Generator().manual_seed(1))
 found = {}
 for milliwatts in PILOTS_MW:
-    entrants = predictors | {
+    methods = predictors | {
         "not fine-tuned": pretrained,
         "optimal on MMSE": partial(on_mmse, milliwatts=milliwatts, allows_for_error=False),
         "pretrained on MMSE": partial(on_mmse, milliwatts=milliwatts, allows_for_error=True),
     }
     observe = partial(pilots, milliwatts=milliwatts)
     found[milliwatts] = wpcn.compare(
-        h, methods=[], predictors=entrants, observe=observe, timed=False
+        h, methods=[], predictors=methods, observe=observe, timed=False
     )
 sweep = wpcn.Sweep("Power of a pilot (mW)", found)
 print(sweep.to_markdown())

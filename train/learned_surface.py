@@ -25,7 +25,7 @@ from torch import nn
 
 import wpcn_torch as wpcn
 
-STEPS, NETWORKS, ELEMENTS = 1000, 512, (32, 128)  # it trains on the first size alone
+STEPS, SAMPLES, ELEMENTS = 1000, 512, (32, 128)  # it trains on the first size alone
 ROUNDS, START = 20, torch.tensor([-1.5, 1.0, 0.0])  # the first logits of the three step rules
 system, generator = wpcn.System(noise="-70 dBm"), torch.Generator().manual_seed(0)
 
@@ -40,8 +40,8 @@ def draw(count, elements, users=4):
 # %%
 # A plain MLP on the flattened channels learns little. This network unrolls an ascent instead. User
 # k's SINR is about its gain from the energy beam, times its gain after zero-forcing. In each round,
-# an MLP that all users share reads those gains, and sets the users' prices, the step and the
-# momentum. The beam and the phases then follow the priced gradient of the gains' logarithms. No
+# an MLP that all users share reads those gains, and sets the users' multipliers, the step and the
+# momentum. The beam and the phases then follow the weighted gradient of the gains' logarithms. No
 # weight depends on the number of elements or users.
 
 
@@ -72,27 +72,29 @@ class Surface(lightning.LightningModule):
         for weight in self.parameters():
             nn.init.normal_(weight, std=0.1, generator=generator)
 
-    def decide(self, heard, kept, prices, progress):
-        """The users' new prices, and the step, the momentum and the beam's step."""
-        logs = torch.stack([2 * heard[:, 0].abs().log(), kept.log(), prices], -1)
+    def decide(self, heard, kept, multipliers, progress):
+        """The users' new multipliers, and the step, the momentum and the beam's step."""
+        logs = torch.stack([2 * heard[:, 0].abs().log(), kept.log(), multipliers], -1)
         logs = logs - logs.mean(1, True)
         said = self.mlp(nn.functional.pad(logs, (0, 1), value=progress))
         if said.requires_grad:  # else one draw's exploding gradient can undo the training
             said.register_hook(lambda gradient: gradient.clamp(-2e-4, 2e-4))
-        lead = logs[..., :2].sum(-1)  # of each user's SINR over the mean; it lowers the price
+        lead = logs[..., :2].sum(-1)  # of each user's SINR over the mean; it lowers the multiplier
         rules = (said[..., 1:].mean(1) + START).sigmoid()
-        return prices + said[..., 0] - lead / 4, *rules.T[..., None]
+        return multipliers + said[..., 0] - lead / 4, *rules.T[..., None]
 
     def forward(self, direct, into, out):
         direct, into, out = 1e3 * direct.cfloat(), 1e3 * into.cfloat(), out.cfloat()  # near 1
         phases = -(into[:, 0] * out.sum(-1)).angle()  # they focus the first antenna on all users
-        beam, prices, speed = torch.eye(into.shape[1], 1).cfloat(), 0 * out.real[:, 0], 0
+        beam, multipliers, speed = torch.eye(into.shape[1], 1).cfloat(), 0 * out.real[:, 0], 0
         for place in range(ROUNDS):
             turned = torch.complex(phases.cos(), phases.sin())[..., None] * out
             h = direct + into @ turned
             heard, kept, inverse = gains_of(h, beam)
-            prices, step, momentum, beam_step = self.decide(heard, kept, prices, place / ROUNDS)
-            weights = prices.softmax(-1)[:, None]
+            multipliers, step, momentum, beam_step = self.decide(
+                heard, kept, multipliers, place / ROUNDS
+            )
+            weights = multipliers.softmax(-1)[:, None]
             by_h, by_beam = priced_gradients(h, beam, weights, heard, kept, inverse)
             speed = momentum * speed + 2 * step * phase_gradient(into, turned, by_h)
             phases, beam = phases + speed, beam + beam_step[..., None] * by_beam
@@ -127,7 +129,7 @@ trainer.fit(surface, (draw(64, ELEMENTS[0]) for _ in range(STEPS)))
 print(f"For the training curve, run: tensorboard --logdir {logs}")
 
 # %%
-# ``compare`` gives each entrant its rows of the ``extras``. An entrant that changes the channels
+# ``compare`` gives each method its rows of the ``extras``. A method that changes the channels
 # returns them, and is rescored on those. Shares are of the best of four searches.
 
 
@@ -149,7 +151,7 @@ def merit(rule):
     return by_network(rule, others[0], None, system, *others[1:])[0].rate.log().sum()
 
 
-others = draw(NETWORKS // 4, ELEMENTS[0])
+others = draw(SAMPLES // 4, ELEMENTS[0])
 grid = itertools.product((0, 1, 2), (-1, 0, 1, 2), (-1, 0, 1, 2))
 tuned = max((with_constant_rules(*logits) for logits in grid), key=merit)
 networks = {"network": surface, "simple rule": tuned, "untrained": untrained}
@@ -166,10 +168,10 @@ def searched(h, g, system, into, out):
 
 reports = {}
 for elements in ELEMENTS:
-    direct, into, out = draw(NETWORKS, elements)
-    entrants = {name: partial(by_network, network) for name, network in networks.items()}
-    entrants, extras = {"search": searched} | entrants, {"into": into, "out": out}
-    found = wpcn.compare(direct, None, system, [], entrants, extras=extras, reference="search")
+    direct, into, out = draw(SAMPLES, elements)
+    methods = {name: partial(by_network, network) for name, network in networks.items()}
+    methods, extras = {"search": searched} | methods, {"into": into, "out": out}
+    found = wpcn.compare(direct, None, system, [], methods, extras=extras, reference="search")
     reports[elements] = found.reports
     print(f"{elements} elements. {found}")
     ours, rule, best = (found.reports[name].rates for name in ("network", "simple rule", "search"))

@@ -20,7 +20,7 @@ from torch import nn
 
 import wpcn_torch as wpcn
 
-STEPS, SEEDS, NETWORKS = 500, (0, 1, 2), 1000
+STEPS, SEEDS, SAMPLES = 500, (0, 1, 2), 1000
 
 # %%
 # Each round passes messages along the edges, and then turns the beams toward the users that want
@@ -63,7 +63,7 @@ class Gnn(nn.Module):
 # The strongest simple rule that we know takes the least-power beams that give weaker users more.
 # ``UplinkLayer`` scales them up to the power limit, and finds the best τ for them.
 
-h, _ = wpcn.Scenario().draw(NETWORKS, torch.Generator().manual_seed(1))
+h, _ = wpcn.Scenario().draw(SAMPLES, torch.Generator().manual_seed(1))
 best, demands = wpcn.solve(h).rate, 1e-8 / h.abs().square().sum(-2) ** 0.7
 rule = wpcn.UplinkLayer()(h, beams=wpcn.least_power(h, demands).beams, tau=None).rate / best
 with torch.no_grad():

@@ -16,7 +16,7 @@ import torch
 
 import wpcn_torch as wpcn
 
-STEPS, NETWORKS = 300, 500
+STEPS, SAMPLES = 300, 500
 system, pretrained = wpcn.System(objective="sum"), wpcn.Predictor.pretrained()
 recipe = wpcn.Recipe(steps=STEPS, validations=3, validation_samples=300, system=system)
 Path("runs").mkdir(exist_ok=True)
@@ -39,9 +39,9 @@ def by_rule(h, g, system):
     return wpcn.score(h, g, system, tau=noma.tau, beams=noma.beams)
 
 
-h, g = wpcn.Scenario().draw(NETWORKS, torch.Generator().manual_seed(1))
-entrants = {"before": for_the_weakest, "after": tuned, "simple rule": by_rule}
-found = wpcn.compare(h, g, system, ["zf-joint"], entrants, reference="local-sdma")
+h, g = wpcn.Scenario().draw(SAMPLES, torch.Generator().manual_seed(1))
+methods = {"before": for_the_weakest, "after": tuned, "simple rule": by_rule}
+found = wpcn.compare(h, g, system, ["zf-joint"], methods, reference="local-sdma")
 print(found)
 best = found.reports["local-sdma"].rates
 shares = {name: report.rates / best for name, report in found.reports.items()}
@@ -56,7 +56,7 @@ print(f"Training gives {gains.mean():+.2f} ± {margin:.2f} points over the simpl
 
 plt.rc("font", size=8)
 figure, panel = plt.subplots(figsize=(3.5, 2.9), layout="constrained")
-for place, name in enumerate([*entrants, "zf-joint"]):
+for place, name in enumerate([*methods, "zf-joint"]):
     panel.ecdf(shares[name], label=name, **wpcn.method_style(place) | {"marker": ""})
 panel.set(xlabel="Sum rate over that of local-sdma", ylabel="CDF")
 figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=7)

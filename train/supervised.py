@@ -5,7 +5,7 @@ Learning from Algorithm 1's labels
 *How close does a predictor come to the optimum, if it imitates the paper's algorithm?*
 
 Algorithm 1 of Liu, Zhang and Chua, with its search over :math:`\tau`, labels a few hundred
-networks. A predictor is fitted to their :math:`\tau` and covariance. It is then held against the
+samples. A predictor is fitted to their :math:`\tau` and covariance. It is then held against the
 proved optimum, a rule that needs no training and the zero-forcing designs, on fresh channels.
 """
 
@@ -17,7 +17,7 @@ import torch
 
 import wpcn_torch as wpcn
 
-LABELS, STEPS, NETWORKS = 500, 700, 1000
+LABELS, STEPS, SAMPLES = 500, 700, 1000
 scenario = wpcn.Scenario(antennas=6, users=4)
 Path("runs").mkdir(exist_ok=True)
 out = Path(mkdtemp(prefix="supervised-", dir="runs"))
@@ -45,7 +45,7 @@ def by_rule(h, g, system, exponent=0.7):
     return wpcn.UplinkLayer(system)(h, beams=beams, tau=None)
 
 
-h, _ = scenario.draw(NETWORKS, torch.Generator().manual_seed(1))
+h, _ = scenario.draw(SAMPLES, torch.Generator().manual_seed(1))
 methods = ["zf-joint", "zf-separate", "zf-random"]
 untrained = wpcn.PredictorModule(recipe).predictor
 ours = {"supervised": predictor, "untrained": untrained, "simple rule": by_rule}

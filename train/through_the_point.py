@@ -23,7 +23,7 @@ from torch import nn
 
 import wpcn_torch as wpcn
 
-STEPS, BATCH, SEEDS, NETWORKS, MOST_EXPOSURE = 100, 32, (0, 1, 2), 400, 2e-5  # watts
+STEPS, BATCH, SEEDS, SAMPLES, MOST_EXPOSURE = 100, 32, (0, 1, 2), 400, 2e-5  # watts
 users = wpcn.Scenario(antennas=4, users=3, distance_range=(1, 4))
 bystander = wpcn.Scenario(antennas=4, users=1, distance_range=(1, 2))
 uplink = wpcn.UplinkLayer(full_power=False)
@@ -84,7 +84,7 @@ class Weights(lightning.LightningModule):
 # %%
 # The reference searches the beams for the throughput itself, with an exact uplink in each call.
 
-h, f = draw(NETWORKS, torch.Generator().manual_seed(100))
+h, f = draw(SAMPLES, torch.Generator().manual_seed(100))
 even = designed(h, f, torch.ones(users.users))
 best = wpcn.maximise(
     lambda v: (uplink(h, beams=v, tau=None).rate, limits(f, v)), even, tol=1e-6

@@ -22,7 +22,7 @@ from torch import nn
 
 import wpcn_torch as wpcn
 
-STEPS, BATCH, SEEDS, NETWORKS, ROUNDS = 80, 8, (0, 1, 2), 200, 2
+STEPS, BATCH, SEEDS, SAMPLES, ROUNDS = 80, 8, (0, 1, 2), 200, 2
 scenario = wpcn.Scenario(antennas=4, users=4)
 downlink, uplink = wpcn.DownlinkLayer(), wpcn.UplinkLayer()
 Path("runs").mkdir(exist_ok=True)
@@ -80,7 +80,7 @@ class Start(lightning.LightningModule):
         return [optimiser], [{"scheduler": decay, "interval": "step"}]
 
 
-h, _ = scenario.draw(NETWORKS, torch.Generator().manual_seed(100))
+h, _ = scenario.draw(SAMPLES, torch.Generator().manual_seed(100))
 best, untrained, learned = wpcn.solve(h).rate, [], []
 for seed in SEEDS:
     generator = torch.Generator().manual_seed(seed)

@@ -172,7 +172,7 @@ def test_own_baselines_are_rescored():
     def matched(h, g, system):
         return wpcn.score(h, g, system, tau=0.5, beams=1e3 * h)
 
-    entrants = {
+    functions = {
         "halved": halved,
         "boastful": lambda *problem: replace(
             matched(*problem), rate=torch.full((len(problem[0]),), 9.0, dtype=torch.float64)
@@ -180,7 +180,7 @@ def test_own_baselines_are_rescored():
         "other system": lambda h, g, system: wpcn.solve(h, g, replace(system, power=2)),
     }
     h, _ = draw(6)
-    reports = wpcn.compare(h, methods=[], predictors=entrants).reports
+    reports = wpcn.compare(h, methods=[], predictors=functions).reports
     assert [
         (reports[name].failures, reports[name].share_mean) for name in ("halved", "other system")
     ] == [(6, 0)] * 2

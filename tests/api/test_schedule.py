@@ -35,7 +35,7 @@ def assert_achieves(solution, h, tol=1e-7):
     ("antennas", "users", "count"), [(6, 4, 64), (1, 5, 32), (4, 16, 2), (3, 1, 2)]
 )
 @pytest.mark.parametrize("is_weighted", [False, True])
-def test_the_least_rate(antennas, users, count, is_weighted):
+def test_the_max_min_rate(antennas, users, count, is_weighted):
     h = draw(count, antennas, users, distance_range=(1, 2))[0]
     weights = torch.linspace(1, 3, users) if is_weighted else None
     schedule = assert_achieves(wpcn.solve(h, None, wpcn.System(rate_weights=weights), "noma"), h)
@@ -44,8 +44,8 @@ def test_the_least_rate(antennas, users, count, is_weighted):
 
 @pytest.mark.parametrize("kind", stress.KINDS)
 @pytest.mark.parametrize("count", [100, pytest.param(5000, marks=pytest.mark.slow)])
-def test_hard_networks(kind, count):
-    h, g, system, _ = stress.hard_networks(seeded(), count, 3, 6, kind, "moderate", True, False)
+def test_hard_samples(kind, count):
+    h, g, system, _ = stress.hard_samples(seeded(), count, 3, 6, kind, "moderate", True, False)
     assert_achieves(wpcn.solve(h, g, system, "noma"), h)
 
 

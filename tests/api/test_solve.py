@@ -17,14 +17,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:a downlink power gain is over 1"
 every_method = pytest.mark.parametrize("method", wpcn.METHODS)
 
 
-def networks(method, samples):
+def channels_for(method, samples):
     return draw(samples, 4, 3, distance_range=(1, 3))[0]
 
 
 @every_method
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64, torch.float64, torch.float32])
 def test_shapes_and_dtypes(method, dtype):
-    h = networks(method, 2).reshape(2, 1, -1, 3)
+    h = channels_for(method, 2).reshape(2, 1, -1, 3)
     h = (h if dtype.is_complex else h.abs()).to(dtype)
     antennas = h.shape[-2]
     system = wpcn.System(power=torch.tensor([1.0, 2.0, 3.0]), circuit_energy=[0, 1e-9, 0])
@@ -54,7 +54,7 @@ def test_shapes_and_dtypes(method, dtype):
 
 @every_method
 def test_an_empty_batch(method):
-    assert wpcn.solve(networks(method, 0), method=method).powers.shape == (0, 3)
+    assert wpcn.solve(channels_for(method, 0), method=method).powers.shape == (0, 3)
 
 
 def test_numpy_arrays_of_any_layout():
@@ -75,7 +75,7 @@ def test_numpy_arrays_of_any_layout():
 @every_method
 @pytest.mark.parametrize("tau", [None, 0.6])
 def test_unservable_samples_spare_the_rest(method, tau):
-    h = networks(method, 3)
+    h = channels_for(method, 3)
     h[0, :, 1] = 0
     h.requires_grad_()
     circuit = torch.tensor([[0], [0], [1.0]], dtype=torch.float64, requires_grad=True)
@@ -86,7 +86,7 @@ def test_unservable_samples_spare_the_rest(method, tau):
     found.rate.sum().backward()
     assert not h.grad[[0, 2]].any()
     assert not circuit.grad[[0, 2]].any()
-    healthy = networks(method, 3).requires_grad_()
+    healthy = channels_for(method, 3).requires_grad_()
     expected = wpcn.solve(healthy, method=method, tau=tau).rate[1]
     close(found.rate[1], expected, 1e-6)
     close(h.grad[1], torch.autograd.grad(expected, healthy)[0][1], 1e-3)
@@ -95,7 +95,7 @@ def test_unservable_samples_spare_the_rest(method, tau):
 @pytest.mark.parametrize("method", ["zf-joint", "zf-separate", "zf-random"])
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
 def test_dependent_users_under_zero_forcing(method, dtype):
-    h = networks(method, 2)
+    h = channels_for(method, 2)
     h[0, :, 2] = 0.3j * h[0, :, 0] - h[0, :, 1]
     found = wpcn.solve(h.to(dtype), method=method)
     assert found.status_names() == ["dependent_users", "ok"]
@@ -144,7 +144,8 @@ def test_a_senseless_call_names_its_cause(arguments, message):
 
 def test_random_beams_follow_their_generator():
     first, again, other = (
-        wpcn.solve(networks("", 5), method="zf-random", generator=seeded(s)).rate for s in (1, 1, 2)
+        wpcn.solve(channels_for("", 5), method="zf-random", generator=seeded(s)).rate
+        for s in (1, 1, 2)
     )
     assert torch.equal(first, again)
     assert (first != other).all()
@@ -153,14 +154,14 @@ def test_random_beams_follow_their_generator():
 @every_method
 def test_no_global_state_is_touched(method):
     before = torch.get_rng_state(), torch.get_num_threads(), torch.get_default_dtype()
-    wpcn.solve(networks(method, 2), method=method, tau=0.5)
+    wpcn.solve(channels_for(method, 2), method=method, tau=0.5)
     assert torch.equal(torch.get_rng_state(), before[0])
     assert (torch.get_num_threads(), torch.get_default_dtype()) == before[1:]
 
 
 @pytest.mark.parametrize("method", [m for m in wpcn.METHODS if m != "alternating"])
 def test_tensors_follow_the_input_not_the_default_device(method):
-    h = networks(method, 50)
+    h = channels_for(method, 50)
     expected = wpcn.solve(h, method=method).rate
     with torch.device("meta"):
         assert torch.equal(wpcn.solve(h, method=method).rate, expected)
@@ -168,7 +169,7 @@ def test_tensors_follow_the_input_not_the_default_device(method):
 
 @pytest.mark.parametrize("method", ["optimal", "zf-joint", "zf-separate", "tdma", "learned"])
 def test_single_precision_where_tau_is_within_its_rounding_of_1(method):
-    h = 1e-4 * networks(method, 4)
+    h = 1e-4 * channels_for(method, 4)
     exact, single = (wpcn.solve(x, method=method) for x in (h, h.to(torch.complex64)))
     assert single.ok.all()
     assert (single.tau < 1).all()
@@ -202,7 +203,7 @@ def test_the_optimum_has_the_problems_symmetries_and_beats_the_rest(
 
 @pytest.mark.parametrize("fault", ["raises", "returns a poor point"])
 def test_a_failure_of_diffcp_shows_in_one_status(monkeypatch, fault):
-    h, real = networks("", 3), diffcp.solve_only_batch
+    h, real = channels_for("", 3), diffcp.solve_only_batch
     expected = wpcn.solve(h, tau=0.5).rate
     # The third network's programs are the only ones with a constant this large.
     h[2, :, 0] *= 1e6
@@ -272,7 +273,7 @@ def test_nothing_grows_with_the_square_of_the_antennas(method):
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_the_covariance_keeps_its_gradient_whoever_reads_it_first(mode):
-    h = networks("", 2).requires_grad_()
+    h = channels_for("", 2).requires_grad_()
     peeked, fresh = wpcn.solve(h), wpcn.solve(h)
     with mode():
         assert peeked.covariance is peeked.covariance

@@ -62,7 +62,7 @@ def test_the_pretrained_predictor_beats_the_optimum_of_the_estimate(case, least)
     assert quality.gain(wpcn.Predictor.pretrained().solve, *case, samples=4000)[0] > least
 
 
-def test_entrants_see_the_estimate_and_are_scored_on_the_truth():
+def test_methods_see_the_estimate_and_are_scored_on_the_truth():
     h, seen = draw(300, 4, 2)[0], []
 
     def mine(h, g, system):
@@ -84,7 +84,7 @@ def test_entrants_see_the_estimate_and_are_scored_on_the_truth():
     assert reports["zf-joint"].share_mean < reports["optimal"].share_mean < 0.9
 
 
-def test_without_error_every_entrant_keeps_its_own_rate():
+def test_without_error_every_method_keeps_its_own_rate():
     h, methods = draw(5, 1, 1)[0], ["tdma", "zf-separate", "zf-random"]
     exact, estimated = (
         wpcn.compare(h, methods=methods, channel_error=error).reports for error in (None, 0)

@@ -550,3 +550,12 @@ def test_subcarriers_are_samples_and_it_says_so(tmp_path, capsys):
         4,
     )
     assert "each time and subcarrier is solved as its own network" in capsys.readouterr().err
+
+
+def test_a_mat_file_of_version_4_and_text_in_utf_32(tmp_path):
+    h = wpcn.paper_channel()
+    savemat(tmp_path / "old.mat", {"H": h.numpy()}, format="4")
+    text = "\n".join(",".join(map(repr, row)) for row in h.tolist())
+    (tmp_path / "wide.csv").write_text(text + "\n", "utf-32")
+    for name in ("old.mat", "wide.csv"):
+        assert wpcn.load_channels(tmp_path / name)[0].equal(h)

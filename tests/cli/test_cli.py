@@ -47,7 +47,7 @@ def test_json_has_no_infinity(cli):
     )
 
 
-def test_a_table_for_one_network_and_a_summary_for_many(cli):
+def test_a_table_for_one_sample_and_a_summary_for_many(cli):
     assert re.search(
         r"^3 +2\.3926 +0\.62\d+ +0\.62\d+ +0\.50000$",
         cli("solve", "one.npy", "--tau", 0.5)[1],

@@ -1,4 +1,4 @@
-"""`compare` with extras, a reference of one's own, and entrants that change the channels."""
+"""`compare` with extras, a reference of one's own, and methods that change the channels."""
 
 import json
 import pickle
@@ -18,13 +18,13 @@ def amplified(h, g, system, gain):
     return wpcn.solve(gain * h, None, system), gain * h
 
 
-def judged(entrant=amplified, **options):
+def judged(function=amplified, **options):
     return wpcn.compare(
-        H, None, wpcn.System(), [], {"mine": entrant}, extras={"gain": GAINS}, **options
+        H, None, wpcn.System(), [], {"mine": function}, extras={"gain": GAINS}, **options
     )
 
 
-def test_an_entrant_is_rescored_on_its_channels_and_marked():
+def test_a_method_is_rescored_on_its_channels_and_marked():
     found = judged()
     close(found.reports["mine"].rates, wpcn.solve(GAINS * H).rate, 1e-7)
     for table in (str(found), unescape(found.to_markdown())):
@@ -57,7 +57,7 @@ def test_own_channels_are_refused_under_a_channel_error():
     assert "truth is not known" in judged(channel_error=0.1).reports["mine"].skipped
 
 
-def test_an_entrant_that_hides_its_channels_is_told_why_it_fails():
+def test_a_method_that_hides_its_channels_is_told_why_it_fails():
     found = judged(lambda h, g, system, gain: wpcn.solve(gain * h))
     assert "mine fails on every network" in str(found)
     assert "return (solution, h)" in str(found)
@@ -72,7 +72,7 @@ def test_bad_extras_and_references_are_named():
         judged(lambda h, g, system, gain: (wpcn.solve(h), h[..., :2]))
 
 
-def test_a_network_that_predicts_phases_is_pointed_to_the_example():
+def test_a_sample_that_predicts_phases_is_pointed_to_the_example():
     class Phases(torch.nn.Linear):
         def forward(self, features):
             return self.weight

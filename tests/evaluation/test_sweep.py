@@ -21,8 +21,8 @@ def halved(h, g, system):
     return wpcn.solve(h, g, system, tau=0.5)
 
 
-def at(watts, **entrants):
-    return wpcn.compare(H, None, wpcn.System(watts), ["tdma"], entrants, timed=False)
+def at(watts, **functions):
+    return wpcn.compare(H, None, wpcn.System(watts), ["tdma"], functions, timed=False)
 
 
 def test_the_figure_and_the_tables_have_the_means():
@@ -64,7 +64,7 @@ def test_bad_points_are_named(points, cause):
         wpcn.Sweep("x", points)
 
 
-def test_without_timing_each_entrant_runs_once():
+def test_without_timing_each_method_runs_once():
     calls = []
     found = at(1, mine=lambda h, g, system: calls.append(len(h)) or halved(h, g, system))
     assert calls == [5]

@@ -47,12 +47,12 @@ def test_more_work_compiles(tmp_path, work):
 
 
 def test_what_is_timed_is_never_uncompiled():
-    def entrant(h, g, system):
+    def function(h, g, system):
         seen.append(_compile._must_compile.get())
         return wpcn.solve(h, g, system)
 
     seen = []
-    wpcn.compare(wpcn.paper_channel(), methods=[], predictors={"mine": entrant})
+    wpcn.compare(wpcn.paper_channel(), methods=[], predictors={"mine": function})
     assert all(seen)
     assert not _compile._must_compile.get()
 
@@ -60,7 +60,7 @@ def test_what_is_timed_is_never_uncompiled():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", ["--harvesters --batteries", "--schemes --peaks", "--local"])
 @pytest.mark.parametrize("samples", [3, pytest.param(60, marks=pytest.mark.slow)])
-def test_both_ways_agree_on_hard_networks(monkeypatch, kind, samples):
+def test_both_ways_agree_on_hard_samples(monkeypatch, kind, samples):
     words = [*kind.split(), "--samples", str(samples), "--batch", "1", "--largest", "3", "3"]
     batches = [*stress.batches(torch.Generator().manual_seed(1), stress.parse(words))]
 

@@ -118,7 +118,7 @@ def test_alternating_with_a_logistic_harvester(name):
 
 
 @pytest.mark.parametrize("name", ["several-peaks-0", "everything-0", "clipped-saturated-0"])
-def test_the_ceiling_holds_over_a_dense_sweep(name):
+def test_the_upper_bound_holds_over_a_dense_sweep(name):
     h, g, system = problem(name)
     sweep = wpcn.solve(h, g, system, tau=torch.linspace(0.02, 0.98, 193, dtype=torch.float64))
     assert sweep.rate.max() <= wpcn.solve(h, g, system).upper_bound
@@ -141,9 +141,9 @@ def test_the_gap_closes_to_the_tolerance_asked_for(tol):
         (5, 4, "line of sight", "none", True, False),
     ],
 )
-def test_hard_networks(kind, case):
+def test_hard_samples(kind, case):
     generator = seeded(1)
-    hard = stress.with_harvester(generator, kind, *stress.hard_networks(generator, 20, *case))
+    hard = stress.with_harvester(generator, kind, *stress.hard_samples(generator, 20, *case))
     found = wpcn.solve(*hard[:3], tau=hard[3])
     assert not +stress.faults(*hard, found)
     assert (found.ok | (found.upper_bound == 0)).all()
@@ -272,6 +272,7 @@ def test_gradients_against_differences(name, fixed):
 
 
 @pytest.mark.parametrize("name", ["clipped-saturated-0", "logistic-saturated-0"])
+@pytest.mark.filterwarnings("ignore:.*no trustworthy gradient")  # of beams that are not unique
 @free_and_fixed
 def test_gradients_where_the_beams_do_not_matter(name, fixed):
     solve, inputs = differentiable(name)
@@ -436,3 +437,19 @@ def test_the_commands_carry_both(cli, tmp_path):
     ].values()
     expected = float(wpcn.solve(H, system=replace(system, power=2)).rate)
     assert (point["version"], point["reports"][0]["rate_mean"]) == (2, pytest.approx(expected))
+
+
+def test_the_gradient_in_a_measured_curve_over_a_batch():
+    h, inputs = draw(3)[0], torch.tensor([1e-5, 1e-4, 1e-2], dtype=torch.float64)
+
+    def log_rates(efficiencies):
+        harvester = wpcn.PiecewiseHarvester(inputs, efficiencies * inputs)
+        return wpcn.solve(h, None, wpcn.System(harvester=harvester), tol=1e-9).rate.log()
+
+    efficiencies = torch.tensor([0.3, 0.45, 0.4], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(log_rates, efficiencies, eps=1e-4, atol=1e-4, rtol=1e-3)
+
+
+def test_harvesters_are_equal_by_their_parameters():
+    assert wpcn.System(harvester="linear:50%,40%").harvester == wpcn.LinearHarvester([0.5, 0.4])
+    assert wpcn.LinearHarvester(0.5) != wpcn.LinearHarvester(0.4)

@@ -112,7 +112,7 @@ def test_a_sweep_from_an_exact_reference_to_a_local_one(cli, tmp_path):
     assert (tmp_path / "e/beacons_2/rates.png").exists()
 
 
-def test_compare_gives_each_networks_rate():
+def test_compare_gives_each_samples_rate():
     h = draw(5)[0]
     reports = wpcn.compare(h, methods=["tdma"]).reports
     close(reports["tdma"].rates, wpcn.solve(h, method="tdma").rate, 1e-9)

@@ -162,7 +162,7 @@ def test_a_demand_of_nothing(g, demand):
     close(found[0], slope, 1e-3, 0.1)
 
 
-def test_an_infinite_slope_is_large_and_has_its_sign():
+def test_an_infinite_gradient_is_large_and_has_its_sign():
     scatter = torch.randn(1, 2, dtype=torch.complex128, generator=seeded())
     places = [[0, 0]], [[1, 2], [2, 3]], 9e8
     for function in (

@@ -73,10 +73,10 @@ def test_equalities_that_repeat_or_contradict_each_other():
 
 @pytest.mark.parametrize("count", [4, pytest.param(40, marks=pytest.mark.slow)])
 def test_a_coupled_star_surface_converges(count):
-    twist = constrained.star_surface(count)
-    found = twist.solve()
+    variant = constrained.star_surface(count)
+    found = variant.solve()
     assert found.converged.sum() >= 0.9 * count
-    for slack in twist.whole(found.point)[1].values():
+    for slack in variant.whole(found.point)[1].values():
         close(slack[found.converged], 0, 0, 2e-6)
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-import false_peaks
+import false_convergence
 import pytest
 import torch
 from helpers import close, seeded
@@ -11,11 +11,30 @@ import wpcn_torch as wpcn
 
 CASES = [
     (family, size, weight)
-    for family, (sizes, weights) in false_peaks.FAMILIES.items()
+    for family, (sizes, weights) in false_convergence.FAMILIES.items()
     for size in sizes
     for weight in weights
 ]
-SOLVED = "rotated", "far_start", "far_program", "thin_margin", "beampattern"
+# A search that never converges is never falsely converged, so each case must also get somewhere.
+# By family and weight: the least fraction that must converge. All must, unless it is listed here.
+LEAST_CONVERGED = {
+    ("ridge", 1e2): 0.8,
+    ("single_ridge", 1e3): 0.2,
+    **dict.fromkeys([("ridge", 1e6), ("ridge", 1e9), ("single_ridge", 1e4)], 0),
+}
+LEAST_GROWTH = {"unbounded": 1e15, "rate_in_power": 4}  # of a value that has no maximum
+
+
+def assert_progress(name, weight, found, short):
+    start = found.history[:, 0]
+    if name in LEAST_GROWTH:
+        assert (found.value > LEAST_GROWTH[name] * start).all()
+    elif name == "unfinished_solve":  # it has no gradient to follow, and must say so
+        assert found.status_counts() == {"no_slope": len(start)}
+    else:
+        assert found.converged.double().mean() >= LEAST_CONVERGED.get((name, weight), 1)
+        # On the steepest ridge, it must close all but a millionth of the gap that it began with.
+        assert (short < (1e-6 * (1 - start) if weight == 1e9 and name == "ridge" else 0.01)).all()
 
 
 def point(*entries, dtype=torch.float64):
@@ -27,14 +46,17 @@ def point(*entries, dtype=torch.float64):
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
 def test_converged_means_the_known_maximum(family, size, weight, seed):
     found, short = family(
-        size, weight, 8 if family is false_peaks.beampattern and not seed else 20, seeded(seed)
+        size,
+        weight,
+        8 if family is false_convergence.beampattern and not seed else 20,
+        seeded(seed),
     ).solve()
     tol = 1e-9 if found.value.dtype == torch.float64 else 1e-6
     assert (short[found.converged] < 100 * tol + 1e-6).all()
     assert (found.residual[found.converged] <= (10 * tol) ** 0.5).all()
     assert (found.residual[short > 0.01] > 0.01).all()
     assert (found.residual[short.abs() < 1e-5] < 0.1).all()
-    assert found.converged.all() or family.__name__ not in SOLVED
+    assert_progress(family.__name__, weight, found, short)
 
 
 @pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
@@ -112,6 +134,6 @@ def test_a_search_inside_that_did_not_converge_is_no_peak():
 
 
 def test_measuring_the_residual_for_a_callback_leaves_the_search_as_it_was():
-    family = false_peaks.ridge(4, 1e2, 8, seeded())
+    family = false_convergence.ridge(4, 1e2, 8, seeded())
     (plain, _), (watched, _) = family.solve(), family.solve(callback=lambda _: False)
     assert torch.equal(plain.history, watched.history)

@@ -4,7 +4,7 @@ import math
 from types import SimpleNamespace
 
 import constrained
-import false_peaks
+import false_convergence
 import numpy as np
 import pytest
 import torch
@@ -20,7 +20,7 @@ def point(*entries):
 
 
 def normal(*shape, seed=0):
-    return false_peaks.normal(seeded(seed), *shape)
+    return false_convergence.normal(seeded(seed), *shape)
 
 
 def test_curvature_far_away_does_not_vouch_for_a_thin_margin():
@@ -79,7 +79,7 @@ def test_an_equality_that_nearly_repeats_another_is_no_contradiction():
 
 
 def test_the_scales_shrink_after_a_start_that_was_far_too_large():
-    found, _ = false_peaks.far_start(8, 1e15, 100, seeded()).solve()
+    found, _ = false_convergence.far_start(8, 1e15, 100, seeded()).solve()
     assert found.converged.all()
     assert found.history.shape[-1] < 170
 
@@ -104,7 +104,7 @@ def test_restoring_mends_sinr_floors_written_as_ratios():
 
 
 def test_a_long_way_to_a_vertex_neither_crawls_through_zero_nor_blows_up_the_curvature():
-    found, _ = false_peaks.thin_margin(6, 1e7, 100, seeded(3)).solve()
+    found, _ = false_convergence.thin_margin(6, 1e7, 100, seeded(3)).solve()
     assert found.converged.all()
     assert found.history.shape[-1] < 100
 
@@ -125,8 +125,10 @@ def test_a_curvature_that_rounding_has_made_indefinite_is_forgotten():
     assert (np.linalg.eigvalsh(curvature.matrix) > 0).all()
 
 
-def test_resets_take_a_search_that_is_stuck_on_a_steep_kink_to_its_peak():
-    found, short = false_peaks.water_filling(20, 1e8, 300, seeded()).solve(max_iterations=6000)
+def test_resets_take_a_search_that_is_stuck_on_a_steep_kink_to_its_maximum():
+    found, short = false_convergence.water_filling(20, 1e8, 300, seeded()).solve(
+        max_iterations=6000
+    )
     assert found.converged.all()
     assert (short < 1e-6).all()
 

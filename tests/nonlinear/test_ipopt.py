@@ -5,7 +5,7 @@ import signal
 import threading
 
 import cutest
-import false_peaks
+import false_convergence
 import numpy as np
 import pytest
 import torch
@@ -52,9 +52,9 @@ def test_textbook_problems_in_any_units(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*no trustworthy gradient", "ignore:a downlink power gain")
-@pytest.mark.parametrize("family", false_peaks.FAMILIES)
+@pytest.mark.parametrize("family", false_convergence.FAMILIES)
 def test_converged_means_the_known_maximum(family):
-    sizes, weights = false_peaks.FAMILIES[family]
+    sizes, weights = false_convergence.FAMILIES[family]
     found, short = family(sizes[-1], weights[1], 3, seeded()).solve(
         method="ipopt", max_iterations=300
     )
@@ -229,7 +229,7 @@ def test_a_far_bump_is_no_peak():
 
 
 @pytest.mark.parametrize("drift", [0, 1e-12])
-def test_a_peak_is_kept_when_the_last_iterate_drifts_off_it(drift, monkeypatch):
+def test_a_maximum_is_kept_when_the_last_iterate_drifts_off_it(drift, monkeypatch):
     """On a degenerate problem, such as batteries, rounding decides whether IPOPT does that."""
     solve = Solver.solve
 

@@ -154,7 +154,7 @@ def test_what_is_not_a_maximum_is_not_converged(dtype):
 
 
 @pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
-def test_a_network_that_cannot_be_served_is_a_flat_start():
+def test_a_sample_that_cannot_be_served_is_a_flat_start():
     h, system = draw(1)[0], wpcn.System(circuit_energy=torch.tensor([[0.0], [1.0]]))
     found = wpcn.maximise(
         lambda x: wpcn.solve(h, None, system, tau=x.sigmoid()).rate, torch.zeros(2).double()

@@ -18,7 +18,7 @@ def point(*entries, dtype=torch.float64):
     return torch.tensor(entries, dtype=dtype)
 
 
-def test_a_far_bump_is_climbed_to_its_top():
+def test_a_far_bump_is_ascended_to_its_top():
     found = wpcn.maximise(lambda x: 1 + (-((x - 8) ** 2)).exp(), point(1, 2, 3, 5, 13))
     assert found.converged.all()
     close(found.point, 8, 1e-4)
@@ -197,16 +197,16 @@ def test_problems_that_depend_on_each_other_are_warned_of():
         )
 
 
-def test_a_least_rate_under_constraints_converges_and_its_kinked_form_is_honest():
-    twist = constrained.least_rate_with_downlink_floors(20)
-    found = twist.solve()
+def test_a_max_min_rate_under_constraints_converges_and_its_kinked_form_is_honest():
+    variant = constrained.least_rate_with_downlink_floors(20)
+    found = variant.solve()
     assert found.converged.sum() >= 19
 
     def kinked(x):
-        rates, slack = twist.whole(x)
+        rates, slack = variant.whole(x)
         return rates.amin(-1), slack
 
-    other = wpcn.maximise(kinked, twist.start, max_iterations=600)
+    other = wpcn.maximise(kinked, variant.start, max_iterations=600)
     assert (other.value > found.value * (1 - 1e-4))[other.converged].all()
     assert (other.value > 0.9 * found.value).all()
 

@@ -50,7 +50,7 @@ def test_every_example_has_a_test():
 
 
 def test_swipt(run):
-    study = run("swipt", NETWORKS=2, FLOORS_DB=(10, 35))
+    study = run("swipt", SAMPLES=2, FLOORS_DB=(10, 35))
     unit = study.HARVEST_FLOOR / study.EFFICIENCY  # of received power
     for (place, floor), n in itertools.product(enumerate(study.floors.flatten().tolist()), (0, 1)):
         # Each beam's covariance is in units that keep the leaks near 1, or Clarabel fails.
@@ -76,7 +76,7 @@ def test_swipt(run):
 
 
 def test_the_surface(run):
-    study = run("reflecting_surface", NETWORKS=4, ELEMENTS=(6,))
+    study = run("reflecting_surface", SAMPLES=4, ELEMENTS=(6,))
     means = {name: rate.mean() for name, rate in study.rates[study.ELEMENTS[-1]].items()}
     assert means["Continuous phases"] > means["2-bit, searched"] > means["1-bit, searched"]
     assert means["1-bit, searched"] >= means["1-bit, rounded"] > means["Random phases"]
@@ -92,7 +92,7 @@ def test_the_surface(run):
 
 
 def test_placement(run):
-    study = run("placement", NETWORKS=2, GRID=25)
+    study = run("placement", SAMPLES=2, GRID=25)
     across = torch.linspace(0, 1, 151, dtype=torch.float64)
     floor = study.low + (study.high - study.low) * torch.cartesian_prod(across, across)
     assert (study.beacon.value > 0.999 * study.with_beacon(floor[:, None]).amax(0)).all()
@@ -105,7 +105,7 @@ def test_placement(run):
 def test_two_time_scales(run):
     study = run("two_time_scales", DRAWS=2, ELEMENTS=8, GRID=7)
     assert (study.placed.value > (1 - 1e-4) * study.swept.amax(0)).all()
-    x, step = torch.full((study.NETWORKS,), 3.0, dtype=torch.float64, requires_grad=True), 1e-4
+    x, step = torch.full((study.SAMPLES,), 3.0, dtype=torch.float64, requires_grad=True), 1e-4
     (slope,) = torch.autograd.grad(study.mean_rate(x).sum(), x)
     peaks = study.best_phases(x.detach()).point[None]  # a fresh search may end on another one
     above, below = (study.best_phases(x.detach() + by, peaks).value for by in (step, -step))
@@ -113,7 +113,7 @@ def test_two_time_scales(run):
 
 
 def test_an_exposure_limit(run):
-    study = run("exposure_limit", NETWORKS=2, LIMITS_DBM=(-20, -10))
+    study = run("exposure_limit", SAMPLES=2, LIMITS_DBM=(-20, -10))
     for (place, limit), n in itertools.product(enumerate(study.limits.flatten().tolist()), (0, 1)):
         (energy, power), slots, h = covariance(4), cp.Variable(3), study.h[n].T.numpy()
         tau = 1 - cp.sum(slots)
@@ -122,11 +122,11 @@ def test_an_exposure_limit(run):
         goal = cp.Maximize(cp.min(in_slots(slots, snr)))
         best = cp.Problem(goal, [energy >> 0, power <= tau, *limits]).solve(cp.CLARABEL)
         close(study.found.value[place, n], best, 1e-5)
-        close(study.ceiling[place, n], best, 1e-4)
+        close(study.upper_bound[place, n], best, 1e-4)
 
 
 def test_users_with_several_antennas(run):
-    study = run("multi_antenna_users", NETWORKS=2, USER_ANTENNAS=(1, 2))
+    study = run("multi_antenna_users", SAMPLES=2, USER_ANTENNAS=(1, 2))
     several, one = study.found.values()
     plain = wpcn.solve(study.draw(1)[..., 0].mT, None, study.system, "tdma").rate
     close(one[0].value, plain, 1e-6)
@@ -148,7 +148,7 @@ def test_users_with_several_antennas(run):
 
 
 def test_edge_computing_against_brute_force(run):
-    study = run("edge_computing", NETWORKS=3, DEVICES=6, DISTANCES=(3.0,))
+    study = run("edge_computing", SAMPLES=3, DEVICES=6, DISTANCES=(3.0,))
     gains = study.gains[:3]
     modes = torch.tensor([*itertools.product([False, True], repeat=study.DEVICES)])
     best = study.best_rate(gains, modes[:, None].expand(-1, 3, -1)).amax(0)
@@ -157,14 +157,14 @@ def test_edge_computing_against_brute_force(run):
 
 def test_edge_computing_against_stored_optima():
     stored = loadmat(field_file("offloading.mat"))
-    study = run_example("edge_computing", NETWORKS=1, DISTANCES=(3.0,))
+    study = run_example("edge_computing", SAMPLES=1, DISTANCES=(3.0,))
     found = study.best_modes(torch.tensor(stored["input_h"][:20]))[0]
     close(found, stored["output_obj"][:20, 0], 1e-5)
 
 
 def test_energy_efficiency(run):
     """Divided by the energy spent (Charnes and Cooper), the problem is convex."""
-    study = run("energy_efficiency", NETWORKS=2, FLOORS=(0.2, 0.8))
+    study = run("energy_efficiency", SAMPLES=2, FLOORS=(0.2, 0.8))
     noise, efficiency = wpcn.System().noise, wpcn.System().efficiency
     for n, h in enumerate(study.h[:2].mT.numpy()):
         (energy, power), slots, block = covariance(4), cp.Variable(3), cp.Variable()
@@ -203,7 +203,7 @@ def test_time_shared_beams(run):
 
 
 def test_batteries(run):
-    study = run("batteries", NETWORKS=1, BLOCKS=10)
+    study = run("batteries", SAMPLES=1, BLOCKS=10)
     assert study.planned.converged.all()
     system = wpcn.System()
     for h, found in zip(study.h.numpy(), study.planned.value, strict=True):
@@ -212,7 +212,7 @@ def test_batteries(run):
 
 
 def test_a_uav(run):
-    study = run("uav", NETWORKS=1, SLOTS=12)
+    study = run("uav", SAMPLES=1, SLOTS=12)
     for found in (study.flown, study.circling):
         assert found.converged.all()
         for gains, value in zip(study.gains_along(found.point["path"]), found.value, strict=True):
@@ -225,14 +225,14 @@ def test_a_uav(run):
 @pytest.mark.slow
 def test_twenty_uavs_converge():
     """Under IPOPT's monotone barrier alone, four of them stall."""
-    study = run_example("uav", until="wpcn.maximise(", NETWORKS=20)
+    study = run_example("uav", until="wpcn.maximise(", SAMPLES=20)
     options = {"bounds": study.bounds, "least": True, "method": "ipopt"}
     assert wpcn.maximise(study.mission, study.start, **options).converged.all()
 
 
 def test_a_star_surface(run):
     """With r = e^(iθ) cos β and t = i e^(iθ) sin β, both equalities hold by themselves."""
-    study = run("star_surface", NETWORKS=2, RESTARTS=12, ELEMENTS=(2,))
+    study = run("star_surface", SAMPLES=2, RESTARTS=12, ELEMENTS=(2,))
     free, tied = (each[0] for each in study.found.values())
     assert (free.value > tied.value * (1 - 1e-6)).all()
 
@@ -254,7 +254,7 @@ def test_a_star_surface(run):
 
 def test_secrecy(run):
     """At a given cap on the eavesdroppers' SINR, Charnes and Cooper's transform gives an SDP."""
-    study = run("secrecy", NETWORKS=2, SHARES=(0.3, 0.7))
+    study = run("secrecy", SAMPLES=2, SHARES=(0.3, 0.7))
     jammed, plain = study.found.values()
     assert jammed.converged.all()
     assert (jammed.value > plain.value).all()
@@ -281,7 +281,7 @@ def test_secrecy(run):
 
 
 def test_sensing(run):
-    study = run("sensing", NETWORKS=2, ANTENNAS=4, FLOORS=(0.5, 1.1))
+    study = run("sensing", SAMPLES=2, ANTENNAS=4, FLOORS=(0.5, 1.1))
     assert study.found.converged.all()
     for (place, floor), n in itertools.product(enumerate(study.FLOORS), (0, 1)):
         (energy, power), slots = covariance(study.ANTENNAS), cp.Variable(3)
@@ -293,7 +293,7 @@ def test_sensing(run):
 
 
 def test_outage(run):
-    study = run("outage", NETWORKS=200)
+    study = run("outage", SAMPLES=200)
     perfect, redone, frozen = study.rates.values()
     assert (perfect * (1 + 1e-8) >= redone).all()
     assert (redone * (1 + 1e-8) >= frozen).all()
@@ -310,11 +310,11 @@ def test_outage(run):
     outages = [
         (rate < study.TARGET).double().mean() for rate in (found.reports["optimal"].rates, redone)
     ]
-    close(*outages, 0, 3 * study.NETWORKS**-0.5 / 2)  # its errors are other draws
+    close(*outages, 0, 3 * study.SAMPLES**-0.5 / 2)  # its errors are other draws
 
 
 def test_access_schemes(run):
-    study = run("access_schemes", NETWORKS=3, POWERS_DBM=(20, 38))
+    study = run("access_schemes", SAMPLES=3, POWERS_DBM=(20, 38))
     for (objective, _), solution in study.found.items():
         close(wpcn.verify(solution, study.h).rate, solution.rate, 1e-6)
         assert (solution.rate <= study.found[objective, "noma"].upper_bound * (1 + 1e-6)).all()

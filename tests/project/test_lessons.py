@@ -46,7 +46,7 @@ def test_every_script_has_a_test_and_a_row_in_the_readme():
 
 
 def test_labels_by_algorithm_1(run):
-    study = run("supervised", LABELS=24, STEPS=10, NETWORKS=50)
+    study = run("supervised", LABELS=24, STEPS=10, SAMPLES=50)
     labels = wpcn.LabelledDataset(study.out / "data").shard(0)
     close(labels["rate"], wpcn.solve(labels["h"]).rate, 1e-4)
     shares = {name: share.mean() for name, share in study.shares.items()}
@@ -58,7 +58,7 @@ def test_labels_by_algorithm_1(run):
 
 
 def test_a_gnn_of_ones_own(run):
-    study = run("own_network", STEPS=12, SEEDS=(0, 1), NETWORKS=50)
+    study = run("own_network", STEPS=12, SEEDS=(0, 1), SAMPLES=50)
     by_seed = study.shares["rate"].mean(-1)
     assert by_seed.min() > (0.98 if study.is_whole else 0.5)
     assert by_seed.std() > 0
@@ -72,7 +72,7 @@ def test_a_gnn_of_ones_own(run):
 
 
 def test_deciding_from_pilots(run):
-    study = run("from_pilots", STEPS=30, SEEDS=(0, 1), NETWORKS=400, PILOTS_MW=(0.3, 3.0))
+    study = run("from_pilots", STEPS=30, SEEDS=(0, 1), SAMPLES=400, PILOTS_MW=(0.3, 3.0))
     rates = {name: report.rate_mean for name, report in study.reports.items()}
     assert rates["learned, seed 0"] > (1.15 if study.is_whole else 1) * rates["optimal"]
     assert rates["pretrained on MMSE"] > 1.05 * max(rates["optimal"], rates["not fine-tuned"])
@@ -82,7 +82,7 @@ def test_deciding_from_pilots(run):
 
 
 def test_one_unfolded_round(run):
-    study = run("unfolded", STEPS=12, BATCH=4, SEEDS=(0, 1), NETWORKS=8, ROUNDS=1)
+    study = run("unfolded", STEPS=12, BATCH=4, SEEDS=(0, 1), SAMPLES=8, ROUNDS=1)
     assert study.learned[:, 1].mean(-1).min() > (0.99 if study.is_whole else 0.88)
     assert study.shares["Simple rule"][1] > 0.995 > study.shares["The paper's beam"][1]
     h, (tau, beams) = study.h[:2], (each.detach() for each in study.start(study.h[:2]))
@@ -98,7 +98,7 @@ def test_one_unfolded_round(run):
 
 
 def test_a_causal_battery_policy(run):
-    study = run("battery_policy", STEPS=15, BATCH=8, SEEDS=(0, 1), NETWORKS=3, BLOCKS=5)
+    study = run("battery_policy", STEPS=15, BATCH=8, SEEDS=(0, 1), SAMPLES=3, BLOCKS=5)
     over_myopic = study.rates["Learned"].mean(-1) / study.alone.rate.mean() - 1
     assert over_myopic.min() > (0.15 if study.is_whole else 0)
     assert study.margin > interval(study.gains)
@@ -110,7 +110,7 @@ def test_a_causal_battery_policy(run):
 
 
 def test_learning_through_the_point(run):
-    study = run("through_the_point", STEPS=12, BATCH=16, SEEDS=(0, 1), NETWORKS=30)
+    study = run("through_the_point", STEPS=12, BATCH=16, SEEDS=(0, 1), SAMPLES=30)
     even, learned = study.shares["Equal weights"].mean(), study.shares["Learned"].mean(-1)
     assert learned.min() > (0.96 if study.is_whole else even + 0.05)
     assert study.shares["Simple rule"].mean() > even + 0.1
@@ -120,7 +120,7 @@ def test_learning_through_the_point(run):
 
 
 def test_the_learned_surface(run):
-    study = run("learned_surface", STEPS=20, NETWORKS=8, ELEMENTS=(16, 24))
+    study = run("learned_surface", STEPS=20, SAMPLES=8, ELEMENTS=(16, 24))
     for reports in study.reports.values():
         share = (reports["network"].rates / reports["search"].rates).mean()
         assert (0.96 if study.is_whole else 0.8) < share < 1
@@ -133,7 +133,7 @@ def test_the_learned_surface(run):
 
 
 def test_training_for_the_sum_rate_raises_it(run):
-    study = run("sum_rate", STEPS=21, NETWORKS=40)
+    study = run("sum_rate", STEPS=21, SAMPLES=40)
     reports = study.found.reports
     assert reports["simple rule"].share_mean > 0.98
     assert against_the_optimum(study)["noma"]["share"] == 1

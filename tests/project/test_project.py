@@ -1,10 +1,13 @@
 """The manual's examples, and the shape of the package."""
 
 import ast
+import enum
 import graphlib
+import inspect
 import re
 import shlex
 import sys
+import tomllib
 from collections import Counter
 from importlib.util import resolve_name
 from types import FunctionType, ModuleType
@@ -17,7 +20,7 @@ from helpers import ROOT
 import wpcn_torch as wpcn
 from wpcn_torch.cli._parser import parse
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 # A folder imports only from earlier rows.
 LAYERS = [
     ["support"],
@@ -108,6 +111,30 @@ def test_every_public_name_has_a_docstring_of_its_own():
         assert written, name
         assert not written.startswith(f"{name}("), name
         assert not re.search(r"^ +\w+: [A-Za-z]\.(\s|$)", written, re.M), f"{name} opens a list"
+
+
+def test_every_public_name_describes_its_arguments_and_has_an_example():
+    """Ruff checks the sections of a function's docstring. It cannot see a class's arguments."""
+    for name, value in public_members():
+        if name == "METHODS" or isinstance(value, property):
+            continue
+        text = value.__doc__
+        assert "." in name or ">>>" in text, f"{name} has no example"
+        is_enum = isinstance(value, type) and issubclass(value, enum.Enum)
+        for argument in value.__members__ if is_enum else inspect.signature(value).parameters:
+            if argument not in ("self", "cls") and not argument.startswith("_"):
+                assert re.search(rf"^ +\**{argument}: ", text, re.M), f"{name} omits {argument}"
+
+
+def test_ruff_holds_every_file_with_a_public_name_to_its_docstrings():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    (pattern,) = (
+        key for key in settings["tool"]["ruff"]["lint"]["per-file-ignores"] if key[0] == "!"
+    )
+    homes = {getattr(wpcn, name).__module__ for name in wpcn.__all__ if name != "METHODS"}
+    assert {*pattern.partition("{")[2].partition("}")[0].split(",")} == {
+        home.removeprefix("wpcn_torch.").replace(".", "/") for home in homes
+    }
 
 
 def test_the_citation_names_this_version():

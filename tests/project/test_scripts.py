@@ -7,12 +7,12 @@ import hardware
 import harvesters
 import paper
 import pytest
-import twists
+import variants
 from helpers import CASES
 
 
 def test_maximise_beside_independent_answers():
-    shares = twists.main(["surface", "floors", "relaxation", "--quick"])
+    shares = variants.main(["surface", "floors", "relaxation", "--quick"])
     assert shares["surface"].max() > 0.99  # one start may end on a lower peak
     assert (shares["floors"] - 1).abs().max() < 1e-3
     assert shares["relaxation"].min() > 0.999
@@ -20,12 +20,12 @@ def test_maximise_beside_independent_answers():
 
 @pytest.mark.slow
 def test_the_kinked_battery_plan_reaches_cvxpy():
-    assert twists.main(["kinks"])["kinks"].min() > 0.99
+    assert variants.main(["kinks"])["kinks"].min() > 0.99
 
 
 @pytest.mark.slow
-def test_the_other_tables_of_twists_run(capsys):
-    twists.main(["slsqp", "misleading", "star", "horizons", "--quick"])
+def test_the_other_tables_of_variants_run(capsys):
+    variants.main(["slsqp", "misleading", "star", "horizons", "--quick"])
     assert "A UAV" in capsys.readouterr().out
 
 
@@ -64,6 +64,6 @@ def test_the_figures_of_harvesters_and_weights(tmp_path):
 
 
 def test_maximise_solves_the_textbook_problems_as_slsqp_does():
-    ours, theirs = twists.main(["textbook"])["textbook"].values()
-    assert ours[:2] == (len(twists.PROBLEMS), 0)
+    ours, theirs = variants.main(["textbook"])["textbook"].values()
+    assert ours[:2] == (len(variants.PROBLEMS), 0)
     assert ours[2] <= 1.5 * theirs[2]

@@ -1,4 +1,4 @@
-"""Networks at the edge of what can be served, and searches that are cut short."""
+"""Samples at the edge of what can be served, and searches that are cut short."""
 
 import ast
 import json
@@ -52,7 +52,7 @@ def test_every_loop_of_a_kernel_has_a_cap():
 
 
 @pytest.mark.parametrize("cap", [1, 3])
-def test_a_search_that_is_cut_short_keeps_a_valid_ceiling(cap):
+def test_a_search_that_is_cut_short_keeps_a_valid_upper_bound(cap):
     h = draw(4, 32, 16)[0]
     early, done = wpcn.solve(h, max_iterations=cap), wpcn.solve(h)
     assert_honest(early, h)
@@ -68,7 +68,7 @@ def test_sample_average_serves_whom_its_start_serves():
 
 @pytest.mark.parametrize("access", ["sdma", "tdma", "noma"])
 @pytest.mark.filterwarnings("ignore:the uplink of .own. was redone")
-def test_an_entrant_is_scored_on_the_beams_that_it_gave(access):
+def test_a_method_is_scored_on_the_beams_that_it_gave(access):
     def thrifty(h, g, system):
         best = wpcn.solve(h, method="optimal" if access == "sdma" else access)
         return wpcn.score(h, tau=best.tau, beams=0.1 * best.beams, access=access)
@@ -93,7 +93,7 @@ def test_an_interior_point_that_rounding_makes_infeasible_proves_nothing():
     assert (found.rate >= reached.rate * (1 - 1e-6)).all()
 
 
-def test_the_proof_returns_to_its_peak_though_one_user_never_left_it():
+def test_the_proof_returns_to_its_maximum_though_one_user_never_left_it():
     case = json.loads((ROOT / "tests/data/collinear_case.json").read_text())
     powers = case["system"]["power"] * (1 + 1e-13 * torch.arange(300, dtype=torch.float64))
     found = wpcn.solve(

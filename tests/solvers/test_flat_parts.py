@@ -17,7 +17,7 @@ def solve(h, power, tau):
     return wpcn.solve(h, system=wpcn.System(power, harvester=PLATEAU), tau=tau, tol=1e-9)
 
 
-def test_the_rate_has_no_slope_on_a_plateau():
+def test_the_rate_has_no_gradient_on_a_plateau():
     power = torch.tensor([0.21, 0.22, 0.23], dtype=torch.float64, requires_grad=True)
     rate = solve(wpcn.paper_channel(), power, 0.7).rate
     close(rate, 0.8257991, 1e-7)
@@ -25,7 +25,7 @@ def test_the_rate_has_no_slope_on_a_plateau():
 
 
 @pytest.mark.parametrize("tau", [0.7, None])
-def test_slopes_on_and_around_it_match_differences(tau):
+def test_gradients_on_and_around_it_match_differences(tau):
     h = draw(300, distance_range=(1, 2))[0]
     power = torch.logspace(-1.3, 0.3, 300, dtype=torch.float64).requires_grad_()
     found = solve(h, power, tau)
@@ -76,7 +76,7 @@ def test_no_local_method_ends_under_a_beam_at_one_user(access, transmitter):
 
 @pytest.mark.filterwarnings("ignore:this logistic harvester gives out")
 @pytest.mark.parametrize(("method", "field"), [("zf-joint", "user_rates"), ("optimal", "budgets")])
-def test_slopes_deep_in_saturation_match_differences(method, field):
+def test_gradients_deep_in_saturation_match_differences(method, field):
     h, curve = draw(300, 4, 3, distance_range=(1, 2))[0], wpcn.LogisticHarvester(0.02, 6400, 0.003)
     power = torch.full((300,), 10.0, dtype=torch.float64, requires_grad=True)
 
@@ -91,7 +91,7 @@ def test_slopes_deep_in_saturation_match_differences(method, field):
     assert torch.isclose(differences, slope, 1e-2, 1e-4).any(0).all()
 
 
-def test_a_slope_that_is_not_finite_is_not_taken_for_level_ground(monkeypatch):
+def test_a_gradient_that_is_not_finite_is_not_taken_for_level_ground(monkeypatch):
     h, rows = draw(4)[0], NestedSearch._rows
     system = wpcn.System(harvester=wpcn.LogisticHarvester(0.02, 150, 0.014), objective="sum")
     assert wpcn.solve(h, system=system, method="local-noma").ok.all()

@@ -130,7 +130,7 @@ def test_no_ghost_beams(method, objective, stored, tol):
 
 
 @pytest.mark.parametrize(("method", "objective"), [*CONCAVE, ("optimal", "min")])
-def test_networks_that_rest_beside_those_that_charge(method, objective):
+def test_samples_that_rest_beside_those_that_charge(method, objective):
     stored = torch.tensor([0.0, 1e-2], dtype=torch.float64).repeat(3)[:, None]
     system = wpcn.System(objective=objective, stored_energy=stored)
 

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:a downlink power gain is over 1"
 
 
 def inputs_of(name, scale=1.0):
-    """Every input of a kind of network, with channels near `scale` times 1e-2."""
+    """Every input of a kind of sample, with channels near `scale` times 1e-2."""
     circuit = torch.zeros(4)
     if name == "reciprocal":
         h, g = wpcn.paper_channel(), None
@@ -124,7 +124,7 @@ def test_alternating_against_its_own_values(fixed):
     assert_matches_differences(solving("alternating"), inputs, fields, 1e-3, step=1e-4)
 
 
-def test_both_exact_methods_at_a_peak_that_is_a_corner():
+def test_both_exact_methods_at_a_maximum_that_is_a_corner():
     # With one antenna, the user that limits the rate changes with τ; here just at the best τ.
     inputs = {
         "h": torch.tensor([[0.01, 0.03]]).double(),

@@ -98,7 +98,7 @@ def test_sdmas_sum_lies_between_zero_forcing_and_noma():
 
 
 @pytest.mark.slow
-def test_hard_networks():
+def test_hard_samples():
     assert stress.main(["--local", "--samples", "240", "--batch", "20", "--largest", "6", "4"]) == 0
 
 
@@ -139,9 +139,19 @@ def test_a_sum_near_the_limit_of_circuit_energy(access, tau, spare):
     assert found.ok.sum() >= 3
 
 
-def test_saturated_users_price_no_antenna_and_still_have_a_ceiling():
+def test_saturated_users_multiplier_no_antenna_and_still_have_an_upper_bound():
     system = wpcn.System(transmitter="per-antenna", harvester="logistic:1uW,4e5,1uW")
     found = wpcn.solve(draw(32, 4, 2, distance_range=(1, 2))[0], None, system, "local-sdma")
     assert found.ok.all()
     assert (found.upper_bound >= found.rate).all()
     assert found.upper_bound.isfinite().all()
+
+
+@pytest.mark.parametrize("method", ["local-sdma", "local-tdma"])
+@pytest.mark.parametrize("objective", ["min", "sum"])
+def test_single_precision_is_feasible_and_as_good(method, objective):
+    h, system = draw(4, 4, 2)[0], wpcn.System(transmitter="per-antenna", objective=objective)
+    single = wpcn.solve(h.to(torch.complex64), None, system, method)
+    assert single.tau.dtype == torch.float32
+    assert (wpcn.verify(single, h).violation < 1e-5).all()
+    close(single.rate, wpcn.solve(h, None, system, method).rate, 1e-4)

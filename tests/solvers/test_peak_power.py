@@ -57,8 +57,8 @@ def test_tdma_against_cvxpy(objective, peak):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name.startswith("two-peaks")])
-def test_a_rate_with_two_peaks_against_a_sweep(name):
-    """The sweep knows no cap: it takes the free optimum at each τ, held to the peaks' own level."""
+def test_a_rate_with_two_maxima_against_a_sweep(name):
+    """The sweep takes the free optimum at each τ, held to the level that the peak powers allow."""
     case, taus = CASES[name], torch.linspace(0.0005, 0.9995, 2000, dtype=torch.float64)
     free = case.solve(tau=taus)
     peaks = free.powers[[200, 600, 1000, 1400, 1700, 1900]].amax(-1, keepdim=True)
@@ -105,6 +105,6 @@ def test_the_uplink_layer_takes_tdma(objective):
 
 @pytest.mark.parametrize("kind", ["--harvesters --batteries", "--schemes", "--schemes --batteries"])
 @pytest.mark.parametrize("samples", [1000, pytest.param(20_000, marks=pytest.mark.slow)])
-def test_hard_networks(kind, samples):
+def test_hard_samples(kind, samples):
     sizes = ["--samples", str(samples), "--batch", "25", "--largest", "10", "6"]
     assert stress.main(["--peaks", *kind.split(), *sizes]) == 0

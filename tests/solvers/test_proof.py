@@ -1,4 +1,4 @@
-"""The ceiling of `optimal`, and hard networks."""
+"""The upper bound of `optimal`, and hard samples."""
 
 import pytest
 import stress
@@ -11,7 +11,7 @@ SWEEP = torch.linspace(-9, 12, 400, dtype=torch.float64).sigmoid()
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_ceiling_holds_over_a_dense_sweep_even_if_stopped_early(name):
+def test_the_upper_bound_holds_over_a_dense_sweep_even_if_stopped_early(name):
     case = CASES[name]
     achieved = max(float(case.solve(tau=SWEEP).rate.max()), case.rates["optimal"] * (1 - 2e-7))
     done = case.solve()
@@ -26,7 +26,7 @@ def test_the_ceiling_holds_over_a_dense_sweep_even_if_stopped_early(name):
             assert_honest(found, case.h, case.g)
 
 
-def test_an_open_gap_is_flagged_and_the_ceiling_is_no_mere_margin():
+def test_an_open_gap_is_flagged_and_the_upper_bound_is_no_mere_margin():
     found = CASES["equal-distance-8x8-0"].solve(max_iterations=1)
     assert found.status_names() == ["not_converged"]
     best = CASES["equal-distance-8x8-0"].rates["optimal"]
@@ -34,7 +34,7 @@ def test_an_open_gap_is_flagged_and_the_ceiling_is_no_mere_margin():
 
 
 @pytest.mark.parametrize("name", ["two-peaks-a-0", "two-peaks-b-0"])
-def test_the_higher_of_two_peaks_wins_at_every_power(name):
+def test_the_higher_of_two_maxima_wins_at_every_power(name):
     case = CASES[name]
     power = case.system.power * torch.linspace(0.9, 1.1, 21, dtype=torch.float64)
     system = wpcn.System(power=power)
@@ -66,8 +66,8 @@ def test_the_gap_closes_to_the_tolerance_asked_for(tol):
         (12, 4, "none", False, False),
     ],
 )
-def test_hard_networks(kind, antennas, users, circuit, reciprocal, fixed_tau):
-    problem = stress.hard_networks(
+def test_hard_samples(kind, antennas, users, circuit, reciprocal, fixed_tau):
+    problem = stress.hard_samples(
         seeded(), 40, antennas, users, kind, circuit, reciprocal, fixed_tau
     )
     found = wpcn.solve(*problem[:3], tau=problem[3])
@@ -92,7 +92,7 @@ def test_a_sample_does_not_depend_on_its_batch_or_its_chunk():
     close(wpcn.solve(h).rate[rows], torch.stack([wpcn.solve(h[row]).rate for row in rows]), 1e-6)
 
 
-def test_a_very_large_network():
+def test_a_very_large_sample():
     h, _ = draw(1, 1024, 64)
     found = wpcn.solve(h)
     assert found.ok.all()

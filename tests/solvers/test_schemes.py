@@ -124,7 +124,7 @@ def test_the_largest_size(method, objective):
 
 @pytest.mark.parametrize(("method", "objective"), PROBLEMS[:4])
 @pytest.mark.parametrize("limit", [1, 3, 8])
-def test_the_ceiling_holds_at_any_number_of_steps(method, objective, limit):
+def test_the_upper_bound_holds_at_any_number_of_steps(method, objective, limit):
     h, system = (
         draw(40, 4, 5, distance_range=(1, 2))[0],
         wpcn.System(circuit_energy=2e-5, objective=objective),
@@ -149,7 +149,7 @@ def test_a_curve_is_for_one_transmit_antenna(method, objective):
     close(wpcn.solve(h, g, system, method).rate, wpcn.solve(h, g, same, method).rate, 1e-9)
 
 
-def test_a_silent_user_is_no_failure_but_an_unpaid_circuit_is():
+def test_a_silent_user_is_no_failure_but_an_short_of_energy_circuit_is():
     h, system = (
         wpcn.paper_channel(),
         replace(SUM, rate_weights=[1, 1, 1, 0.01], circuit_energy=1e-5),
@@ -246,7 +246,7 @@ def test_gradients(method, objective, kind, fixed):
 @pytest.mark.parametrize(
     ("method", "objective"), [*PROBLEMS, ("optimal", "min"), ("zf-joint", "min")]
 )
-def test_gradients_where_some_networks_do_not_charge(method, objective):
+def test_gradients_where_some_samples_do_not_charge(method, objective):
     def solve(h, stored):
         return wpcn.solve(h, None, wpcn.System(objective=objective, stored_energy=stored), method)
 
@@ -260,7 +260,7 @@ def test_gradients_where_some_networks_do_not_charge(method, objective):
 
 
 @pytest.mark.parametrize(("method", "objective"), [*PROBLEMS, ("optimal", "min")])
-def test_the_slopes_at_an_empty_battery_and_at_no_charging(method, objective):
+def test_the_gradients_at_an_empty_battery_and_at_no_charging(method, objective):
     def rate(stored, tau):
         system = wpcn.System(objective=objective, stored_energy=stored * numbers(1, 0, 0, 0) + base)
         return wpcn.solve(wpcn.paper_channel(), None, system, method, tau, tol=1e-9).rate
@@ -276,7 +276,7 @@ def test_the_slopes_at_an_empty_battery_and_at_no_charging(method, objective):
     "flags", ["--schemes", "--schemes --batteries", "--batteries", "--batteries --harvesters"]
 )
 @pytest.mark.parametrize("samples", [600, pytest.param(20_000, marks=pytest.mark.slow)])
-def test_hard_networks(flags, samples):
+def test_hard_samples(flags, samples):
     assert stress.main(f"{flags} --samples {samples} --batch 20 --largest 8 6".split()) == 0
 
 
@@ -290,7 +290,7 @@ def test_a_user_without_a_battery_keeps_its_instant_of_charging(method):
     close(found.rate, 1, 1e-6)
 
 
-def test_nomas_ceiling_allows_for_rounding_at_over_200_db():
+def test_nomas_upper_bound_allows_for_rounding_at_over_200_db():
     h, _ = draw(300, 2, 14)
     stored = 10 ** (1 + 8 * torch.rand(300, 14, generator=seeded(), dtype=torch.float64))
     system = wpcn.System(noise=1e-18, objective="sum", stored_energy=stored)

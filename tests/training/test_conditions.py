@@ -56,12 +56,18 @@ def test_a_network_that_cannot_see_its_task_gets_a_warning(source, unseen):
         validate("steering")
 
 
-def test_a_copy_of_the_steering_network_runs_by_itself(tmp_path, monkeypatch):
+# Copies of release 0.6's files import our own module.
+@pytest.mark.parametrize("ties", ["my_ties", "wpcn_torch.support._ties"])
+def test_a_copy_of_the_steering_network_runs_by_itself(ties, tmp_path, monkeypatch):
     folder = ROOT / "wpcn_torch/networks"
     text = (folder / "_steering_network.py").read_text("utf-8")
     text = text.replace("from ._features", "from wpcn_torch").replace("._rounds", "my_rounds")
+    text = text.replace("..support._ties", ties)
+    rounds = (folder / "_rounds.py").read_text("utf-8").replace("..support._ties", ties)
     (tmp_path / "mine.py").write_text(text, "utf-8")
-    (tmp_path / "my_rounds.py").write_bytes((folder / "_rounds.py").read_bytes())
+    (tmp_path / "my_rounds.py").write_text(rounds, "utf-8")
+    (tmp_path / "my_ties.py").write_bytes((folder / "../support/_ties.py").read_bytes())
+    monkeypatch.delitem(sys.modules, "my_rounds", raising=False)
     monkeypatch.syspath_prepend(tmp_path)
     spec = importlib.util.spec_from_file_location("mine", tmp_path / "mine.py")
     monkeypatch.setitem(sys.modules, "mine", mine := importlib.util.module_from_spec(spec))

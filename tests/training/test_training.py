@@ -230,7 +230,8 @@ class Leaning(torch.nn.Module):
     "system", [{"circuit_energy": "100uJ"}, {"harvester": "piecewise:200uW=0,1W=0.5W"}]
 )
 def test_the_rate_loss_teaches_a_network_to_pay_its_users(tmp_path, system):
-    # Two orthogonal users, so that the first beams leave the second unpaid in every sample.
+    # Two orthogonal users, so that the first beams leave the second short of energy in every
+    # sample.
     scenario = {
         "antennas": 2,
         "users": 2,

@@ -33,10 +33,6 @@ class Linear(Batch):
         """The least input that gives `output`."""
         return output / self.efficiency
 
-    def best_efficiency(self, most: Tensor) -> Tensor:
-        """The greatest φ(x)/x up to the input `most`."""
-        return self.efficiency
-
 
 @dataclass
 class Logistic(Batch):

@@ -151,10 +151,15 @@ class Solution(Frozen):
 
     @classmethod
     def _deferred(cls, gradient_path: Callable[[], Tensor] | None = None, **fields: Any) -> Self:
-        """A solution whose covariance, M² numbers a sample, waits until it is read.
+        """Build a solution whose covariance, M² numbers a sample, is formed only when read.
 
-        `gradient_path` gives zeros of its shape, through which its gradient is to flow. Without
-        one it flows through the beams.
+        Args:
+            gradient_path: Gives zeros of the covariance's shape, through which its gradient is to
+                flow. Without one it flows through the beams.
+            **fields: All the other fields.
+
+        Returns:
+            The solution.
         """
         solution = object.__new__(cls)
         vars(solution).update({"history": None} | fields, _gradient_path=gradient_path)

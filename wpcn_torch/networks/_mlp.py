@@ -47,7 +47,7 @@ class MLPNetwork(nn.Module):
             The logit of τ `(B,)`, and the beams' complex coefficients `(B, K, L)`.
 
         Raises:
-            ValueError: If K is not the number that it was built for.
+            Unsupported: A `ValueError`, if K is not the number that it was built for.
         """
         log_snr = features.log_snr
         if log_snr.shape[-1] != self.users:

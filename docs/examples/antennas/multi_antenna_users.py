@@ -17,15 +17,15 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, USER_ANTENNAS, USERS = 8, (1, 2, 3, 4), 3
+SAMPLES, USER_ANTENNAS, USERS = 8, (1, 2, 3, 4), 3
 system = wpcn.System(noise="-60 dBm")
 
 
 def draw(antennas):
-    """`(NETWORKS, USERS, 4, antennas)` in Rayleigh fading, at 2 m."""
+    """`(SAMPLES, USERS, 4, antennas)` in Rayleigh fading, at 2 m."""
     scenario = wpcn.Scenario(antennas=4, users=antennas, distances=2, rician_factor=0)
-    links, _ = scenario.draw(NETWORKS * USERS, torch.Generator().manual_seed(0))
-    return links.unflatten(0, (NETWORKS, USERS))
+    links, _ = scenario.draw(SAMPLES * USERS, torch.Generator().manual_seed(0))
+    return links.unflatten(0, (SAMPLES, USERS))
 
 
 # %%
@@ -57,7 +57,7 @@ def several_streams(links):
         snr = gains * powers[..., None] * x["modes"] / x["modes"].sum(-1, keepdim=True)
         return time[:, 1:] * (1 + snr).log2().sum(-1)
 
-    time, beams = torch.zeros(NETWORKS, 1 + USERS).double(), links.sum(-1).mT.sgn()
+    time, beams = torch.zeros(SAMPLES, 1 + USERS).double(), links.sum(-1).mT.sgn()
     start = {"time": time, "beams": beams, "modes": torch.full_like(gains, 0.5)}
     return wpcn.maximise(rates, start, bounds={"modes": (0, None)}, least=True)
 

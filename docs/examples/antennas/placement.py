@@ -5,10 +5,10 @@ Placing a power beacon, and movable antennas
 *Where should the energy come from?*
 
 We maximise the optimal max-min throughput :math:`R^\star(H(x), G(x))` over positions :math:`x`. In
-line of sight that has many small peaks, so a search from a few starts often ends on a low one. A
-grid is one batch for ``solve``, so we look at a grid first, and climb from its best points. Bi and
+line of sight that has many small maxima, so a search from a few starts often ends on a low one. A
+grid is one batch for ``solve``, so we look at a grid first, and ascend from its best points. Bi and
 Zhang study the first problem in *Placement Optimization of Energy and Information Access Points in
-Wireless Powered Communication Networks*.
+Wireless Powered Communication Samples*.
 """
 
 import matplotlib.pyplot as plt
@@ -16,11 +16,11 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, ANTENNAS, RESTARTS, GRID = 8, 4, 16, 31
+SAMPLES, ANTENNAS, RESTARTS, GRID = 8, 4, 16, 31
 HALF_WAVELENGTH, TRACK = 0.164, 1.3  # metres
-STOPS = 24  # on the track: three to half a wavelength, so that few peaks lie between them
+STOPS = 24  # on the track: three to half a wavelength, so that few maxima lie between them
 system, generator = wpcn.System(noise="-70 dBm"), torch.Generator().manual_seed(0)
-users = torch.tensor([2.0, -2.0]) + 4 * torch.rand(NETWORKS, 3, 2, generator=generator).double()
+users = torch.tensor([2.0, -2.0]) + 4 * torch.rand(SAMPLES, 3, 2, generator=generator).double()
 h = wpcn.channel_between(wpcn.antenna_array(ANTENNAS, HALF_WAVELENGTH), users, "915 MHz")
 
 
@@ -63,8 +63,8 @@ moved, _ = from_a_grid(with_movable_antennas, layouts, (-TRACK / 2, TRACK / 2))
 print(beacon.status_counts(), moved.status_counts())
 
 # %%
-# **What you may claim.** Each place is the best of local searches from a grid. A peak narrower than
-# the grid can still be missed. Antennas are isotropic points, and the channels have no fading.
+# **What you may claim.** Each place is the best of local searches from a grid. A maximum narrower
+# than the grid can still be missed. Antennas are isotropic points, and the channels have no fading.
 
 plt.rc("font", size=8)
 figure, (left, right) = plt.subplots(1, 2, figsize=(7, 2.8), layout="constrained")

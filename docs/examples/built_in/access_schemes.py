@@ -14,8 +14,8 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, POWERS_DBM = 24, (20, 26, 32, 38, 44)
-h, _ = wpcn.Scenario(antennas=4, users=3).draw(NETWORKS, torch.Generator().manual_seed(0))
+SAMPLES, POWERS_DBM = 24, (20, 26, 32, 38, 44)
+h, _ = wpcn.Scenario(antennas=4, users=3).draw(SAMPLES, torch.Generator().manual_seed(0))
 rectifier = wpcn.LogisticHarvester(saturation="24 mW", steepness=150, midpoint="14 mW")
 
 # %%
@@ -34,9 +34,9 @@ plt.rc("font", size=8)
 figure, (left, right) = plt.subplots(1, 2, figsize=(7, 2.6), layout="constrained")
 for (objective, scheme), solution in found.items():
     panel, style = left if objective == "min" else right, wpcn.method_style(f"local-{scheme}")
-    rate, ceiling = solution.rate.mean(-1), solution.upper_bound.mean(-1)
+    rate, upper_bound = solution.rate.mean(-1), solution.upper_bound.mean(-1)
     panel.plot(POWERS_DBM, rate, label=scheme.upper(), **style)
-    panel.fill_between(POWERS_DBM, rate, ceiling, color=style["color"], alpha=0.15, linewidth=0)
+    panel.fill_between(POWERS_DBM, rate, upper_bound, color=style["color"], alpha=0.15, linewidth=0)
 for panel, word in ((left, "Max-min"), (right, "Sum")):
     panel.set(xlabel="Transmit power (dBm)", ylabel=f"{word} throughput (bit/s/Hz)")
     panel.legend(frameon=False)

@@ -15,9 +15,9 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, ERROR, TARGET = 4000, "-10 dB", 0.5  # bit/s/Hz
+SAMPLES, ERROR, TARGET = 4000, "-10 dB", 0.5  # bit/s/Hz
 generator = torch.Generator().manual_seed(0)
-truth, _ = wpcn.Scenario(distance_range=(1, 3)).draw(NETWORKS, generator)
+truth, _ = wpcn.Scenario(distance_range=(1, 3)).draw(SAMPLES, generator)
 estimate, _ = wpcn.estimate_channels(truth, channel_error=ERROR, generator=generator)
 
 # %%

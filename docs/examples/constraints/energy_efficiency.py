@@ -12,7 +12,7 @@ Under TDMA, a user's circuit draws :math:`p_c` watts during its slot, and the ac
     \frac{\sum_k R_k}{\tau \,\mathrm{tr}\, S + P_c} \quad \text{subject to} \quad R_k \ge R_0,
 
 and compare it with proportional fairness, the greatest :math:`\sum_k \ln R_k`. Wu, Tao, Ng, Chen
-and Schober maximise such a network's energy efficiency in arXiv:1511.05539.
+and Schober maximise such a sample's energy efficiency in arXiv:1511.05539.
 """
 
 import matplotlib.pyplot as plt
@@ -20,10 +20,10 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, FLOORS = 8, (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)  # shares of the max-min rate
+SAMPLES, FLOORS = 8, (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)  # shares of the max-min rate
 STATIC_POWER, USER_CIRCUIT = 0.1, 5e-6  # P_c and p_c, in watts
 scenario = wpcn.Scenario(antennas=4, users=3, distance_range=(1, 2))
-h, _ = scenario.draw(NETWORKS, torch.Generator().manual_seed(0))
+h, _ = scenario.draw(SAMPLES, torch.Generator().manual_seed(0))
 
 # %%
 # A circuit's power times its slot is the ``circuit_energy`` of a ``System``. The transmit power is

@@ -15,12 +15,12 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, LIMITS_DBM = 8, (-25, -20, -15, -10, -5, 0)
+SAMPLES, LIMITS_DBM = 8, (-25, -20, -15, -10, -5, 0)
 generator = torch.Generator().manual_seed(0)
-h, _ = wpcn.Scenario(antennas=4, users=3, distance_range=(1, 3)).draw(NETWORKS, generator)
-f, _ = wpcn.Scenario(antennas=4, users=2, distance_range=(1, 2)).draw(NETWORKS, generator)
+h, _ = wpcn.Scenario(antennas=4, users=3, distance_range=(1, 3)).draw(SAMPLES, generator)
+f, _ = wpcn.Scenario(antennas=4, users=2, distance_range=(1, 2)).draw(SAMPLES, generator)
 limits = 10 ** (torch.tensor(LIMITS_DBM, dtype=torch.float64)[:, None, None] / 10 - 3)
-batch = len(limits), NETWORKS
+batch = len(limits), SAMPLES
 
 # %%
 # The power, 1 W here, and the exposures are slacks. ``score`` would scale beams down that exceed
@@ -40,7 +40,7 @@ start = {"time": torch.zeros(*batch, 4).double(), "beams": 0.1 * h.sgn().expand(
 found = wpcn.maximise(rates_and_slack, start, least=True)
 
 # %%
-# This twist has an upper bound of its own. Mix the limits with any weights :math:`\mu \ge 0` that
+# This variant has an upper bound of its own. Mix the limits with any weights :math:`\mu \ge 0` that
 # sum to 1. Feasible beams then meet the one limit :math:`\mathrm{tr}(AS) \le P`, with
 # :math:`A = \mu_0 I + \sum_j \mu_j (P/Q) f_j f_j^H`. That is the usual problem with the downlink
 # :math:`A^{-1/2} g`, which ``solve`` proves. The search's multipliers are the best weights.
@@ -51,8 +51,8 @@ mixed = (
     weights[..., :1, None] * torch.eye(4) + (f * (weights[..., 1:] / limits)[..., None, :]) @ f.mH
 )
 whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(mixed), h, upper=False)
-ceiling = wpcn.solve(h, whitened, method="tdma").upper_bound
-print(found.status_counts(), f"at least {(found.value / ceiling).min():.3%} of the optimum")
+upper_bound = wpcn.solve(h, whitened, method="tdma").upper_bound
+print(found.status_counts(), f"at least {(found.value / upper_bound).min():.3%} of the optimum")
 
 # %%
 # **What you may claim.** The optimum lies between the two curves, for every draw. Where they meet,
@@ -61,7 +61,7 @@ print(found.status_counts(), f"at least {(found.value / ceiling).min():.3%} of t
 plt.rc("font", size=8)
 figure, panel = plt.subplots(figsize=(3.5, 2.6), layout="constrained")
 panel.axhline(wpcn.solve(h, method="tdma").rate.mean(), color="grey", label="No limit")
-panel.plot(LIMITS_DBM, ceiling.mean(-1), "k-", linewidth=1, label="Upper bound")
+panel.plot(LIMITS_DBM, upper_bound.mean(-1), "k-", linewidth=1, label="Upper bound")
 panel.plot(LIMITS_DBM, found.value.mean(-1), "o", fillstyle="none", label="Achieved")
 panel.set(xlabel="Exposure limit (dBm)", ylabel="Max-min throughput (bit/s/Hz)")
 panel.legend(frameon=False)

@@ -22,10 +22,10 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, NOISE, SHARES = 8, 1e-6, (0.1, 0.3, 0.5, 0.7, 0.9)
+SAMPLES, NOISE, SHARES = 8, 1e-6, (0.1, 0.3, 0.5, 0.7, 0.9)
 generator = torch.Generator().manual_seed(0)
-g, _ = wpcn.Scenario(antennas=4, users=3, distance_range=(1, 2)).draw(NETWORKS, generator)
-h, _ = wpcn.Scenario(antennas=4, users=1, distances=4).draw(NETWORKS, generator)
+g, _ = wpcn.Scenario(antennas=4, users=3, distance_range=(1, 2)).draw(SAMPLES, generator)
+h, _ = wpcn.Scenario(antennas=4, users=1, distances=4).draw(SAMPLES, generator)
 
 # %%
 # Each user's floor is a share of the most that 1 W can give to all of them, which ``least_power``

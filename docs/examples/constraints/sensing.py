@@ -14,9 +14,9 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, ANTENNAS, TARGET_DEGREES, FLOORS = 8, 8, (-50.0, 5.0, 40.0), (0.2, 0.8, 1.4, 2.0, 2.6)
+SAMPLES, ANTENNAS, TARGET_DEGREES, FLOORS = 8, 8, (-50.0, 5.0, 40.0), (0.2, 0.8, 1.4, 2.0, 2.6)
 scenario = wpcn.Scenario(antennas=ANTENNAS, users=3, distance_range=(1, 3))
-h, _ = scenario.draw(NETWORKS, torch.Generator().manual_seed(0))
+h, _ = scenario.draw(SAMPLES, torch.Generator().manual_seed(0))
 floors = torch.tensor(FLOORS, dtype=torch.float64)[:, None, None]
 free = wpcn.solve(h, method="tdma")
 

@@ -2,7 +2,7 @@ r"""
 SWIPT with power splitting
 ==========================
 
-*What does downlink data cost a wireless powered network?*
+*What does downlink data cost a wireless powered sample?*
 
 In simultaneous wireless information and power transfer (SWIPT), beam :math:`v_k` carries user
 :math:`k`'s data. The user decodes a share :math:`\rho_k` of what it receives, and harvests the
@@ -22,10 +22,10 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, FLOORS_DB = 8, (0, 10, 20, 25, 30, 35)
+SAMPLES, FLOORS_DB = 8, (0, 10, 20, 25, 30, 35)
 NOISE, EFFICIENCY, HARVEST_FLOOR = 1e-8, 0.5, 1e-5  # watts, a share, and watts
 scenario = wpcn.Scenario(antennas=4, users=3, distance_range=(1, 2))
-g, _ = scenario.draw(NETWORKS, torch.Generator().manual_seed(0))
+g, _ = scenario.draw(SAMPLES, torch.Generator().manual_seed(0))
 floors = 10 ** (torch.tensor(FLOORS_DB, dtype=torch.float64)[:, None, None] / 10)
 
 

@@ -6,9 +6,9 @@ A reflecting surface (RIS)
 lose?*
 
 A reconfigurable intelligent surface (RIS, or IRS) with the phases :math:`\theta` makes the channel
-:math:`H = H_d + A \,\mathrm{diag}(e^{j\theta})\, B`. The twist changes only the channel, so
+:math:`H = H_d + A \,\mathrm{diag}(e^{j\theta})\, B`. The variant changes only the channel, so
 ``solve`` does the rest, and we maximise its rate over :math:`\theta`. Wu, Zhou and Schober study
-such a network in arXiv:2102.08739.
+such a sample in arXiv:2102.08739.
 """
 
 import math
@@ -18,21 +18,21 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, ANTENNAS, RESTARTS, ELEMENTS = 8, 4, 4, (16, 32, 48, 64)
+SAMPLES, ANTENNAS, RESTARTS, ELEMENTS = 8, 4, 4, (16, 32, 48, 64)
 system = wpcn.System(noise="-70 dBm")
 
 
 def draw_links(elements):
     """A wall weakens the direct path. Every surface gets the same users and direct fading."""
     generator = torch.Generator().manual_seed(0)
-    spots = torch.rand(NETWORKS, 3, 2, generator=generator, dtype=torch.float64)
+    spots = torch.rand(SAMPLES, 3, 2, generator=generator, dtype=torch.float64)
     users = torch.tensor([3.0, -0.5]) + torch.tensor([2.0, 1.0]) * spots
     array = wpcn.antenna_array(ANTENNAS, 0.164)
     rows = math.gcd(elements, 8)
     surface = wpcn.antenna_array((elements // rows, rows), 0.164, centre=(4, 1.5), facing="y")
 
     def link(first, second, rician_factor):
-        shape = NETWORKS, first.shape[-2], second.shape[-2]
+        shape = SAMPLES, first.shape[-2], second.shape[-2]
         scatter = torch.randn(shape, dtype=torch.complex128, generator=generator)
         return wpcn.channel_between(
             first, second, "915 MHz", rician_factor=rician_factor, scatter=scatter
@@ -47,8 +47,8 @@ def rate(links, phases):
 
 # %%
 # For discrete phases we round, and then change one element at a time while that gains. All the
-# changes of all the networks are one batch. The random starts join in, since rounding can lead
-# to a poor peak.
+# changes of all the samples are one batch. The random starts join in, since rounding can lead
+# to a poor maximum.
 
 
 def discrete(links, phases, bits):
@@ -67,7 +67,7 @@ def discrete(links, phases, bits):
 rates = {}
 for elements in ELEMENTS:
     links, generator = draw_links(elements), torch.Generator().manual_seed(1)
-    shape = RESTARTS, NETWORKS, elements
+    shape = RESTARTS, SAMPLES, elements
     starts = 2 * torch.pi * torch.rand(shape, generator=generator, dtype=torch.float64)
     tuned = wpcn.maximise(lambda phases, links=links: rate(links, phases), starts, tol=1e-6)
     rates[elements] = {"Continuous phases": tuned.best().value}

@@ -16,14 +16,14 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, RESTARTS, ELEMENTS = 8, 1, (8, 16, 24)
+SAMPLES, RESTARTS, ELEMENTS = 8, 1, (8, 16, 24)
 SIDES = torch.tensor([0, 0, 1, 1])  # of each user: in front, or behind
 generator = torch.Generator().manual_seed(0)
 
 
 def fading(rows, columns, metres):
     scenario = wpcn.Scenario(antennas=rows, users=columns, distances=metres, rician_factor=0)
-    return scenario.draw(NETWORKS, generator)[0]
+    return scenario.draw(SAMPLES, generator)[0]
 
 
 direct = fading(4, len(SIDES), 8)
@@ -49,7 +49,7 @@ def coupled(sides):
 
 found = {"Independent phases": [], "Coupled phases": []}
 for count in ELEMENTS:
-    shape = RESTARTS, NETWORKS, count, 1
+    shape = RESTARTS, SAMPLES, count, 1
     phases = torch.randn(shape, dtype=torch.complex128, generator=generator).sgn()
     start = phases * torch.tensor([1, 1j]) / 2**0.5
     tied = wpcn.maximise(coupled, start, equalities=["energy", "phase"])

@@ -15,17 +15,17 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, BLOCKS, CAPACITY = 4, 50, 1e-4  # joules
+SAMPLES, BLOCKS, CAPACITY = 4, 50, 1e-4  # joules
 system = wpcn.System()
 scenario = wpcn.Scenario(antennas=4, distances=(2, 3, 3, 4), rician_factor=0)
-h, _ = scenario.draw(NETWORKS * BLOCKS, torch.Generator().manual_seed(0))
-h = h.unflatten(0, (NETWORKS, BLOCKS))
+h, _ = scenario.draw(SAMPLES * BLOCKS, torch.Generator().manual_seed(0))
+h = h.unflatten(0, (SAMPLES, BLOCKS))
 alone = wpcn.solve(h, method="tdma")
 
 # %%
 # A sum of minima has a kink for each tie, and a search would crawl along them. So each block's
-# least rate is an unknown, ``level``, that no user may fall under. What a user spends and keeps are
-# unknowns too, as shares of the capacity. Each constraint then ties only neighbouring blocks
+# max-min rate is an unknown, ``level``, that no user may fall under. What a user spends and keeps
+# are unknowns too, as shares of the capacity. Each constraint then ties only neighbouring blocks
 # together, and IPOPT finds and uses that sparsity.
 
 

@@ -18,7 +18,7 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, DEVICES, DISTANCES = 16, 10, (2.5, 3.0, 3.5, 4.0, 4.5, 5.0)
+SAMPLES, DEVICES, DISTANCES = 16, 10, (2.5, 3.0, 3.5, 4.0, 4.5, 5.0)
 HARVEST, NOISE = 0.7 * 3, 1e-10  # εP and σ², in watts
 CHIP, CYCLES_PER_BIT, BANDWIDTH, OVERHEAD = 1e-26, 100, 2e6, 1.1  # κ, φ, B and v
 
@@ -59,7 +59,7 @@ rates = {"Best modes": [], "All offload": [], "All compute locally": []}
 for distance in DISTANCES:
     model = {"path_loss_exponent": 2.8, "reference_gain": 1.5e-4, "rician_factor": 0}
     scenario = wpcn.Scenario(antennas=1, users=DEVICES, distances=distance, **model)
-    gains = scenario.draw(NETWORKS, torch.Generator().manual_seed(0))[0][:, 0].abs().square()
+    gains = scenario.draw(SAMPLES, torch.Generator().manual_seed(0))[0][:, 0].abs().square()
     modes = [torch.full_like(gains, mode, dtype=torch.bool) for mode in (True, False)]
     found = [best_modes(gains)[0], *(best_rate(gains, each) for each in modes)]
     for curve, values in zip(rates.values(), found, strict=True):

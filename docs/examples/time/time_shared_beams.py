@@ -17,10 +17,10 @@ import torch
 
 import wpcn_torch as wpcn
 
-NETWORKS, USERS, POWERS_DBM = 8, 2, (27, 30, 33, 36, 39, 42)
+SAMPLES, USERS, POWERS_DBM = 8, 2, (27, 30, 33, 36, 39, 42)
 rectifier = wpcn.LogisticHarvester(saturation="1.5 mW", steepness=1500, midpoint="2.2 mW")
 scenario = wpcn.Scenario(antennas=4, users=USERS, distances=1.3, rician_factor=0)
-h, _ = scenario.draw(NETWORKS, torch.Generator().manual_seed(0))
+h, _ = scenario.draw(SAMPLES, torch.Generator().manual_seed(0))
 watts = 10 ** (torch.tensor(POWERS_DBM, dtype=torch.float64)[:, None] / 10 - 3)
 steady = wpcn.solve(h, None, wpcn.System(power=watts, harvester=rectifier))
 

@@ -8,7 +8,7 @@ The UAV flies at a fixed height, with a top speed, and ends where it began. In e
 energy for a share of the time, and then the users send in turn, from batteries that start empty.
 The links are line of sight. We maximise the least mean rate over the path, the times and the
 energies. Xie, Xu and Zhang pose this in *Throughput Maximization for UAV-Enabled Wireless Powered
-Communication Networks* (arXiv:1801.04545).
+Communication Samples* (arXiv:1801.04545).
 """
 
 import matplotlib.pyplot as plt
@@ -17,13 +17,13 @@ from torch.nn.functional import pad
 
 import wpcn_torch as wpcn
 
-NETWORKS, SLOTS, USERS = 4, 30, 3
+SAMPLES, SLOTS, USERS = 4, 30, 3
 HEIGHT, RANGE = 5.0, 90.0  # metres; the range is what its top speed covers in the mission
 MOST_STEP = RANGE / SLOTS
 POWER, EFFICIENCY, NOISE, GAIN_AT_1_M = 10.0, 0.6, 1e-12, 1e-3
 SNR = EFFICIENCY * POWER * (GAIN_AT_1_M / HEIGHT**2) ** 2 / NOISE  # of a user right below
 generator = torch.Generator().manual_seed(0)
-users = 30 * torch.rand(NETWORKS, USERS, 2, generator=generator, dtype=torch.float64) - 15
+users = 30 * torch.rand(SAMPLES, USERS, 2, generator=generator, dtype=torch.float64) - 15
 
 # %%
 # Gains are shares of the gain right below the UAV, and energies shares of what a slot there gives.
@@ -52,10 +52,10 @@ def mission(x):
 
 
 turn = torch.linspace(0, 2 * torch.pi, SLOTS + 2, dtype=torch.float64)[1:-1]
-circle = 5 * torch.stack([1 - turn.cos(), turn.sin()], -1).expand(NETWORKS, -1, -1)
+circle = 5 * torch.stack([1 - turn.cos(), turn.sin()], -1).expand(SAMPLES, -1, -1)
 start = {
     "path": circle,
-    "time": torch.full((NETWORKS, SLOTS, 1 + USERS), 1 / (1 + USERS), dtype=torch.float64),
+    "time": torch.full((SAMPLES, SLOTS, 1 + USERS), 1 / (1 + USERS), dtype=torch.float64),
     "spent": 0.1 * gains_along(circle),
     "battery": 0.1 * gains_along(circle),
     "sent": torch.ones_like(gains_along(circle)).cumsum(-2),

@@ -239,7 +239,9 @@ def advance_each(
         search = LocalSearch(
             batch.progress[b], batch.unknowns[b], batch.rows[b], batch.jacobian[b],
             batch.best_jacobian[b],
-            InverseHessian(own.matrix[b], own.diagonal[b], own.steps[b], own.changes[b], own.total[b]),
+            InverseHessian(
+                own.matrix[b], own.diagonal[b], own.steps[b], own.changes[b], own.total[b]
+            ),
             Bundle(
                 near.points[b], near.gradients[b], near.multipliers[b], near.values[b],
                 near.weights[b], near.is_needed[b], near.total[b],

@@ -121,8 +121,6 @@ def find_root(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -
             old = torch.where(crossed, new, old)
             old_value = torch.where(crossed, new_value, old_value * shrink)
             new, new_value = trial, value
-    if not torch.is_grad_enabled():
-        return new
     probe = new.clone().requires_grad_()
     value = function(probe)
     (slope,) = torch.autograd.grad(value.sum(), probe, retain_graph=True)

@@ -40,6 +40,7 @@ def relaxations(search: BeamSearch, problem: Problem) -> tuple[Tensor, list[Rela
     if is_exact(method.access, problem.objective, problem.is_curved(), problem.g.shape[1]):
         found = [relax(search, problem)]
     else:
+        assert not isinstance(problem.harvester, Linear)
         efficiency = problem.harvester.best_efficiency(most.clamp(min=1e-200)) * CHANNEL_ROUNDING
         found = [relax(search, replace(problem, harvester=Linear(efficiency.clamp(min=1e-200))))]
         # Only `optimal` takes the curve itself. Its beams serve everyone, if any beams can.

@@ -1,7 +1,8 @@
-"""`maximise` on a few twists, each beside an independent answer, and its memory.
+"""`maximise` on a few variants, each beside an independent answer, and its memory.
 
-python eval/twists.py [surface floors kinks textbook slsqp misleading star horizons ...] [--quick]
-python eval/twists.py --against FOLDER    # the calls of another checkout, such as the last release
+python eval/variants.py [surface floors kinks textbook slsqp misleading star horizons ...] [--quick]
+python eval/variants.py --against FOLDER    # the calls of another checkout, such as the last
+release
 """
 
 import argparse
@@ -12,7 +13,7 @@ import time
 import warnings
 
 import constrained
-import false_peaks
+import false_convergence
 import horizons
 import numpy as np
 import peers
@@ -42,10 +43,10 @@ def by_scipy(function, start):
 
 def surface(quick):
     count, generator = 2 if quick else 32, torch.Generator().manual_seed(0)
-    twist = constrained.reflecting_surface(count, ELEMENTS)
+    variant = constrained.reflecting_surface(count, ELEMENTS)
 
     def rate(phases, rows=slice(None)):
-        return twist.function({"phases": phases}, rows)
+        return variant.function({"phases": phases}, rows)
 
     shape = 2 if quick else RESTARTS, count, ELEMENTS
     starts = 2 * torch.pi * torch.rand(shape, dtype=torch.float64, generator=generator)
@@ -106,9 +107,9 @@ def textbook(quick):
 
 
 def slsqp(quick):
-    """A twist counts as solved within 1e-5 of the better of the two searches."""
+    """A variant counts as solved within 1e-5 of the better of the two searches."""
     count = 2 if quick else 32
-    twists = constrained.twists(count)
+    variants = constrained.variants(count)
     columns = (
         "Solved",
         "By SLSQP",
@@ -117,16 +118,16 @@ def slsqp(quick):
         "SLSQP's",
         "Time over its loop's",
     )
-    heading(f"{count} networks of 6x4", *columns)
-    for name, twist in twists.items():
-        found, seconds = timed(twist.solve)
+    heading(f"{count} samples of 6x4", *columns)
+    for name, variant in variants.items():
+        found, seconds = timed(variant.solve)
         results, their_seconds = timed(
-            lambda twist=twist: [constrained.twist_by_slsqp(twist, i) for i in range(count)]
+            lambda variant=variant: [constrained.twist_by_slsqp(variant, i) for i in range(count)]
         )
         theirs, their_calls = torch.tensor(results, dtype=torch.float64).T
         ours = found.value * found.feasible
         good = ours.maximum(theirs) * (1 - 1e-5)
-        calls = twist.calls()
+        calls = variant.calls()
         solved = (found.converged & (ours >= good)).sum(), (theirs >= good).sum()
         counts = map(int, (*solved, (found.converged & (ours < good)).sum()))
         medians = np.median(calls), np.median(their_calls)
@@ -135,7 +136,7 @@ def slsqp(quick):
 
 def kinks(quick):
     """Ten blocks of batteries with no constraints: each minimum and full battery is a kink."""
-    study = run_example("batteries", NETWORKS=1 if quick else 8, BLOCKS=10)
+    study = run_example("batteries", SAMPLES=1 if quick else 8, BLOCKS=10)
 
     def mean_rate(x):
         shares = x["time"].softmax(-1)
@@ -167,7 +168,7 @@ def kinks(quick):
 def relaxation(quick):
     """One antenna and TDMA, so that only the users' gains matter, and a relaxation is at home."""
     count, elements = (2, 8) if quick else (32, 32)
-    study = run_example("reflecting_surface", NETWORKS=count, ANTENNAS=1, ELEMENTS=(elements,))
+    study = run_example("reflecting_surface", SAMPLES=count, ANTENNAS=1, ELEMENTS=(elements,))
     links, starts, system = study.links, study.starts, study.system
     peer = peers.PhaseRelaxation(elements + 1, links[0].shape[-1])
     generator = np.random.default_rng(0)
@@ -209,7 +210,7 @@ def peak_memory(problems, unknowns):
 
 def misleading(quick):
     heading("Family", "Problems", "Converged", "Of those, short by over 1e-4", "Others within 1e-5")
-    for family, (sizes, weights) in false_peaks.FAMILIES.items():
+    for family, (sizes, weights) in false_convergence.FAMILIES.items():
         counts = np.zeros(4, int)
         for size, weight in itertools.product(sizes, weights):
             with warnings.catch_warnings():
@@ -237,13 +238,13 @@ def solved_and_calls():
         bool(found.converged) and is_solved(problem, found.point) for problem, found in pairs
     )
     figures = {"Hock and Schittkowski": (solved, 1.0, np.median([len(r.history) for r in runs]))}
-    twists = constrained.twists(32) | {"An RIS": constrained.reflecting_surface(32, ELEMENTS)}
-    for name, twist in twists.items():
-        found = twist.solve()
+    variants = constrained.variants(32) | {"An RIS": constrained.reflecting_surface(32, ELEMENTS)}
+    for name, variant in variants.items():
+        found = variant.solve()
         figures[name] = (
             int(found.converged.sum()),
             float(found.value.mean()),
-            np.median(twist.calls()),
+            np.median(variant.calls()),
         )
     return figures
 
@@ -257,20 +258,20 @@ def against(folder):
 
 
 def main(words=None):
-    twists = {twist.__name__: twist for twist in (surface, floors, kinks, relaxation)}
+    variants = {variant.__name__: variant for variant in (surface, floors, kinks, relaxation)}
     tables = {table.__name__: table for table in (textbook, slsqp, misleading, star)}
     tables["horizons"] = horizons.report
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", metavar="FOLDER", help="only count another checkout's calls")
-    args = parse_parts(parser, [*twists, *tables, "memory"], words)
+    args = parse_parts(parser, [*variants, *tables, "memory"], words)
     if args.against:
         return against(args.against)
     parts, shares = args.parts, {}
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    if twists.keys() & parts:
+    if variants.keys() & parts:
         heading("Problem", "Networks", "Against", "Mean share", "Worst", "Seconds")
-    for name in filter(twists.get, parts):
-        (what, peer, share), seconds = timed(twists[name], args.quick)
+    for name in filter(variants.get, parts):
+        (what, peer, share), seconds = timed(variants[name], args.quick)
         row(what, len(share), peer, f"{share.mean():.4%}", f"{share.min():.4%}", f"{seconds:.1f}")
         shares[name] = share
     for name in filter(tables.get, parts):

@@ -84,7 +84,7 @@ def far_program(size, distance, count, generator):
 
 
 def thin_margin(size, weight, count, generator):
-    """A linear program whose prices differ by about 1 / `weight`."""
+    """A linear program whose multipliers differ by about 1 / `weight`."""
     margins = torch.rand(count, size, generator=generator, dtype=torch.float64) / weight
     low = -10 * weight
 
@@ -109,7 +109,7 @@ def rate_in_power(size, watts, count, generator):
 
 
 def unfinished_solve(size, iterations, count, generator):
-    """The solve inside stops early, and so withholds its gradient."""
+    """The solve inside stops early, and so gives no gradient."""
     h = wpcn.Scenario(antennas=size, users=size - 1).draw(count, generator)[0]
 
     def function(tau):
