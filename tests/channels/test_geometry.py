@@ -152,7 +152,7 @@ def test_batches_broadcast_and_no_diagonal_is_formed():
         (lambda: wpcn.surface_channel(*links(), torch.zeros(5)), r"phases \(5,\)"),
         (lambda: wpcn.surface_channel(*links(), gaussian(6)), "radians"),
         (lambda: wpcn.plot_power_map(gaussian(3, 1), ARRAY, USERS, 1e9), "3 rows for 4"),
-        (lambda: wpcn.plot_power_map(gaussian(2, 4, 1), ARRAY, USERS, 1e9), "one network"),
+        (lambda: wpcn.plot_power_map(gaussian(2, 4, 1), ARRAY, USERS, 1e9), "one sample"),
         (
             lambda: wpcn.plot_power_map(gaussian(4, 1), ARRAY, USERS, 1e9, surface=SURFACE),
             "together",

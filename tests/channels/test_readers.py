@@ -549,7 +549,7 @@ def test_subcarriers_are_samples_and_it_says_so(tmp_path, capsys):
         6,
         4,
     )
-    assert "each time and subcarrier is solved as its own network" in capsys.readouterr().err
+    assert "each time and subcarrier is solved as its own sample" in capsys.readouterr().err
 
 
 def test_a_mat_file_of_version_4_and_text_in_utf_32(tmp_path):

@@ -59,7 +59,7 @@ def test_own_channels_are_refused_under_a_channel_error():
 
 def test_a_method_that_hides_its_channels_is_told_why_it_fails():
     found = judged(lambda h, g, system, gain: wpcn.solve(gain * h))
-    assert "mine fails on every network" in str(found)
+    assert "mine fails on every sample" in str(found)
     assert "return (solution, h)" in str(found)
 
 

@@ -70,7 +70,7 @@ def test_its_jacobian_is_autograds(monkeypatch, objective, hardware):
         if arguments[1].is_sum != (objective == "sum"):  # a relaxation's search
             return compiled(entry, arguments, count, seconds, threads, work_of)
         with np.errstate(all="ignore"), monkeypatch.context() as patch:
-            patch.setattr(_multistart, "_climb", check)
+            patch.setattr(_multistart, "_run_sqp", check)
             return entry.function(work_of(0, allocate(entry.record)), 0, 1, *arguments)
 
     compiled = _joint.run_over

@@ -106,7 +106,7 @@ def test_a_sweep_from_an_exact_reference_to_a_local_one(cli, tmp_path):
     (tmp_path / "sweep.yaml").write_text(recipe)
     code, out, _ = cli("eval", "sweep.yaml", "--users", 2, "--out", "e")
     assert code == 0
-    assert re.search("[Ss]hares are of.*local", out)
+    assert re.search("[Pp]ercentages are of.*local", out)
     results = json.loads((tmp_path / "e/results.json").read_text())["comparisons"]
     assert [one.get("shares_of") for one in results.values()] == [None, "local-sdma"]
     assert (tmp_path / "e/beacons_2/rates.png").exists()

@@ -10,7 +10,7 @@ from ..kernels.sqp._state import Settings
 from ..support._missing_gradients import GradientWatch
 from ._jacobian import Differentiator
 from ._rows import Named, Rows
-from ._unknowns import Layout, name_of
+from ._unknowns import UnknownsLayout, name_of
 
 NO_GRAPH = (
     "the value has no graph back to the function's argument; compute it from that argument in "
@@ -60,7 +60,7 @@ class UserFunction:
                 )
         if not (returned[0] if isinstance(returned, tuple) else returned).requires_grad:
             raise ValueError(NO_GRAPH)
-        self.layout = Layout([*start.values()], self.rows.batch)
+        self.layout = UnknownsLayout([*start.values()], self.rows.batch)
         self.bounds = self.layout.limits([*map(bounds.get, start)])  # with their graph
         self.low, self.high = (side.detach() for side in self.bounds)
         self.scales = self.layout.scales(self.high - self.low)

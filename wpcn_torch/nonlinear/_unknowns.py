@@ -115,7 +115,7 @@ def named_bounds(bounds: Any, start: dict[Any, Tensor]) -> dict[Any, list[Tensor
 
 
 @dataclass
-class Layout:
+class UnknownsLayout:
     """Tensors of these shapes and dtypes, each with the `batch` shape in front."""
 
     like: Sequence[Tensor]
