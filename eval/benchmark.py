@@ -59,7 +59,12 @@ AGAINST = [
     (16, 8, 1024, 2, "solve and backward", {"output": "receivers"}),
     (6, 4, 4096, 2, "solve", {"method": "learned"}),
     (64, 32, 128, 1, "solve", {"method": "learned"}),
-    (6, 4, 4, 1, "solve", {"method": "alternating"}),
+    (6, 4, 64, 1, "solve", {"method": "alternating"}),
+    (6, 4, 64, 1, "solve and backward", {"method": "alternating"}),
+    (6, 4, 64, 1, "DownlinkLayer and backward", {"output": "covariance"}),
+    (16, 8, 8, 1, "solve", {"method": "alternating"}),
+    (16, 8, 8, 1, "solve and backward", {"method": "alternating"}),
+    (16, 8, 4, 1, "DownlinkLayer and backward", {"output": "covariance"}),
 ]
 
 
@@ -113,13 +118,16 @@ def ms(seconds):
 def call_on(batches, what="solve", method="optimal", output="rate", **fields):
     """A function that runs on each of the `batches` in turn, and returns the last one's rates."""
     system = wpcn.System(**fields)
-    uplink = wpcn.UplinkLayer(system)
+    uplink, downlink = wpcn.UplinkLayer(system), wpcn.DownlinkLayer(system)
 
     def call():
         for h in batches:
             h = h.detach().requires_grad_("backward" in what)
             if "Uplink" in what:
                 found = uplink(h, beams=h.detach(), tau=0.5)
+            elif "Downlink" in what:
+                zero_forcing = torch.linalg.pinv(h.detach()).mH
+                found = downlink(h, receivers=zero_forcing, tau=0.5)
             else:
                 found = wpcn.solve(h, None, system, method)
             if h.requires_grad:
@@ -165,17 +173,17 @@ def calls(rounds, quick):
 
 def peers(rounds, quick):
     heading("Case", "Ours, a sample (ms)", "Peer (ms)", "Speed-up")
-    few = channels(6, 4, 2 if quick else 32)
-    alternating = call_on([few], method="alternating")
-    ours, theirs = race(
-        rounds, ours=alternating, theirs=by_cvxpy(PapersWay(6, 4), few, alternating())
-    )
-    row(
-        "`alternating` at 6x4, and the paper's way",
-        ms(ours / len(few)),
-        ms(theirs / len(few)),
-        f"{theirs / ours:.1f}",
-    )
+    for antennas, users, count in [(6, 4, 2)] if quick else [(6, 4, 64), (16, 8, 16)]:
+        few = channels(antennas, users, count)
+        alternating = call_on([few], method="alternating")
+        plain = by_cvxpy(PapersWay(antennas, users), few, alternating())
+        ours, theirs = race(rounds, ours=alternating, theirs=plain)
+        row(
+            f"`alternating` at {antennas}x{users}, and the paper's way",
+            ms(ours / count),
+            ms(theirs / count),
+            f"{theirs / ours:.1f}",
+        )
     for antennas, users, count, their_count in [(16, 8, 1024, 256), (64, 32, 128, 2)] * (
         HAS_MOREAU and not quick
     ):

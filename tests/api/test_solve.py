@@ -2,9 +2,10 @@
 
 import math
 
-import diffcp
+import clarabel
 import numpy as np
 import pytest
+import scs
 import torch
 from helpers import CASES, FIELDS, assert_honest, close, draw, python, seeded
 from hypothesis import given
@@ -201,28 +202,27 @@ def test_the_optimum_has_the_problems_symmetries_and_beats_the_rest(
         assert (other.rate <= best.upper_bound).all()
 
 
-@pytest.mark.parametrize("fault", ["raises", "returns a poor point"])
-def test_a_failure_of_diffcp_shows_in_one_status(monkeypatch, fault):
-    h, real = channels_for("", 3), diffcp.solve_only_batch
+@pytest.mark.parametrize("fault", ["fails", "returns a poor point"])
+def test_a_failure_of_the_cone_solvers_shows_in_one_status(monkeypatch, fault):
+    h, real_clarabel, real_scs = channels_for("", 3), clarabel.DefaultSolver, scs.solve
     expected = wpcn.solve(h, tau=0.5).rate
-    # The third network's programs are the only ones with a constant this large.
+    # The third sample's programs are the only ones with a constant this large.
     h[2, :, 0] *= 1e6
 
-    def fragile(matrices, constants, *rest, **options):
-        cursed = [np.abs(constant).max() > 22 for constant in constants]
-        if fault == "raises" and any(cursed):
-            raise diffcp.SolverError("Solver returned status Failure")
-        good = real(matrices, constants, *rest, **options)
-        if not any(cursed):
-            return good
-        hasty = {"max_iter": 2} if options["solve_method"] == "Clarabel" else {"max_iters": 2}
-        poor = real(matrices, constants, *rest, **options | hasty)
-        return [
-            [b if bad else a for a, b, bad in zip(*pair, cursed, strict=True)]
-            for pair in zip(good, poor, strict=True)
-        ]
+    def fragile_clarabel(*given):
+        if np.abs(given[3]).max() > 22:
+            given[-1].max_iter = 2
+        return real_clarabel(*given)
 
-    monkeypatch.setattr(diffcp, "solve_only_batch", fragile)
+    def fragile_scs(data, cones, **options):
+        if np.abs(data["b"]).max() <= 22:
+            return real_scs(data, cones, **options)
+        found = real_scs(data, cones, **options | {"max_iters": 2})
+        found["info"]["status_val"] = scs.FAILED if fault == "fails" else scs.SOLVED
+        return found
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", fragile_clarabel)
+    monkeypatch.setattr(scs, "solve", fragile_scs)
     found = wpcn.solve(h, method="alternating", tau=0.5)
     assert found.status_names() == ["ok", "ok", "solver_failed"]
     close(found.rate[:2], expected[:2], 1e-6)
@@ -263,7 +263,7 @@ def test_no_command_forms_the_covariance(cli, no_covariance):
 
 @pytest.mark.parametrize("method", ["optimal", "zf-separate", "learned"])
 def test_nothing_grows_with_the_square_of_the_antennas(method):
-    h = draw(3, 1024, 2)[0].requires_grad_()
+    h = draw(8, 1024, 2)[0].requires_grad_()  # enough samples to outweigh LAPACK's one workspace
     with torch.profiler.profile(profile_memory=True) as profile:
         found = wpcn.solve(h, method=method)
         (found.powers.sum() + found.beams.abs().sum()).backward()

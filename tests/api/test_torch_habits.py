@@ -1,20 +1,24 @@
 """Ordinary PyTorch habits give the right result, or a clear refusal."""
 
+import copy
 import math
 import signal
+import sys
 import threading
 import warnings
 from pathlib import Path
 
+import clarabel
 import cvxpylayers.torch
 import diffcp
 import pytest
 import scs
+import threadpoolctl
 import torch
 from helpers import close, draw, python
 
 import wpcn_torch as wpcn
-from wpcn_torch.solvers.alternating import _cone
+from wpcn_torch.solvers.alternating import _cone_program
 
 H = wpcn.paper_channel()
 # The newest torch has no tracer.
@@ -128,16 +132,15 @@ def test_loading_a_predictor_leaves_the_global_generator_alone(tmp_path):
     assert torch.equal(*states)
 
 
-def test_the_back_end_is_named(monkeypatch):
-    real, named = cvxpylayers.torch.CvxpyLayer, []
+def test_the_downlink_step_is_a_cvxpy_layer(monkeypatch):
+    real, calls = cvxpylayers.torch.CvxpyLayer.forward, []
     monkeypatch.setattr(
-        cvxpylayers.torch,
-        "CvxpyLayer",
-        lambda *given, **options: named.append(options.get("solver")) or real(*given, **options),
+        cvxpylayers.torch.CvxpyLayer,
+        "forward",
+        lambda *given, **options: calls.append(given[0]) or real(*given, **options),
     )
-    _cone._layer.cache_clear()
-    assert wpcn.solve(H[:2, :2], method="alternating", tau=0.5).ok
-    assert named == ["DIFFCP"]
+    assert wpcn.solve(H, method="alternating", tau=0.5).ok
+    assert len(calls) > 1
 
 
 def with_scs_status(monkeypatch, status):
@@ -145,7 +148,7 @@ def with_scs_status(monkeypatch, status):
 
     def solve(*given, **options):
         result = real(*given, **options)
-        result["info"]["status"] = status
+        result["info"]["status_val"] = status
         return result
 
     monkeypatch.setattr(scs, "solve", solve)
@@ -153,7 +156,7 @@ def with_scs_status(monkeypatch, status):
 
 def test_a_ctrl_c_that_scs_took_is_raised(monkeypatch):
     rate = wpcn.solve(H.clone().requires_grad_(), method="alternating", tau=0.5).rate
-    with_scs_status(monkeypatch, "interrupted")
+    with_scs_status(monkeypatch, scs.SIGINT)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -167,39 +170,38 @@ def test_a_ctrl_c_that_scs_took_is_raised(monkeypatch):
 def test_an_inaccurate_scs_solution_gives_no_gradient(monkeypatch):
     h = H.clone().requires_grad_()
     rate = wpcn.solve(h, method="alternating", tau=0.5).rate
-    with_scs_status(monkeypatch, "Solved/Inaccurate")
+    with_scs_status(monkeypatch, scs.SOLVED_INACCURATE)
     with pytest.warns(RuntimeWarning, match="no trustworthy gradient"):
         rate.backward()
     assert not h.grad.any()
 
 
 def test_scs_takes_over_where_clarabel_stalls(monkeypatch):
-    real = diffcp.solve_only_batch
+    real = clarabel.DefaultSolver
 
-    def stalling(*given, **options):
-        return real(
-            *given, **options | ({"max_iter": 2} if options["solve_method"] == "Clarabel" else {})
-        )
+    def stalling(*given):
+        given[-1].max_iter = 2
+        return real(*given)
 
-    monkeypatch.setattr(diffcp, "solve_only_batch", stalling)
+    monkeypatch.setattr(clarabel, "DefaultSolver", stalling)
     found = wpcn.solve(H, method="alternating", tau=0.5)
     assert found.ok
     close(found.rate, wpcn.solve(H, tau=0.5).rate, 1e-6)
 
 
 def test_a_covariance_just_outside_the_cone_is_solved_again(monkeypatch):
-    real = _cone.call
+    real = cvxpylayers.torch.CvxpyLayer.forward
 
-    def outside(layer, parameters, size, settings):
-        packed, multipliers = real(layer, parameters, size, settings)
-        if settings is _cone.ATTEMPTS[0]:
+    def outside(*given, solver_args):
+        packed, multipliers = real(*given, solver_args=solver_args)
+        if solver_args is _cone_program.ATTEMPTS[0]:
             covariance = torch.complex(packed + packed.mT, packed - packed.mT) / 2
             unused = torch.linalg.eigh(covariance)[1][..., :2]
             residue = (unused * torch.tensor([4e-6, -4e-6])) @ unused.mH
             packed = packed + residue.real + residue.imag
         return packed, multipliers
 
-    monkeypatch.setattr(_cone, "call", outside)
+    monkeypatch.setattr(cvxpylayers.torch.CvxpyLayer, "forward", outside)
     with warnings.catch_warnings(action="ignore"):
         system = wpcn.System(0.4, harvester=wpcn.LogisticHarvester(0.02, 6400, 0.003))
     h = draw(1, 8, 3, distances=0.8)[0]
@@ -208,16 +210,85 @@ def test_a_covariance_just_outside_the_cone_is_solved_again(monkeypatch):
     close(found.rate, wpcn.solve(h, None, system, tau=0.5).rate, 2e-6)
 
 
-def test_the_search_over_tau_takes_few_cone_programs(monkeypatch):
-    real, programs = diffcp.solve_only_batch, []
+@pytest.mark.parametrize("circuit_energy", [0, 1e-5])
+def test_the_search_over_tau_takes_few_cone_programs(monkeypatch, circuit_energy):
+    real, programs = clarabel.DefaultSolver, []
     monkeypatch.setattr(
-        diffcp,
-        "solve_only_batch",
-        lambda *given, **options: programs.extend(given[0]) or real(*given, **options),
+        clarabel, "DefaultSolver", lambda *given: programs.append(1) or real(*given)
     )
-    h, _ = draw(8)
-    close(wpcn.solve(h, method="alternating").rate, wpcn.solve(h).rate, 1e-6)
-    assert len(programs) <= 40 * len(h)
+    # Under circuit energy, sample 5 has so little to spare that the first upper bound is useless.
+    h = wpcn.Scenario().draw(32, torch.Generator().manual_seed(1))[0][:8]
+    system = wpcn.System(circuit_energy=circuit_energy)
+    close(wpcn.solve(h, None, system, "alternating").rate, wpcn.solve(h, None, system).rate, 1e-6)
+    assert len(h) < len(programs) <= 20 * len(h)
+
+
+def test_cone_programs_run_on_torchs_threads_with_the_same_results(monkeypatch):
+    real, used, results = clarabel.DefaultSolver, set(), []
+    monkeypatch.setattr(
+        clarabel,
+        "DefaultSolver",
+        lambda *given: used.add(threading.current_thread().name) or real(*given),
+    )
+    pools, before = threadpoolctl.threadpool_info(), torch.get_num_threads()
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            h = draw(12)[0].requires_grad_()
+            found = wpcn.solve(h, method="alternating")
+            found.rate.sum().backward()
+            results.append((found.rate, found.beams, found.history, h.grad))
+            assert len(used) == threads
+    finally:
+        torch.set_num_threads(before)
+    assert all(map(torch.equal, *results))
+    blas = [
+        [pool for pool in info if pool["user_api"] == "blas"]
+        for info in (pools, threadpoolctl.threadpool_info())
+    ]
+    assert blas[0] == blas[1]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a process cannot send itself a Ctrl-C")
+def test_ctrl_c_stops_a_batch_of_cone_programs_and_works_again_afterwards():
+    code = (
+        "import os, signal, threading, time, torch, wpcn_torch as w\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); torch.set_num_threads(2)\n"
+        "h = w.Scenario().draw(10**4, torch.Generator())[0]\n"
+        "layer = lambda h: w.DownlinkLayer()(h, receivers=h, tau=0.5)\n"
+        "layer(h[:4])\n"
+        "for delay in (0.05, 0.2, 0.3, 0.4, 0.5):\n"
+        "    threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()\n"
+        "    try: layer(h) if delay < 0.5 else time.sleep(60)\n"
+        "    except KeyboardInterrupt: print('stopped')"
+    )
+    assert python("-c", code).stdout.count("stopped") == 5
+
+
+def test_a_solver_layer_draws_from_its_generator():
+    layer = wpcn.SolverLayer(method="zf-random", generator=torch.Generator().manual_seed(3))
+    generator = torch.Generator().manual_seed(3)
+    for _ in range(2):
+        expected = wpcn.solve(H, method="zf-random", generator=generator)
+        assert torch.equal(layer(H).beams, expected.beams)
+    assert torch.equal(copy.deepcopy(layer)(H).beams, layer(H).beams)
+    with pytest.raises(ValueError, match="generator does not apply to 'optimal'"):
+        wpcn.SolverLayer(generator=generator)
+
+
+@pytest.mark.parametrize(
+    ("fields", "advice"),
+    [
+        ({"rate_weights": [1, 2, 1, 2]}, "optimal"),
+        ({"peak_power": 1e-3}, "optimal"),
+        ({"objective": "sum"}, "local-sdma"),
+    ],
+)
+def test_the_downlink_layer_recommends_the_best_method_that_applies(fields, advice):
+    system = wpcn.System(**fields)
+    with pytest.raises(ValueError, match=f"DownlinkLayer does not .* use the method '{advice}'"):
+        wpcn.DownlinkLayer(system)(H, receivers=H, tau=0.5)
+    assert wpcn.solve(H, None, system, advice).ok
 
 
 def test_two_threads_leave_no_warning_filter_behind():

@@ -54,7 +54,8 @@ def test_a_method_honours_a_limit_or_names_the_local_one(method, limit):
         assert_honest(wpcn.solve(H, None, system, method), H)
         return
     access = method if method in ("tdma", "noma") else "sdma"
-    with pytest.raises(ValueError, match=f"{name}.*local-{access}"):
+    advice = "optimal" if (method, name) == ("alternating", "peak_power") else f"local-{access}"
+    with pytest.raises(ValueError, match=f"{name}.*{advice}"):
         wpcn.solve(H, None, system, method)
 
 

@@ -49,6 +49,16 @@ def test_every_example_has_a_test():
     assert [name for name in EXAMPLES if f'"{name}"' not in text] == []
 
 
+def test_the_plain_algorithm_1(run):
+    study = run("algorithm_1", SAMPLES=3)
+    h = study.h.detach().requires_grad_()
+    expected = wpcn.solve(h, method="alternating", tau=study.TAU).rate
+    close(study.rates[-1], expected, 1e-6)
+    assert (study.rates[-1] > 1.1 * study.rates[0]).all()
+    (gradient,) = torch.autograd.grad(expected.sum(), h)
+    assert ((study.h.grad - gradient).norm(dim=(1, 2)) < 1e-3 * gradient.norm(dim=(1, 2))).all()
+
+
 def test_swipt(run):
     study = run("swipt", SAMPLES=2, FLOORS_DB=(10, 35))
     unit = study.HARVEST_FLOOR / study.EFFICIENCY  # of received power

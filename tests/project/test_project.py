@@ -196,6 +196,17 @@ def test_the_scripts_use_only_the_public_names():
         assert set(re.findall(r"\bwpcn\.(\w+)", text)) <= set(wpcn.__all__)
 
 
+def test_the_papers_equations_point_at_real_functions():
+    rows = re.findall(
+        r"\| \(\d.* \| (`.*`) \| `(.*\.py)` \|", (ROOT / "docs/paper.md").read_text("utf-8")
+    )
+    assert len(rows) > 10
+    for names, path in rows:
+        source = (ROOT / "wpcn_torch" / path).read_text("utf-8")
+        for name in re.findall(r"\w+", names):
+            assert re.search(rf"^(def|class) {name}\(", source, re.MULTILINE), name
+
+
 def test_no_two_classes_of_the_solvers_share_a_name():
     names = Counter(
         node.name

@@ -13,7 +13,7 @@ from ..model._problem import Array, Problem, as_matrix, attach, make_problem
 from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System, flat_fields, system_from
 from ..model._values import Given
-from ..solvers.alternating._downlink import Downlink
+from ..solvers.alternating._methods import Downlink
 from ..solvers.engine._driver import run
 from ..solvers.uplink._given_beams import GivenBeams, uplink_under
 from ..solvers.uplink._given_downlink import uplink_for
@@ -70,6 +70,8 @@ class SolverLayer(_SystemLayer):
         tol: The relative gap at which an iterative method stops, from 1e-9 to 0.1.
         max_iterations: The limit on each iterative stage.
         start: The first beam of `alternating`: "weighted" or "equal".
+        generator: The source of a method's random draws. The layer keeps it, so each call draws
+            afresh.
         channel_error: For `learned` and `sample-average`, the relative error power of the channel
             estimates, like 0.1 or "-10 dB".
         restarts: How many starting points a local method tries.
@@ -93,6 +95,7 @@ class SolverLayer(_SystemLayer):
         tol: float | None = None,
         max_iterations: int | None = None,
         start: str | None = None,
+        generator: torch.Generator | None = None,
         channel_error: Given | None = None,
         restarts: int | None = None,
     ) -> None:
@@ -103,6 +106,7 @@ class SolverLayer(_SystemLayer):
             tol=tol,
             max_iterations=max_iterations,
             start=start,
+            generator=generator,
             channel_error=channel_error,
             restarts=restarts,
         )

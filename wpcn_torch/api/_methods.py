@@ -23,7 +23,7 @@ _CONCAVE = "solvers.tdma_noma._tdma_noma"
 LISTINGS = {
     "optimal": Listing("solvers.optimal._optimal:Optimal", _ITERATIVE, ("#000000", "-", "o")),
     "alternating": Listing(
-        "solvers.alternating._alternating:Alternating",
+        "solvers.alternating._methods:Alternating",
         (*_ITERATIVE, "start"),
         ("#56B4E9", (0, (5, 1, 1, 1, 1, 1)), "P"),
         is_slow=True,
