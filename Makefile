@@ -47,6 +47,7 @@ build/uv/bin/uv:
 # EXAMPLES=0 builds the site without running the gallery, and so without its figures.
 EXAMPLES ?= 1
 docs: .venv/installed
+	rm -rf docs/examples/*/runs # or the small paper would resume from an earlier build
 	$(BIN)/sphinx-build --fail-on-warning -D plot_gallery=$(EXAMPLES) docs build/docs
 
 bench: .venv/installed

@@ -162,3 +162,11 @@ class Trap:
 
     def __reduce__(self):
         return self.path.touch, ()
+
+
+def assert_shows_figures(study):
+    """The script's `plt.show()` has figures, and each has data and a labelled axis."""
+    assert study.shown
+    for figure in study.shown:
+        assert any(panel.has_data() for panel in figure.axes)
+        assert any(panel.get_xlabel() or panel.get_ylabel() for panel in figure.axes)

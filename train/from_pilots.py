@@ -95,6 +95,8 @@ print(f"At {TRAINED_MW} mW, fine-tuning gains {gains.mean():.1%} ± {margin:.1%}
 # ``optimal-on-truth`` is an upper bound that no estimate reaches. The predictors were trained at
 # one power of the pilots, and lose at high ones. The pilots' own time and energy are not charged.
 
-figure = sweep.plot()
-figure.axes[0].set_xscale("log")
+plt.rc("font", size=8)
+figure, panel = plt.subplots(figsize=(3.5, 3.2), layout="constrained")
+sweep.plot(panel)
+panel.set_xscale("log")
 plt.show()

@@ -98,7 +98,6 @@ BAD_CALLS = {
     "shows one sample, not 2": lambda: wpcn.plot_solution(best(H.expand(2, 6, 4))),
     "angles has 1 values": lambda: wpcn.plot_solution(best(), [0.0]),
     "beams are zero": lambda: wpcn.plot_power_map([0.0], [[0, 0]], [[1, 1]], "1 GHz"),
-    "or give a number": lambda: wpcn.method_style("mine"),
     "is complex already": lambda: wpcn.load_channels(H[:2], axes="complex,user"),
 }
 BAD_COMMANDS = {

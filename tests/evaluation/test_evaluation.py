@@ -91,6 +91,7 @@ def test_sweeps(cli, tmp_path, parameter):
     assert (high > low) == (parameter in ("antennas", "power"))
     assert {path.name for path in (tmp_path / "e").glob("sweep*")} == {
         "sweep.csv",
+        "sweep.mat",
         "sweep.md",
         "sweep.tex",
         *(f"sweep{gap}.{kind}" for gap in ("", "_gap") for kind in ("png", "pdf")),

@@ -9,7 +9,7 @@ import peers
 import pytest
 import torch
 from gallery import EXAMPLES, run_example
-from helpers import close, field_file
+from helpers import assert_shows_figures, close, field_file
 from scipy.io import loadmat
 from scipy.optimize import minimize_scalar
 
@@ -19,11 +19,12 @@ SNR = wpcn.System().efficiency / wpcn.System().noise
 
 
 @pytest.fixture(params=["small", pytest.param("whole", marks=pytest.mark.slow)])
-def run(request):
+def run(request, tmp_path, monkeypatch):
     def at_its_size(name, **small):
+        monkeypatch.chdir(tmp_path)
         study = run_example(name, **(small if request.param == "small" else {}))
         study.is_whole = request.param == "whole"
-        assert all(panel.get_xlabel() for panel in study.figure.axes[:1])
+        assert_shows_figures(study)
         return study
 
     return at_its_size
@@ -57,6 +58,18 @@ def test_the_plain_algorithm_1(run):
     assert (study.rates[-1] > 1.1 * study.rates[0]).all()
     (gradient,) = torch.autograd.grad(expected.sum(), h)
     assert ((study.h.grad - gradient).norm(dim=(1, 2)) < 1e-3 * gradient.norm(dim=(1, 2))).all()
+
+
+def test_the_small_paper(run):
+    study = run("small_paper", SAMPLES=8, POWERS_DBM=(20, 30), ELEMENTS=(8, 32))
+    rates = study.by_power.rates[30]
+    assert all(torch.equal(rates[name], study.by_size.rates[32][name]) for name in rates)
+    assert (rates["Proposed"] > rates["Random RIS"]).all()
+    assert (rates["No RIS"] >= rates["No RIS, ZF"] * (1 - 1e-6)).all()
+    close(study.history[0], rates["Random RIS"].mean(), 1e-9)
+    assert len(study.shown) == len([*study.OUT.glob("*.pdf")]) == 4
+    assert f"{rates['Proposed'].mean():#.4g}" in (study.OUT / "table.tex").read_text("utf-8")
+    assert len(EXAMPLES["small_paper"].read_text("utf-8").splitlines()) < 80
 
 
 def test_swipt(run):

@@ -8,7 +8,7 @@ import peers
 import pytest
 import torch
 from gallery import LESSONS, run_example
-from helpers import ROOT, close
+from helpers import ROOT, assert_shows_figures, close
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import wpcn_torch as wpcn
@@ -23,6 +23,7 @@ def run(request, tmp_path, monkeypatch, capsys):
         assert [path.name for path in tmp_path.iterdir()] == ["runs"]
         logs = capsys.readouterr().out.partition("tensorboard --logdir ")[2].split()[0]
         assert any(Path(logs).rglob("events.*"))
+        assert_shows_figures(study)
         return study
 
     return at_its_size

@@ -1,13 +1,14 @@
 """`wpcn eval`."""
 
 import json
+import os
 import sys
 from argparse import Namespace
 
 from ..evaluation._recipe import EvaluationRecipe
 from ..recipes._settings import load_settings
 from ..support._io import as_path
-from ._shared import fresh_folder, recipe_changes, say, source_of
+from ._shared import fresh_folder, recipe_changes, recipe_path, say, source_of
 
 
 def _named(checkpoints: list[str]) -> dict[str, str]:
@@ -34,9 +35,11 @@ def run(arguments: Namespace) -> None:
             if len(errors) == 1
             else {"sweep": {"parameter": "channel_error", "values": errors}}
         )
-    recipe = load_settings(EvaluationRecipe, arguments.recipe, changes, arguments.set)
+    recipe = load_settings(EvaluationRecipe, recipe_path(arguments), changes, arguments.set)
     out = arguments.out or fresh_folder("eval")
-    results = recipe.run(out, progress=True)
+    results = recipe.run(out, progress=True, resume=arguments.resume)
+    if int(os.environ.get("RANK", 0)):
+        return
     if arguments.json:
         print(json.dumps(results.summary, allow_nan=False))
     else:

@@ -177,6 +177,7 @@ def _eval(parser: argparse.ArgumentParser) -> None:
     splits = ("train", "validation", "test")
     parser.add_argument("--split", choices=splits, help="only this part of stored channels")
     add("--out", "DIR", "for tables, plots and logs (default: one under runs/)", path)
+    add("--resume", None, "run only the points that the sweep in --out lacks")
     add("--json", None, "print JSON and nothing else on stdout")
     add(
         "--channel-error",

@@ -98,6 +98,16 @@ def recipe_changes(arguments: Namespace, keys: Iterable[str]) -> dict[str, Any]:
     }
 
 
+def recipe_path(arguments: Namespace) -> Path | None:
+    """Return the recipe that was named. A resume without one takes that of its folder."""
+    if not arguments.resume:
+        return arguments.recipe
+    if arguments.out is None:
+        raise ValueError("--resume needs the run's folder as --out")
+    stored = arguments.out / "recipe.yaml"
+    return stored if arguments.recipe is None and stored.exists() else arguments.recipe
+
+
 def fresh_folder(name: str) -> Path:
     """The first of runs/NAME, runs/NAME-2, … that does not exist."""
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:

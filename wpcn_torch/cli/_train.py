@@ -9,6 +9,7 @@ from ..recipes._settings import load_settings
 from ._shared import (
     fresh_folder,
     recipe_changes,
+    recipe_path,
     report_a_full_disk_once,
     source_of,
     tensorboard_command,
@@ -17,18 +18,11 @@ from ._shared import (
 
 def run(arguments: Namespace) -> None:
     """Train, and say how the predictor did on the test channels."""
-    changes, path = (
-        recipe_changes(arguments, ("seed", "steps", "initial_weights", "channel_error", "observe")),
-        arguments.recipe,
-    )
+    keys = "seed", "steps", "initial_weights", "channel_error", "observe"
+    changes = recipe_changes(arguments, keys)
     if source := source_of(arguments):
         changes["sources"] = [source]
-    if arguments.resume:
-        if arguments.out is None:
-            raise ValueError("--resume needs the run's folder as --out")
-        if path is None and (arguments.out / "recipe.yaml").exists():
-            path = arguments.out / "recipe.yaml"
-    recipe = load_settings(Recipe, path, changes, arguments.set)
+    recipe = load_settings(Recipe, recipe_path(arguments), changes, arguments.set)
     out = arguments.out or fresh_folder("train")
     # Only now, so that a slip in the recipe is reported without waiting for Lightning.
     from ..training._run_folder import LOG_FOLDER, METRICS_FILE

@@ -18,7 +18,7 @@ from ..model._problem import Array, as_tensor, make_problem
 from ..model._solution import Solution
 from ..model._system import DEFAULT_SYSTEM, System, index_system
 from ..networks._predictor import Predictor
-from ..plots._style import ON_TRUTH, method_style
+from ..plots._style import ON_TRUTH
 from ..recipes._source import as_error
 from ..support._errors import Unsupported, users_line, warn_user
 from ..support._printing import progress_bar
@@ -291,9 +291,7 @@ def compare(
     reports, curves = {name: Report(name=name, skipped=skipped.get(name)) for name in runs}, {}
     for name, measurement in found.items():
         reports[name], share = _report(name, measurement, best, reference_rate)
-        owner = name.removesuffix(ON_TRUTH) if name not in own else name
-        style = method_style([*own].index(owner) if owner in own else name)
-        curves[name] = Curve(share, measurement.first_beams, style)
+        curves[name] = Curve(share, measurement.first_beams)
     reasons = {name: why_it_failed(measurement) for name, measurement in found.items()}
     count, antennas, users = samples.seen[0].shape
     return Comparison(

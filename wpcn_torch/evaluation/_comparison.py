@@ -4,7 +4,7 @@ import math
 import os
 import platform
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,9 +14,19 @@ from ..model._system import System, format_version
 from ..support._io import PathLike, as_path, format_tag, refuse_used_folder, write_json, write_text
 from ..support._printing import aligned
 from . import _tables
-from ._report import Curve, Report, figures_of
+from ._markup import markdown_text
+from ._report import (
+    BETTER_UPLINK,
+    OWN_CHANNELS,
+    Curve,
+    Report,
+    Results,
+    figures_of,
+    footnotes,
+    methods_in,
+)
 
-_OWN_CHANNELS, _BETTER_UPLINK = " (*)", " (+)"  # marks after a name in a table
+_SIZES = "samples", "antennas", "users", "unservable"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,6 +73,8 @@ class Comparison:
     _better_uplinks: tuple[str, ...] = field(default=(), repr=False)
     # Each method that failed on every sample, and why.
     _failures: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    # That made it, if not this one.
+    _machine: dict[str, Any] | None = field(default=None, repr=False)
 
     def _shares_of(self) -> str:
         return self._reference or next(iter(self._curves))  # an earlier release kept no name
@@ -93,9 +105,14 @@ class Comparison:
         if self.unservable:
             who = "The reference fails on" if self._is_chosen else "No method can serve"
             text += f" {who} {self.unservable}: they count as rate 0, and have no percentage."
-        others = self._curves.keys() & {"tdma", "noma", "local-tdma", "local-noma"}
+        others = {*methods_in([self._results()])} & {"tdma", "noma", "local-tdma", "local-noma"}
         if self.system.objective == "min" and others and not (self._is_local() or self._is_chosen):
             text += " Percentages are of SDMA's optimum, which TDMA and NOMA can beat."
+        results = self._results()
+        if failed := [
+            n + results.failure_count(n) for n in self.reports if results.own_failures(n)
+        ]:
+            text += f" Failed samples count as rate 0: {', '.join(failed)}."
         text += "".join(f" {note}" for note in self._notes())
         return text + "".join(
             f" {name} fails on every sample: {why}." for name, why in self._failures
@@ -107,25 +124,24 @@ class Comparison:
             "Uplinks are scored as decided, with powers capped at the true budgets.": (
                 self.keep_uplink
             ),
-            f"A method marked{_OWN_CHANNELS} is scored on channels that it returned, which we "
+            f"A method marked{OWN_CHANNELS} is scored on channels that it returned, which we "
             "cannot check.": self._own_channels,
-            f"A method marked{_BETTER_UPLINK} is scored with a better uplink than its own; "
+            f"A method marked{BETTER_UPLINK} is scored with a better uplink than its own; "
             "keep_uplink scores its own.": self._better_uplinks,
         }
         return [note for note, applies in notes.items() if applies]
 
-    def _marks(self) -> dict[str, str]:
-        """What follows a method's name in a table, for those that `_notes` speaks of."""
-        marks = dict.fromkeys(self._own_channels, _OWN_CHANNELS)
-        return marks | dict.fromkeys(self._better_uplinks, _BETTER_UPLINK)
-
-    def _marked(self, marks: dict[str, str]) -> dict[str, Report]:
-        """The reports, under the names that a table shows."""
-        marked = [replace(r, name=name + marks.get(name, "")) for name, r in self.reports.items()]
-        return {report.name: report for report in marked}
+    def _results(self) -> Results:
+        marks = dict.fromkeys(self._own_channels, OWN_CHANNELS)
+        marks |= dict.fromkeys(self._better_uplinks, BETTER_UPLINK)
+        # Another method may serve what a chosen reference fails on, or do so on its own channels.
+        unservable = 0 if self._is_chosen or self._own_channels else self.unservable
+        return Results(self.reports, dict.fromkeys(self.reports, self.samples), unservable, marks)
 
     def _rows(self) -> _tables.Rows:
-        return _tables.report_rows([*self._marked(self._marks()).values()])
+        marks = self._results().marks
+        marked = [replace(r, name=name + marks.get(name, "")) for name, r in self.reports.items()]
+        return _tables.report_rows(marked)
 
     def __str__(self) -> str:
         return f"{self._caption()}\n{aligned(self._rows())}"
@@ -138,19 +154,15 @@ class Comparison:
 
     def to_markdown(self) -> str:
         """Return the caption and the table in Markdown."""
-        return (
-            f"{_tables.markdown_text(self._caption())}\n\n{_tables.markdown_table(self._rows())}\n"
-        )
+        return f"{markdown_text(self._caption())}\n\n{_tables.markdown_table(self._rows())}\n"
 
     def to_latex(self) -> str:
         """Return the table as a LaTeX `tabular` that needs no package."""
-        return f"% {self._caption()}\n{_tables.latex_table(self._rows())}\n"
+        return _tables.latex_table(self._caption(), self._rows(), footnotes([self._results()]))
 
     def to_dict(self) -> dict[str, Any]:
         """Return every number, with the format's version and the machine, ready for strict JSON."""
-        sizes = {
-            name: getattr(self, name) for name in ("samples", "antennas", "users", "unservable")
-        }
+        sizes = {name: getattr(self, name) for name in _SIZES}
         error = {} if self.channel_error is None else {"channel_error": self.channel_error}
         newer: dict[str, Any] = {"given": self.given} if error and self.given == "truth" else {}
         if self._beacon not in (None, self.antennas):
@@ -168,7 +180,7 @@ class Comparison:
         if self.keep_uplink or self._better_uplinks:
             version = 7
             newer |= {"keep_uplink": self.keep_uplink, "better_uplinks": [*self._better_uplinks]}
-        machine = {
+        machine = self._machine or {
             "platform": platform.machine(),
             "cores": os.cpu_count(),
             "torch": str(torch.__version__),
@@ -183,6 +195,46 @@ class Comparison:
             "reports": [figures_of(report) for report in self.reports.values()],
         }
 
+    def _as_stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Split the whole comparison into JSON and tensors."""
+        tensors = {f"rates/{n}": r.rates for n, r in self.reports.items() if r.rates is not None}
+        for name, curve in self._curves.items():
+            beams = torch.view_as_real(curve.beams.resolve_conj())
+            tensors |= {f"share/{name}": curve.share, f"beams/{name}": beams}
+        if self._angles is not None:
+            tensors["angles"] = self._angles
+        return self.to_dict() | {"given": self.given, "reasons": self._failures}, tensors
+
+    @classmethod
+    def _from_stored(cls, content: dict[str, Any], tensors: dict[str, Tensor]) -> Self:
+        """Undo `_as_stored`. It also takes the `to_dict` of any release, with no tensors."""
+        reports = {}
+        for figures in content["reports"]:
+            unlisted = {} if figures["skipped"] else {"not_converged": 0}
+            rates = tensors.get(f"rates/{figures['name']}")
+            reports[figures["name"]] = Report(**unlisted | figures, rates=rates)
+        usual, options = next(iter(reports)), ("channel_error", "given", "observe", "keep_uplink")
+        return cls(
+            reports=reports,
+            system=System(**content["system"]),
+            **{name: content[name] for name in (*_SIZES, *options) if name in content},
+            _beacon=content.get("beacon_antennas"),
+            _curves={
+                name: Curve(
+                    tensors[f"share/{name}"], torch.view_as_complex(tensors[f"beams/{name}"])
+                )
+                for name in reports
+                if f"share/{name}" in tensors
+            },
+            _angles=tensors.get("angles"),
+            _reference=content.get("shares_of", usual),
+            _is_chosen=content.get("shares_of", usual) != usual,
+            _own_channels=tuple(content.get("own_channels", ())),
+            _better_uplinks=tuple(content.get("better_uplinks", ())),
+            _failures=tuple(map(tuple, content.get("reasons", ()))),
+            _machine=content["machine"],
+        )
+
     def save(self, folder: PathLike) -> None:
         """Write the results as JSON, Markdown, LaTeX, plots and TensorBoard logs.
 
@@ -194,7 +246,7 @@ class Comparison:
         """
         from torch.utils.tensorboard import SummaryWriter
 
-        from ..plots._figures import as_card
+        from ..plots._batch_saving import save_with_card
         from . import _plots
 
         folder = as_path(folder)
@@ -205,9 +257,9 @@ class Comparison:
         with SummaryWriter(str(folder / "tensorboard")) as writer:
             writer.add_text("eval/table", self.to_markdown())
             for name, figure in _plots.comparison_figures(
-                self.reports, self._curves, self._angles, self._shares_of()
+                self._results(), self._curves, self._angles, self._shares_of()
             ).items():
-                _plots.save_both(figure, folder / name)
+                card = save_with_card(figure, folder / name)
                 # TensorBoard sorts its sections by name, and every method is in this figure.
                 section = "1_comparison" if name == "rates" else "eval"
-                writer.add_figure(f"{section}/{name}", as_card(figure), close=False)
+                writer.add_image(f"{section}/{name}", card, dataformats="HWC")

@@ -1,47 +1,48 @@
-"""The figures of a comparison and of a sweep."""
+"""The figures of a comparison."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 from torch import Tensor
 
 from ..plots._figures import THIN, column_figure, finish, plain, save_figure
 from ..plots._patterns import beam_pattern_figure
-from ..plots._style import ON_TRUTH
-from ._report import Curve, Report
-from ._tables import as_text
+from ..plots._style import ON_TRUTH, styles_of
+from ._report import Curve, Results, footnotes, methods_in
 
-_LEAST_GAP = 1e-5
+LEAST_GAP = 1e-5
 _WIDE = 30  # rates that span more than this factor get a logarithmic axis
-_DODGE = 0.008  # of the axis, between the error bars of neighbouring methods
 
 
 def save_both(figure: Figure, stem: Path) -> None:
-    """Write `stem.png` and `stem.pdf`."""
+    """Write `stem.png` and `stem.pdf`, in a folder that the caller has claimed."""
     for kind in ("png", "pdf"):
-        save_figure(figure, stem.with_suffix(f".{kind}"))
+        save_figure(figure, stem.with_suffix(f".{kind}"), overwrite=True)
 
 
-def _plain_numbers(axis: Axis) -> None:
+def plain_numbers(axis: Axis) -> None:
     """Label a logarithmic axis with decimals, and also between the decades if it spans few."""
     axis.set_major_formatter("{x:g}")
     low, high = axis.get_view_interval()
-    between = "235" if high < 30 * low else ""
+    between = "23456789" if high < 3 * low else "235" if high < 30 * low else ""
+    if not between:
+        axis.set_minor_locator(NullLocator())  # dozens of ticks would take most of the drawing time
     axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in between else "")
 
 
-def _rivals(curves: dict[str, Curve], reference: str) -> dict[str, Curve]:
-    """Drop the reference from the curves, since it has no gap to itself."""
-    reference = reference + ON_TRUTH if reference + ON_TRUTH in curves else reference
-    return {name: curve for name, curve in curves.items() if name != reference}
+def rivals(names: Collection[str], reference: str) -> list[str]:
+    """Drop the reference from the methods, since it has no gap to itself."""
+    reference = reference + ON_TRUTH if reference + ON_TRUTH in names else reference
+    return [name for name in names if name != reference]
 
 
-def _best_rate(reference: str) -> str:
+def best_rate(reference: str) -> str:
     """What a label calls the reference's rate."""
     return (
         "the optimal rate"
@@ -50,117 +51,87 @@ def _best_rate(reference: str) -> str:
     )
 
 
-def _rate_distribution(reports: dict[str, Report], curves: dict[str, Curve]) -> Figure:
-    figure, (panel,) = column_figure("Distribution of the rate")
-    for place, (name, curve) in enumerate(curves.items()):
-        if (rates := reports[name].rates) is not None:
-            style: dict[str, Any] = {"markevery": (0.03 * place, 0.2)} | curve.style | THIN
-            panel.ecdf(rates.numpy(), label=plain(name), **style)
-    # A failure's rate of 0 lies off the axis, and lifts the start of its curve.
-    served = torch.cat(
-        [one.rates[one.rates > 0] for one in reports.values() if one.rates is not None]
+def write_notes(ax: Axes, notes: Iterable[str]) -> None:
+    """Add lines of text to the legend."""
+    for note in notes:
+        ax.plot([], [], linestyle="", label=note)
+
+
+def _legend_entry(results: Results, name: str, math: bool = False) -> str:
+    return plain(name + results.marks.get(name, "") + results.failure_count(name), math)
+
+
+def draw_rate_distribution(
+    ax: Axes, results: Results, names: Collection[str], math: bool, may_be_logarithmic: bool
+) -> None:
+    """Draw the empirical CDF of each method's rates."""
+    rates = results.rates()
+    for place, (name, style) in enumerate(styles_of(names).items()):
+        style = {"markevery": (0.03 * place, 0.2)} | style | THIN
+        ax.ecdf(rates[name].numpy(), label=_legend_entry(results, name, math), **style)
+    # A failure's rate of 0 lies off a logarithmic axis, and lifts the start of its curve.
+    served = torch.cat([rates[name][rates[name] != 0] for name in names])
+    if may_be_logarithmic and len(served) and served.max() > _WIDE * served.min() > 0:
+        ax.set(xscale="log", xlim=(float(served.min()) / 1.2, float(served.max()) * 1.2))
+        plain_numbers(ax.xaxis)
+    ax.set(xlabel="Rate (bit/s/Hz)", ylabel="Outage probability (CDF)")
+    notes = footnotes([results], names)
+    write_notes(
+        ax, (note.replace("Samples that", f"{results.unservable} samples that") for note in notes)
     )
-    if len(served) and served.max() > _WIDE * served.min():
-        panel.set(xscale="log", xlim=(float(served.min()) / 1.2, float(served.max()) * 1.2))
-    panel.set(xlabel="Rate (bit/s/Hz)", ylabel="Outage probability (CDF)")
-    return finish(figure)
 
 
-def _gap_distribution(curves: dict[str, Curve], reference: str) -> Figure:
+def _gap_distribution(results: Results, curves: dict[str, Curve], reference: str) -> Figure:
     figure, (panel,) = column_figure("Distribution of the gap")
     gaps = torch.logspace(-5, 0, 201, dtype=torch.float64, device="cpu")
-    for place, (name, curve) in enumerate(_rivals(curves, reference).items()):
-        if len(curve.share):
-            within = torch.searchsorted((1 - curve.share).sort().values, gaps, right=True)
-            style: dict[str, Any] = (
-                {"markevery": (4 * place, 25), "label": plain(name)} | curve.style | THIN
-            )
-            panel.plot(100 * gaps, 100 * within / len(curve.share), **style)
-    panel.set(xscale="log", xlim=(100 * _LEAST_GAP, 100), ylim=(-2, 102))
-    _plain_numbers(panel.xaxis)
-    panel.set(xlabel=f"Gap to {_best_rate(reference)} (%)", ylabel="Samples within that gap (%)")
+    styles = styles_of(curves)
+    for place, name in enumerate(rivals(curves, reference)):
+        if len(share := curves[name].share):
+            within = torch.searchsorted((1 - share).sort().values, gaps, right=True)
+            style: dict[str, Any] = {"markevery": (4 * place, 25)} | styles[name] | THIN
+            label = _legend_entry(results, name)
+            panel.plot(100 * gaps, 100 * within / len(share), label=label, **style)
+    panel.set(xscale="log", xlim=(100 * LEAST_GAP, 100), ylim=(-2, 102))
+    plain_numbers(panel.xaxis)
+    panel.set(xlabel=f"Gap to {best_rate(reference)} (%)", ylabel="Samples within that gap (%)")
+    write_notes(panel, footnotes([results]))
     return finish(figure)
 
 
-def _quality_against_time(
-    reports: dict[str, Report], curves: dict[str, Curve], reference: str
-) -> Figure:
+def _quality_against_time(results: Results, reference: str) -> Figure:
     figure, (panel,) = column_figure("Quality against time")
-    for name, curve in curves.items():
-        report = reports[name]
+    for name, style in styles_of(methods_in([results])).items():
+        report = results.reports[name]
         mean, tail, seconds = report.share_mean, report.share_p1, report.seconds_batched
         if mean is not None and tail is not None and seconds is not None:
-            style: dict[str, Any] = {"markevery": [1], "label": plain(name)} | curve.style | THIN
+            style = {"markevery": [1], "label": _legend_entry(results, name)} | style | THIN
             panel.plot([1e6 * seconds] * 2, [100 * tail, 100 * mean], **style)
     panel.set_xscale("log")
     panel.set_ylim(-3, max(105, panel.get_ylim()[1]))
-    _plain_numbers(panel.xaxis)
+    plain_numbers(panel.xaxis)
     panel.set(
         xlabel="Time per sample in a batch (µs)",
-        ylabel=f"Fraction of {_best_rate(reference)} (%),\nmean to 1st percentile",
+        ylabel=f"% of {best_rate(reference)},\nmean to 1st percentile",
     )
+    write_notes(panel, footnotes([results]))
     return finish(figure)
 
 
 def comparison_figures(
-    reports: dict[str, Report], curves: dict[str, Curve], angles: Tensor | None, reference: str
+    results: Results, curves: dict[str, Curve], angles: Tensor | None, reference: str
 ) -> dict[str, Figure]:
-    """The figures, by file name."""
-    aimed = {
-        name: (curve.beams[0], curve.style) for name, curve in curves.items() if name != "zf-random"
-    }
-    figures = {
-        "gap": _gap_distribution(curves, reference),
-        "rates": _rate_distribution(reports, curves),
-        "beam_patterns": beam_pattern_figure(aimed, angles),
-    }
-    if any(report.seconds_batched is not None for report in reports.values()):
-        figures["quality_against_time"] = _quality_against_time(reports, curves, reference)
+    """Draw the figures, by file name. Results that an earlier release stored allow only some."""
+    figures, names = {}, methods_in([results])
+    if curves:
+        figures["gap"] = _gap_distribution(results, curves, reference)
+        aimed = {
+            n: (curves[n].beams[0], s) for n, s in styles_of(curves).items() if n != "zf-random"
+        }
+        figures["beam_patterns"] = beam_pattern_figure(aimed, angles)
+    if all(results.reports[name].rates is not None for name in names):
+        figure, (panel,) = column_figure("Distribution of the rate")
+        draw_rate_distribution(panel, results, names, math=False, may_be_logarithmic=True)
+        figures["rates"] = finish(figure)
+    if any(report.seconds_batched is not None for report in results.reports.values()):
+        figures["quality_against_time"] = _quality_against_time(results, reference)
     return figures
-
-
-Points = Mapping[Any, Mapping[str, Report]]  # by the swept number or word
-
-
-def _places(points: Points) -> list[float]:
-    are_words = any(isinstance(value, str) for value in points)
-    return [*range(len(points))] if are_words else [*points]
-
-
-def _column(points: Points, name: str, key: str) -> np.ndarray:
-    """Collect one figure of a method at every point; NaN where it is absent or skipped."""
-    return np.array([getattr(point.get(name), key, None) for point in points.values()], float)
-
-
-def _along(figure: Figure, label: str, points: Points) -> Figure:
-    figure.axes[0].set_xlabel(plain(label))
-    if _places(points) != [*points]:
-        figure.axes[0].set_xticks(_places(points), [plain(as_text(value)) for value in points])
-    elif all(isinstance(value, int) for value in points):
-        figure.axes[0].xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    return finish(figure)
-
-
-def sweep_of_rates(label: str, points: Points, curves: dict[str, Curve]) -> Figure:
-    """The mean rates, with their confidence intervals side by side."""
-    figure, (panel,) = column_figure("Mean rate, with 95% confidence intervals")
-    places = _places(points)
-    dodge = _DODGE * (max(places) - min(places))
-    for index, (name, curve) in enumerate(curves.items()):
-        mean, margin = (_column(points, name, key) for key in ("rate_mean", "rate_ci95"))
-        panel.plot(places, mean, label=plain(name), **curve.style, **THIN)
-        beside = np.add(places, dodge * (index - (len(curves) - 1) / 2))
-        panel.vlines(beside, mean - margin, mean + margin, color=curve.style["color"], lw=0.6)
-    panel.set_ylabel("Mean rate (bit/s/Hz)")
-    return _along(figure, label, points)
-
-
-def sweep_of_gaps(label: str, points: Points, curves: dict[str, Curve], reference: str) -> Figure:
-    """The mean gaps to the reference."""
-    figure, (panel,) = column_figure(f"Mean gap, drawn at {100 * _LEAST_GAP:g}% if less")
-    for name, curve in _rivals(curves, reference).items():
-        gap = (1 - _column(points, name, "share_mean")).clip(min=_LEAST_GAP)
-        panel.plot(_places(points), 100 * gap, label=plain(name), **curve.style, **THIN)
-    panel.set(ylabel=f"Gap to {_best_rate(reference)} (%)", yscale="log")
-    _plain_numbers(panel.yaxis)
-    return _along(figure, label, points)

@@ -16,27 +16,20 @@ from ..model._system import DEFAULT_SYSTEM, System
 from ..networks._predictor import Predictor
 from ..networks._weights import network_class, read_weights
 from ..recipes._recipe import RECIPE_FILE, Recipe
-from ..recipes._settings import NO_CHANGE, Settings, SystemSettings
+from ..recipes._settings import NO_CHANGE, Settings, SystemSettings, as_stored
 from ..recipes._source import VARIED_KEYS, ImportPath, Source, as_error
 from ..recipes._supply import gather, read_file
 from ..storage._dataset import LabelledDataset
 from ..support._io import as_path, refuse_used_folder, write_text
 from ._compare import DEFAULT_METHODS, compare
 from ._comparison import Comparison
+from ._earlier_sweeps import AXES
+from ._point_files import Manifest
+from ._points import Value, in_order
 from ._sweep import Sweep
+from ._sweep_export import summary
 
 _DRAWS = 2000
-# For each parameter that can be swept: its axis in a plot, and its unit in a folder's name.
-_AXES = {
-    "antennas": ("Antennas M", ""),
-    "users": ("Users K", ""),
-    "power": ("Transmit power (dBm)", "dBm"),
-    "distance": ("Distance of every user (m)", ""),
-    "channel_error": ("Channel error (dB)", "dB"),
-    "peak_power": ("Peak power of a user (dBm)", "dBm"),
-    "beacons": ("Beacons", ""),
-    "transmitter": ("Transmitter", ""),
-}
 _OF_THE_SCENARIO = ("antennas", "users", "distance")
 
 
@@ -91,18 +84,13 @@ class Axis(Settings):
             place=float(value) if key == "distances" else value,
         )
 
-    def points(self, base: _Point) -> dict[str, _Point]:
-        """Numbers in rising order, each under the name of its folder."""
-        found = [self._at(value, base) for value in self.values]
-        if self.parameter == "transmitter":
-            return {f"transmitter_{point.place}": point for point in found}
-        found.sort(key=lambda point: point.place)
-        return {
-            f"{self.parameter}_{point.place:g}{_AXES[self.parameter][1]}": point for point in found
-        }
+    def points(self, base: _Point) -> dict[Value, _Point]:
+        """Return what to compare at each place on the axis."""
+        found = (self._at(value, base) for value in self.values)
+        return {_rounded(point.place): point for point in found}
 
 
-class Results(NamedTuple):
+class Evaluation(NamedTuple):
     """The results of an evaluation recipe."""
 
     comparisons: dict[str, Comparison]  # by their folders' names, or under "" if there is no sweep
@@ -215,15 +203,35 @@ class EvaluationRecipe(Settings):
         angles = user_angles(point.scenario, count, seeded_generator(self.seed, "evaluation"))
         return replace(found, _angles=angles[0])
 
-    def run(self, out: Path | None, progress: bool) -> Results:
-        """Compare, and save everything in `out`."""
-        if out is not None:
+    def _resumed(self, out: Path) -> Self:
+        """Check that `out` holds the same sweep, and add the values that it was begun with."""
+        if self.sweep is None:
+            raise ValueError("only a sweep can be resumed; for one comparison, choose a new folder")
+        if not (out / RECIPE_FILE).exists():
+            return self
+        stored = type(self).load(out / RECIPE_FILE)
+        theirs, ours = as_stored(stored), as_stored(self)
+        for settings in (theirs, ours):
+            settings.update(version=None, sweep=(settings.get("sweep") or {}).get("parameter"))
+        if different := [key for key in theirs | ours if theirs.get(key) != ours.get(key)]:
+            raise ValueError(
+                f"the sweep in {out} has other {', '.join(different)}, so it cannot be resumed"
+            )
+        assert stored.sweep is not None
+        values = tuple(dict.fromkeys((*stored.sweep.values, *self.sweep.values)))
+        return self.model_copy(update={"sweep": self.sweep.model_copy(update={"values": values})})
+
+    def run(self, out: Path, progress: bool, resume: bool = False) -> Evaluation:
+        """Compare, and save everything in `out`. A sweep stores each point as it ends."""
+        recipe = self._resumed(out) if resume else self
+        if recipe.sweep is None:
             refuse_used_folder(out)
         own = None if self.network is None else network_class(self.network)
         predictors = {name: Predictor.load(path, own) for name, path in self.checkpoints.items()}
         stored, system = self._stored()
         base = _Point(self.source.scenario or Scenario(), system, self.channel_error)
-        points = {"": base} if self.sweep is None else self.sweep.points(base)
+        points: dict[Value, _Point]
+        points = {"": base} if recipe.sweep is None else recipe.sweep.points(base)
         if self.given != "truth" and len({point.channel_error for point in points.values()}) > 1:
             print(
                 "note: the error is added to fixed estimates, so the true channels get stronger "
@@ -231,19 +239,23 @@ class EvaluationRecipe(Settings):
                 file=sys.stderr,
             )
         # A sweep may lead from an exact reference to a local one, and every point lists both.
-        methods = [*(point.reference(stored) for point in points.values()), *self.methods]
-        results = {
-            name: self._compare(point, stored, methods, predictors, progress)
-            for name, point in points.items()
-        }
-        if self.sweep is None:
-            if out is not None:
-                results[""].save(out)
-                write_text(out / RECIPE_FILE, self.to_yaml())
-            return Results(results, results[""].to_dict())
-        label, unit = _AXES[self.sweep.parameter]
-        sweep = Sweep(label, {_rounded(points[name].place): results[name] for name in points})
-        if out is not None:
-            write_text(out / RECIPE_FILE, self.to_yaml())
-            sweep._save(out, f"{self.sweep.parameter}_{unit.lower()}".rstrip("_"), [*points])
-        return Results(results, sweep._summary([*points]))
+        methods = [*(points[place].reference(stored) for place in in_order(points)), *self.methods]
+
+        def compare_at(place: Any) -> Comparison:
+            return self._compare(points[place], stored, methods, predictors, progress)
+
+        def write_recipe() -> None:
+            write_text(out / RECIPE_FILE, recipe.to_yaml(), overwrite=resume)
+
+        if recipe.sweep is None:
+            (found := compare_at("")).save(out)
+            write_recipe()
+            return Evaluation({"": found}, found.to_dict())
+        label, unit = AXES[recipe.sweep.parameter]
+        manifest = Manifest(label, in_order(points), False, recipe.sweep.parameter, unit)
+        sweep = Sweep._run_in(
+            out, manifest, compare_at, resume, progress=False, on_claim=write_recipe
+        )
+        names = manifest.subfolders()
+        comparisons = {names[place]: found for place, found in sweep.comparisons.items()}
+        return Evaluation(comparisons, summary(sweep.comparisons, names))

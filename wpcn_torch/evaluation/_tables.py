@@ -1,13 +1,11 @@
 """Reports as tables. Names and reasons come from users, so each format escapes every cell."""
 
-import csv
 import html
-import io
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ._report import RAISED, Report, figures_of
+from ._markup import latex_text, markdown_text
+from ._report import RAISED, Report, Results, all_marks, methods_in
 
 Rows = list[list[str]]  # a header, and then rows, of which some may be shorter
 
@@ -24,17 +22,6 @@ _HEADER = [
     "Batched (ms)",
     "Alone (ms)",
 ]
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-}
 
 
 def _cells(report: Report) -> list[str]:
@@ -70,15 +57,39 @@ def report_rows(reports: Sequence[Report]) -> Rows:
     ]
 
 
-def sweep_rows(label: str, points: Mapping[Any, Mapping[str, Report]]) -> Rows:
+def sweep_rows(label: str, points: Mapping[Any, Results]) -> Rows:
     """Mean rates, with a row for each swept value and a column for each method."""
-    ran = [{n: r for n, r in point.items() if r.skipped is None} for point in points.values()]
-    names = [*dict.fromkeys(name for point in ran for name in point)]
-    rows = [
-        [as_text(value), *(_cells(point[name])[1] if name in point else "n/a" for name in names)]
-        for value, point in zip(points, ran, strict=True)
-    ]
-    return [[label, *names], *rows]
+    names, marks = methods_in(points.values()), all_marks(points.values())
+    rows = [[label, *(name + marks.get(name, "") for name in names), "Unservable"]]
+    for value, point in points.items():
+        ran = methods_in([point])
+        cells = (
+            _cells(point.reports[name])[1] + point.failure_count(name) if name in ran else "n/a"
+            for name in names
+        )
+        rows.append([as_text(value), *cells, str(point.unservable)])
+    is_any_unservable = any(point.unservable for point in points.values())
+    return rows if is_any_unservable else [row[:-1] for row in rows]
+
+
+def failure_sentences(points: Mapping[Any, Results]) -> list[str]:
+    """Say for a sweep's caption where each method failed, and where none can serve a sample."""
+    sentences = []
+    for name in methods_in(points.values()):
+        counts = [
+            f"{count} of {point.servable(name)} samples at {as_text(value)}"
+            for value, point in points.items()
+            if (count := point.own_failures(name))
+        ]
+        sentences += [f"{name} failed on {', '.join(counts)}."] * bool(counts)
+    if sentences:
+        sentences.append("Failed samples count as rate 0.")
+    if counts := [f"{p.unservable} at {as_text(v)}" for v, p in points.items() if p.unservable]:
+        sentences.append(
+            f"Unservable samples ({', '.join(counts)}) are those that no method can serve. They "
+            "count as rate 0 for all, and are left out of the failures."
+        )
+    return sentences
 
 
 def as_text(value: float | str) -> str:
@@ -86,23 +97,18 @@ def as_text(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:.10g}"
 
 
-def markdown_text(text: str) -> str:
-    """Escape text for Markdown, by HTML entities: a backslash does not work in every dialect."""
-    escaped = html.escape(" ".join(text.split()), quote=False)
-    return re.sub(r"[\\`*_\[\]|~$@]|:(?=/)", lambda match: f"&#{ord(match[0])};", escaped)
-
-
-def markdown_table(rows: Rows) -> str:
+def markdown_table(rows: Rows, math: bool = False) -> str:
     """Format rows as a Markdown table, which TensorBoard's text panel shows too."""
     width = len(rows[0])
 
     def line(cells: list[str]) -> str:
-        return "| " + " | ".join([*map(markdown_text, cells), *[""] * (width - len(cells))]) + " |"
+        escaped = [markdown_text(cell, math) for cell in cells]
+        return "| " + " | ".join([*escaped, *[""] * (width - len(cells))]) + " |"
 
     return "\n".join([line(rows[0]), "|---|" + "--:|" * (width - 1), *map(line, rows[1:])])
 
 
-def html_table(caption: str, rows: Rows) -> str:
+def html_table(caption: str, rows: Rows, math: bool = False) -> str:
     """Format a caption and rows as an HTML table, for a notebook."""
 
     def line(cells: list[str], tag: str = "td") -> str:
@@ -111,34 +117,23 @@ def html_table(caption: str, rows: Rows) -> str:
         return f'<tr>{whole}<{tag} colspan="{len(rows[0]) - len(first)}">{last}</{tag}></tr>'
 
     head, body = line(rows[0], "th"), "".join(map(line, rows[1:]))
-    return f"<p>{html.escape(caption)}</p><table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    whole = (
+        f"<p>{html.escape(caption)}</p><table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    )
+    return whole if math else f'<div class="tex2jax_ignore mathjax_ignore">{whole}</div>'
 
 
-def latex_table(rows: Rows) -> str:
-    """Format rows as a LaTeX `tabular`."""
+def latex_table(caption: str, rows: Rows, notes: Sequence[str], math: bool = False) -> str:
+    """Format rows as a LaTeX `tabular`, with the caption as a comment and the notes at its foot."""
     header, *rows = rows
     rest = len(header) - 1
 
     def line(cells: list[str]) -> str:
-        escaped = [" ".join(cell.split()).translate(str.maketrans(_LATEX)) for cell in cells]
+        escaped = [latex_text(cell, math) for cell in cells]
         if len(cells) < len(header):
-            escaped[1] = rf"\multicolumn{{{rest}}}{{l}}{{{escaped[1]}}}"
+            escaped[-1] = rf"\multicolumn{{{len(header) - len(cells) + 1}}}{{l}}{{{escaped[-1]}}}"
         return " & ".join(escaped) + r" \\"
 
-    top = [rf"\begin{{tabular}}{{l{'r' * rest}}}", r"\hline", line(header), r"\hline"]
-    return "\n".join([*top, *map(line, rows), r"\hline", r"\end{tabular}"])
-
-
-def sweep_csv(column: str, points: Mapping[Any, Mapping[str, Report]], tag: dict[str, Any]) -> str:
-    """Every figure of every report, with a row for each swept value and method."""
-    rows = [
-        {column: value} | figures_of(report)
-        for value, point in points.items()
-        for report in point.values()
-    ]
-    text = io.StringIO()
-    names = dict.fromkeys(name for row in (*rows, tag) for name in row)
-    writer = csv.DictWriter(text, names, restval=0, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(row | tag for row in rows)
-    return text.getvalue()
+    top = ["% " + " ".join(caption.split()), rf"\begin{{tabular}}{{l{'r' * rest}}}", r"\hline"]
+    body = [line(header), r"\hline", *map(line, rows), r"\hline"]
+    return "\n".join([*top, *body, *(line([note]) for note in notes), "\\end{tabular}\n"])

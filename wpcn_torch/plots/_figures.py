@@ -16,7 +16,7 @@ _PANEL_HEIGHT, _LEGEND_ROW = 2.2, 0.15
 _TEXT, SMALL_TEXT = 8, 7  # points
 _DPI, _SCREEN_DPI = 220, 140
 # TensorBoard shrinks a larger image by dropping pixels, and strokes with them.
-_CARD_INCHES, _CARD_DPI = (3.7, 2.1), 100
+CARD_INCHES, CARD_DPI = (3.7, 2.1), 100
 THIN: dict[str, Any] = {"linewidth": 1.1, "markersize": 3.5}
 
 
@@ -28,9 +28,10 @@ class _NotebookFigure(Figure):
         return stream.getvalue(), {"width": round(_SCREEN_DPI * self.get_figwidth())}
 
 
-def plain(text: str) -> str:
-    """`text` as a label that Matplotlib shows as it is: never as mathematics, never hidden."""
-    return text.replace("$", r"\$").replace("_", "\u200b_", int(text.startswith("_")))
+def plain(text: str, math: bool = False) -> str:
+    """Make `text` a label that is never hidden, and is mathematics only if `math` is true."""
+    text = text if math else text.replace("$", r"\$")
+    return "\u200b" + text if text.startswith("_") else text
 
 
 def column_figure(title: str, panels: int = 1) -> tuple[Figure, Sequence[Axes]]:
@@ -67,8 +68,8 @@ def finish(figure: Figure, columns: int = 2) -> Figure:
 
 def as_card(figure: Figure) -> Figure:
     """Refit a finished figure to a card of TensorBoard, which has its own title."""
-    figure.set_dpi(_CARD_DPI)
-    figure.set_size_inches(_CARD_INCHES)
+    figure.set_dpi(CARD_DPI)
+    figure.set_size_inches(CARD_INCHES)
     figure.suptitle("", visible=False, in_layout=False)
     if figure.legends:
         figure.legends.pop()

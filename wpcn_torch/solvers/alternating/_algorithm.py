@@ -10,21 +10,23 @@ from torch import Tensor
 
 from ...model._physics import throughput
 from ._downlink_step import downlink_step
-from ._iterates import Iterate
+from ._iterates import BestIterate
 from ._scaling import ScaledProblem
 from ._start import Start
 from ._tau_search import TauSearch
 from ._uplink_step import uplink_step
 
 
-def algorithm_1(problem: ScaledProblem, beams: Tensor, tol: float, max_iterations: int) -> Iterate:
+def algorithm_1(
+    problem: ScaledProblem, beams: Tensor, tol: float, max_iterations: int
+) -> BestIterate:
     """Maximise the least SINR at a fixed τ, from the energy beams V `(B, n, n)`.
 
     By Theorem 1 the least SINR is 1 / max_k ρ(A_k(W, V)), so this is problem (16). By Theorem 2
     the alternation reaches its global optimum.
     """
     # a) Start from feasible beams V, and the best receivers W for them.
-    best = Iterate.first(beams, uplink_step(problem, beams), max_iterations)
+    best = BestIterate.first(beams, uplink_step(problem, beams), max_iterations)
     rows = torch.arange(len(beams), device=beams.device)  # the samples that are still improving
 
     for iteration in range(1, max_iterations + 1):  # b1)

@@ -16,7 +16,7 @@ from ...model._problem import Problem
 from ...support._ties import least
 from ..common._matrices import apply
 from ..common._uplink import linearise_balance
-from ._iterates import Iterate
+from ._iterates import BestIterate
 from ._polishing import exact_covariance
 from ._scaling import scale
 from ._start import Start
@@ -58,7 +58,7 @@ def linearise_at_fixed_tau(
 
 
 def linearise_at_best_tau(
-    problem: Problem, tau: Tensor, start: Start, solve_at: Callable[[Tensor], Iterate]
+    problem: Problem, tau: Tensor, start: Start, solve_at: Callable[[Tensor], BestIterate]
 ) -> dict[str, Tensor]:
     """Return the rates with their gradients, where the search chose `tau` `(B,)`.
 

@@ -13,7 +13,7 @@ SOLVER_NOISE = 1e-5  # a downlink step that loses more of the SINR than this has
 
 
 @dataclass
-class Iterate(Batch):
+class BestIterate(Batch):
     """The best point that Algorithm 1 has reached, and how it got there."""
 
     beams: Tensor  # (B, n, n) V, of total power 1

@@ -17,7 +17,7 @@ from ..engine._method import BASIC_FIELDS, EXACT_FIELDS, Method, Outcome, status
 from ._algorithm import algorithm_1, best_tau
 from ._downlink_step import downlink_step
 from ._gradient import linearise_at_best_tau, linearise_at_fixed_tau
-from ._iterates import SOLVER_NOISE, Iterate
+from ._iterates import SOLVER_NOISE, BestIterate
 from ._polishing import polish
 from ._scaling import ScaledProblem, in_si_units, scale
 from ._start import Start, papers_start, safest_beams
@@ -64,7 +64,7 @@ class Alternating(_ConeMethod):
     def __post_init__(self) -> None:
         self.history_steps = self.max_iterations + 1
 
-    def _solve_at(self, problem: ScaledProblem, start: Start, tau: Tensor) -> Iterate:
+    def _solve_at(self, problem: ScaledProblem, start: Start, tau: Tensor) -> BestIterate:
         fixed = problem.at(tau)
         return algorithm_1(fixed, start.beams_for(fixed), self.tol, self.max_iterations)
 

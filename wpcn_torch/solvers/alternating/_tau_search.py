@@ -13,7 +13,7 @@ from torch import Tensor
 from ...model._physics import throughput
 from ...support._batch import Batch, where
 from ..common._uplink import extra_elasticity
-from ._iterates import Iterate
+from ._iterates import BestIterate
 from ._scaling import ScaledProblem
 from ._start import Start
 from ._uplink_step import best_uplink, uplink_step
@@ -82,7 +82,7 @@ class TauSearch:
         problem = self.problem[rows].at(tau)
         return Trial(rows, logit, tau, problem, start.beams_for(problem))
 
-    def record(self, trial: Trial, rate: Tensor, found: Iterate) -> None:
+    def record(self, trial: Trial, rate: Tensor, found: BestIterate) -> None:
         """Take in the `rate` `(N,)` that Algorithm 1 `found` at a trial."""
         derivative = _derivative(trial, found, self.start.least_tau[trial.rows]).nan_to_num(0)
         converged = found.converged.to(rate.dtype)
@@ -129,7 +129,7 @@ def _upper_bounds(problem: ScaledProblem, start: Start, grid_tau: Tensor) -> Ten
     return bounds.view_as(grid_tau)
 
 
-def _derivative(trial: Trial, found: Iterate, least_tau: Tensor) -> Tensor:
+def _derivative(trial: Trial, found: BestIterate, least_tau: Tensor) -> Tensor:
     """`(N,)` d ln(rate) / d logit, from the cone program's multipliers by the envelope theorem."""
     tau, budgets = trial.tau, trial.problem.budgets()
     circuit_share = budgets.floor * budgets.scale / found.uplink.budgets  # of the energy left over
