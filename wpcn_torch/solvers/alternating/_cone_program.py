@@ -23,18 +23,17 @@ _FAINT, _FAINT_IF_FINAL = 1e-9, 1e-4
 _LEAST_FLOOR = 1e-9  # of a logistic harvester's output, likewise
 
 _CLARABEL = {"solver": "clarabel", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-_SCS = {"solver": "scs", "max_iters": 100_000}
 # Clarabel stalls on a few programs in a hundred, and seldom on the same one with other settings.
 ATTEMPTS = (
     _CLARABEL | {"equilibrate_enable": False, "iterative_refinement_enable": False},  # quickest
     _CLARABEL,
     _CLARABEL | {"max_step_fraction": 0.8},
     _CLARABEL | {"equilibrate_enable": False, "max_step_fraction": 0.9},
-    _SCS | {"eps_abs": 1e-8, "eps_rel": 1e-8},
+    {"solver": "scs", "eps_abs": 1e-8, "eps_rel": 1e-8},
 )
 # An interior-point method leaves S good to only the square root of its gap, so SCS has the last
 # word.
-_FINAL_ATTEMPTS = (_SCS | {"eps_abs": 1e-9, "eps_rel": 1e-9},)
+_FINAL_ATTEMPTS = ({"solver": "scs", "eps_abs": 1e-9, "eps_rel": 1e-9},)
 _BUILDING = threading.Lock()  # `catch_warnings` cannot serve two threads at once
 
 

@@ -29,6 +29,9 @@ from torch import Tensor
 _RIDGE = 1e-6
 # QDLDL has no threads of its own, and is the quickest on programs this small.
 _SCS = {"verbose": False, "linear_solver": "qdldl"}
+# Anderson acceleration can lose its way. A restart usually mends that, and the last run does
+# without.
+_SCS_RUNS = (*[{"max_iters": 3000}] * 30, {"max_iters": 100_000, "acceleration_lookback": 0})
 _CLARABEL = {
     "verbose": False,
     "direct_solve_method": "qdldl",
@@ -143,9 +146,9 @@ class ConeSolver(SolverInterface):
     def _by_scs(self, options: dict[str, Any], c: np.ndarray, entries: np.ndarray) -> _Solved:
         matrix, b = self.pattern.fill(entries)
         data = {"A": matrix, "b": b, "c": c}
-        # Anderson acceleration keeps a few programs from converging, so those are run without it.
-        for acceleration in ({}, {"acceleration_lookback": 0}):
-            found = scs.solve(data, self.cones, **_SCS, **options, **acceleration)
+        for run in _SCS_RUNS:
+            found = scs.solve(data, self.cones, **_SCS, **options, **run)
+            data |= {name: found[name] for name in "xys"}  # the next run starts from here
             if found["info"]["status_val"] == scs.SIGINT:
                 raise _Interrupted
             if found["info"]["status_val"] != scs.SOLVED_INACCURATE:
