@@ -107,3 +107,12 @@ def test_symbol_by_symbol():
             rates[k] += share * (1 - found.tau) * (1 + sinr).log2()
             heard = heard - paths[:, k, None] * sent[k]
     assert (rates > 0.99 * found.user_rates).all()
+
+
+@pytest.mark.parametrize("objective", ["min", "sum"])
+def test_absent_users_need_nothing(objective):
+    h, weights = draw(16, 2, 5)[0], torch.tensor([[1, 0, 2, 0, 1], [0, 1, 1, 1, 1]]).repeat(8, 1)
+    h[::2, :, 1] = 0
+    assert_achieves(
+        wpcn.solve(h, None, wpcn.System(rate_weights=weights, objective=objective), "noma"), h
+    )

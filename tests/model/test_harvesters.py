@@ -61,7 +61,7 @@ def test_the_curves_are_their_formulas():
         (lambda: wpcn.System(efficiency=0.5, harvester=KNEE), "not both"),
         (lambda: wpcn.System(harvester=math.sqrt), "must be a LinearHarvester"),
         (lambda: wpcn.System(harvester="logistic:1,2"), "write it like"),
-        (lambda: wpcn.System(rate_weights=[1, 0]), "rate_weights must be positive"),
+        (lambda: wpcn.System(rate_weights=[1, -1]), "rate_weights must be 0 or more"),
         (lambda: wpcn.LinearHarvester(1.2), "efficiency"),
         (lambda: wpcn.LogisticHarvester(-1, 1, 1), "saturation"),
         (lambda: wpcn.PiecewiseHarvester([2, 1], [0, 1]), "inputs must rise"),

@@ -227,7 +227,7 @@ def test_a_gradient_that_would_be_partial_is_refused(method, tau, field):
         (found.rate.sum() + getattr(found, field).abs().sum()).backward()
 
 
-@pytest.mark.parametrize("method", wpcn.METHODS)
+@pytest.mark.parametrize("method", [method for method in wpcn.METHODS if method != "learned"])
 def test_second_derivatives_are_refused(method):
     h = draw(1, 1, 1)[0].requires_grad_()
     rate = wpcn.solve(h, method=method, tau=0.5).rate

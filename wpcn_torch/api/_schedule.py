@@ -61,6 +61,7 @@ def _demand(solution: Solution, h: Array) -> tuple[RateDemand, Tensor]:
         in_double(value, problem.h.device).reshape(len(problem), own[-1])
         for value in (solution.powers, solution.user_rates, solution.airtime)
     )
+    airtime = airtime.amax(-1, keepdim=True)  # all share one, but an absent user has none
     demand = RateDemand(problem.h, powers / problem.noise[:, None], math.log(2) * rates / airtime)
     return demand, NOMA.reverse_decoding_order(problem, powers)
 

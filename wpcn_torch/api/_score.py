@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..model._access import Allocation, access_named, unit_receivers
+from ..model._absent_users import Fields, Present, has_absent_users, without_absent_users
+from ..model._access import Allocation, Sdma, access_named, unit_receivers
 from ..model._limits import within_the_limits
 from ..model._physics import abs2, is_served, received_power, spare_energy
 from ..model._problem import Array, Problem, as_matrix, as_tensor, attach, make_problem
@@ -83,6 +84,12 @@ def _status(problem: Problem, fields: dict[str, Tensor]) -> Tensor:
     return torch.where(is_heard, status, Status.ZERO_CHANNEL)
 
 
+def _scored(scheme: Sdma, problem: Problem, given: dict[str, Tensor]) -> Fields:
+    fields = scheme.score(problem, _within_limits(problem, given), capped=True)
+    no_bound = torch.full_like(fields["tau"], math.inf)
+    return fields | {"upper_bound": no_bound, "status": _status(problem, fields)}
+
+
 @eager
 def score(
     h: Array,
@@ -151,11 +158,18 @@ def score(
     problem, batch, given = _with_allocation(
         problem, batch, beams, receivers, powers=powers, slots=slots, spend=spend
     )
-    fields = scheme.score(problem, _within_limits(problem, given), capped=True)
-    fields["upper_bound"], status = (
-        torch.full_like(fields["tau"], math.inf),
-        _status(problem, fields),
-    )
+    if has_absent_users(problem):
+
+        def of_those_present(part: Problem, present: Present) -> Fields:
+            own = {
+                n: v[present.rows] if n == "beams" else present.select(v) for n, v in given.items()
+            }
+            return _scored(scheme, part, own)
+
+        fields = without_absent_users(problem, of_those_present)
+    else:
+        fields = _scored(scheme, problem, given)
+    status = fields.pop("status")
     real = problem.precision
     fields = {
         name: v.to(real.to_complex() if v.is_complex() else real) for name, v in fields.items()

@@ -167,7 +167,7 @@ class Comparison:
         newer: dict[str, Any] = {"given": self.given} if error and self.given == "truth" else {}
         if self._beacon not in (None, self.antennas):
             newer["beacon_antennas"] = self._beacon
-        version = max(3 if newer else 1 + bool(error), format_version(self.system))
+        version = 3 if newer else 1 + bool(error)
         if self._is_local():  # a reader of an earlier version would take them for optimal
             version, newer["shares_of"] = 4, self._reference
         if self._is_chosen or self._own_channels:
@@ -186,7 +186,7 @@ class Comparison:
             "torch": str(torch.__version__),
         }
         return {
-            **format_tag("comparison", version),
+            **format_tag("comparison", max(version, format_version(self.system))),
             **error,
             **newer,
             **sizes,

@@ -20,6 +20,7 @@ class Field:
     choices: tuple[str, ...] = ()  # of a field that is a word
 
 
+ABSENT_USERS_VERSION = 7  # of a file in which a rate weight is 0
 OBJECTIVES = ("min", "sum")
 TRANSMITTERS = ("digital", "per-antenna", "analog")
 SYSTEM_FIELDS = {
@@ -37,7 +38,12 @@ SYSTEM_FIELDS = {
         version=2,
     ),
     "rate_weights": Field(
-        "", "user", "2,1,1,0.5", "each user's weight in the objective", version=2
+        "",
+        "user",
+        "2,1,1,0.5",
+        "each user's weight in the objective; 0 if absent",
+        may_be_zero=True,
+        version=2,
     ),
     "objective": Field(
         "",

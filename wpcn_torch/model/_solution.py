@@ -1,5 +1,6 @@
 """What every method returns."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -282,6 +283,12 @@ class Solution(Frozen):
     def ok(self) -> Tensor:
         """`()` True where `status` is `Status.OK`."""
         return self.status == Status.OK
+
+    @property
+    def sinr(self) -> Tensor:
+        """`(K,)` The SINR at which `user_rates = airtime * log2(1 + sinr)`; 0 with no airtime."""
+        sends = self.airtime > 0
+        return (math.log(2) * self.user_rates / self.airtime.where(sends, 1)).expm1() * sends
 
     def status_names(self) -> list[str]:
         """Return each sample's status in lower case, such as "ok", over the flattened batch."""

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..support._conversions import as_scalar
 from ..support._errors import Unsupported
-from ._fields import FIELDS, HARVESTER, SYSTEM_FIELDS
+from ._fields import ABSENT_USERS_VERSION, FIELDS, HARVESTER, SYSTEM_FIELDS
 from ._harvesters import KINDS, Harvester, as_harvester
-from ._values import Frozen, Given, Value, check_range, checked, plain
+from ._values import Frozen, Given, Value, check_range, checked, extremes, plain
 
 _DEFAULT_EFFICIENCY = 0.5
 _CONSTANTS = {float, int, str, type(None)}  # which cannot change; quicker to test than `Tensor`
@@ -35,7 +35,8 @@ class System(Frozen):
         circuit_energy: What each user spends per block before it can send, in joules (a block
             lasts one second); broadcasts against `(..., K)`.
         harvester: The curve from received to harvested power, in place of `efficiency`.
-        rate_weights: The objective's positive w; broadcast against `(..., K)`.
+        rate_weights: The objective's w; broadcast against `(..., K)`. A user with a weight of 0 is
+            absent: the result is that of the others alone, with zeros in its places.
         objective: "min" for min_k R_k / w_k, or "sum" for Σ w_k R_k.
         stored_energy: What each user may spend in this block beside its harvest, in joules;
             broadcasts against `(..., K)`.
@@ -215,6 +216,8 @@ def index_system(
 
 def format_version(system: System) -> int:
     """The first version of the formats that knows every field of this system."""
+    if system.rate_weights is not None and 0 in extremes(system.rate_weights):
+        return ABSENT_USERS_VERSION
     return max(SYSTEM_FIELDS[name].version for name in fields_in_use(system))
 
 

@@ -106,3 +106,14 @@ def check_range(name: str, value: Value) -> None:
             hint = _HINTS.get(field.unit, "").format(entry)
             wrong = value < 0 if field.may_be_zero else value <= 0
             raise OutOfRange(f"{name} must be {least}, got {entry:g}{hint}", wrong)
+        if entry == 0 and name == "rate_weights":
+            _refuse_empty_samples(torch.atleast_1d(torch.as_tensor(value)) == 0)
+
+
+def _refuse_empty_samples(is_absent: Tensor) -> None:
+    if (is_empty := is_absent.all(-1, keepdim=True)).any():
+        raise OutOfRange(
+            "rate_weights must be positive for at least one user of each sample, since a weight "
+            "of 0 means that the user is absent",
+            is_empty.expand_as(is_absent),
+        )

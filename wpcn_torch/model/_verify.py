@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..support._arrays import in_numpy, quickly, suits_numpy
-from ._access import access_named
+from ._absent_users import Fields, Present, has_absent_users, without_absent_users
+from ._access import Sdma, access_named
 from ._limits import transmitter_excess, within_the_peak
-from ._physics import abs2, harvested_energy, objective, received_from, received_power
+from ._physics import abs2, harvested_energy, objective, received_from, received_power, weights_of
 from ._problem import Array, Problem, allows_tau, checked_links, make_problem
 from ._solution import Solution, covariance_of
 from ._system import refuse_unsupported
@@ -57,13 +58,25 @@ def _audit_downlink(solution: Solution, problem: Problem) -> tuple[Tensor, Tenso
     return received_from(problem.g, covariance), torch.stack(excesses).amax(0) / problem.power
 
 
+def _recomputed(
+    access: Sdma, problem: Problem, tau: Tensor, powers: Tensor, receivers: Tensor, slots: Tensor
+) -> Fields:
+    """Recompute the rate and the uplink's times."""
+    airtime = access.airtime(problem, tau, slots)
+    # In the library that a solver's rescoring takes, since nearly collinear users magnify rounding.
+    rates = partial(access.rates, in_numpy(problem) if suits_numpy(problem.h) else problem)
+    rate = objective(problem, quickly(rates, powers, receivers, airtime, like=problem.h))
+    return {"rate": rate, "airtime": airtime, "uplink_time": access.uplink_time(airtime)}
+
+
 @torch.no_grad()
 def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     """Recompute a solution's rate from its τ, S, p and W alone, and check every constraint.
 
     The constraints are 0 < τ < 1 (τ may be 0 with stored energy), the length of the block, S ⪰ 0, S
-    = V Vᴴ, the transmitter's limits, 0 ≤ p ≤ the peak power, and each user's energy. TDMA's slots
-    are read too, and NOMA's rates do not depend on the receivers. The work is in double precision.
+    = V Vᴴ, the transmitter's limits, 0 ≤ p ≤ the peak power, each user's energy, and that an absent
+    user is silent. TDMA's slots are read too, and NOMA's rates do not depend on the receivers. The
+    work is in double precision.
 
     Args:
         solution: From any method, layer or file, or from `score`. It is checked against its own
@@ -104,22 +117,31 @@ def verify(solution: Solution, h: Array, g: Array | None = None) -> Verdict:
     receivers = solution.receivers.to(torch.complex128).reshape(count, antennas, users)
     powers = solution.powers.double().reshape(count, users)
     access = access_named(solution.access)
-    airtime = access.airtime(problem, tau, solution.airtime.double().reshape(count, users))
-    # In the library that a solver's rescoring takes, since nearly collinear users magnify rounding.
-    rates = partial(access.rates, in_numpy(problem) if suits_numpy(problem.h) else problem)
-    rate = objective(problem, quickly(rates, powers, receivers, airtime, like=problem.h))
+    airtime = solution.airtime.double().reshape(count, users)
+    is_present = weights_of(problem) > 0
+    if has_absent_users(problem):
+
+        def of_those_present(part: Problem, present: Present) -> Fields:
+            own = map(present.select, (powers, receivers, airtime))
+            return _recomputed(access, part, tau[present.rows], *own)
+
+        found = without_absent_users(problem, of_those_present)
+    else:
+        found = _recomputed(access, problem, tau, powers, receivers, airtime)
+    rate, airtime = found["rate"], found["airtime"]
 
     received, downlink_excess = _audit_downlink(solution, problem)
     spent = powers * airtime + problem.circuit_energy
     stored = 0 if problem.stored_energy is None else problem.stored_energy
     overspent = 1 - (harvested_energy(problem, tau, received) + stored) / spent
     # Under the max-min rate, a silent user already makes it 0. Under the sum, every circuit counts.
-    counts = (powers != 0) | ((rate > 0)[:, None] & (spent > 0))
+    counts = (powers != 0) | ((rate > 0)[:, None] & (spent > 0) & is_present)
     excesses = [
         torch.where(counts, overspent, 0).amax(-1),
         downlink_excess,
         (powers / within_the_peak(problem, powers)).where(powers > 0, 1).amax(-1) - 1,
-        tau + access.uplink_time(airtime) - 1,
+        tau + found["uplink_time"] - 1,
+        ((powers != 0) & ~is_present).any(-1).double(),
         ((powers < 0).any(-1) | (airtime < 0).any(-1) | ~inside.reshape(count)).double(),
     ]
     return Verdict(rate.reshape(batch), torch.stack(excesses).amax(0).reshape(batch))

@@ -7,6 +7,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
+from ..model._absent_users import has_absent_users, without_absent_users
 from ..model._limits import with_beams
 from ..model._physics import received_power
 from ..model._problem import Array, Problem, make_problem, traced_problem
@@ -33,6 +34,11 @@ _CHUNK_ENTRIES = 2**17  # of one K×K matrix per sample; the activations then st
 _OTHER_OUTPUTS = (
     "; a predictor's network gives τ and beams. For other outputs, such as a surface's phases, "
     "train it through SolverLayer, as train/learned_surface.py does"
+)
+
+_ABSENT_WHEN_TRACED = (
+    "a compiled or exported predictor takes no rate weight of 0; call Predictor.solve, or leave "
+    "the absent users out"
 )
 
 
@@ -169,6 +175,8 @@ class Predictor(nn.Module):
         if torch.compiler.is_compiling() and all(map(_is_traceable, (h, g, tau, channel_error))):
             problem, batch = traced_problem(h, g, system, tau=tau, channel_error=channel_error)  # type: ignore[arg-type]
             Learned(self).check(problem, system)
+            if problem.weights is not None:
+                torch._assert_async((problem.weights > 0).all(), _ABSENT_WHEN_TRACED)
             tau, beams = self._predict_chunk(problem)
         else:
             problem, batch = make_problem(h, g, system, tau, channel_error)
@@ -214,6 +222,12 @@ class Predictor(nn.Module):
 
     def _predict(self, problem: Problem) -> tuple[Tensor, Tensor]:
         refuse_vmap(problem.tensors().values())
+        if has_absent_users(problem):
+            found = without_absent_users(
+                problem,
+                lambda part, _: dict(zip(("tau", "beams"), self._predict(part), strict=True)),
+            )
+            return found["tau"], found["beams"]
         _, antennas, users = problem.h.shape
         size = max(1, _CHUNK_ENTRIES // (users * max(users, antennas // 4, 6)))
         starts = range(0, max(1, len(problem)), size)

@@ -21,7 +21,8 @@ from ._steering_network import SteeringNetwork
 
 WEIGHTS_FILE = "predictor.safetensors"
 CHECKPOINT_KEY = "wpcn"
-_FORMAT, _VERSION = "predictor", 4
+OBSERVE = "observe"  # the submodule of a trained observation, in a checkpoint
+_FORMAT, _VERSION = "predictor", 7
 BUILT_IN: dict[str, type[nn.Module]] = {
     "steering": SteeringNetwork,
     "projecting": ProjectingNetwork,
@@ -106,7 +107,9 @@ def _read(path: Path) -> tuple[Any, dict[str, Tensor]]:
             return None, {}
         stored = checkpoint.get("state_dict", {}).items()
         return checkpoint.get(CHECKPOINT_KEY), {
-            name.removeprefix(_PREFIX): value for name, value in stored
+            name.removeprefix(_PREFIX): value
+            for name, value in stored
+            if not name.startswith(f"{OBSERVE}.")
         }
     weights, metadata = read_tensors(path, lambda found: found.get(CHECKPOINT_KEY, "null"))
     try:

@@ -53,7 +53,7 @@ class Recipe(Settings):
         (1500, 6)
     """
 
-    version: Literal[1, 2, 3, 4, 6] = 1
+    version: Literal[1, 2, 3, 4, 6, 7] = 1
     seed: int = Field(default=0, ge=0)
     held_out_seed: int | None = Field(default=None, ge=0)
     network: str = "beam"

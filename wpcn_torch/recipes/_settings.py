@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar
 
+import numpy as np
 import pydantic
 import yaml
 
-from ..model._fields import SYSTEM_FIELDS
+from ..model._fields import ABSENT_USERS_VERSION, SYSTEM_FIELDS
 from ..model._system import System
 from ..support._io import PathLike, as_path, read_text
 
@@ -112,6 +113,8 @@ def _version_of(node: Any) -> int:
     if isinstance(node, dict):
         swept = SYSTEM_FIELDS.get(str(node.get("parameter")))
         since = [_SINCE.get(key, 1) for key in node] + [swept.version if swept else 1]
+        if 0 in np.ravel(node.get("rate_weights", ())):
+            since.append(ABSENT_USERS_VERSION)
         return max(_version_of([*node.values()]), *since)
     return max(map(_version_of, node), default=1) if isinstance(node, list | tuple) else 1
 

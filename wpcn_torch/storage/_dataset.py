@@ -14,7 +14,7 @@ from ..support._io import PathLike, as_path, check_format, read_text
 from ..support._tensor_files import read_tensors, write_tensors
 
 MANIFEST = "manifest.json"
-FORMAT, VERSION = "dataset", 4
+FORMAT, VERSION = "dataset", 7
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

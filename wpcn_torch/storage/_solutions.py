@@ -23,7 +23,7 @@ from ..support._io import (
     require_file,
 )
 
-_FORMAT, _VERSION = "solution", 4
+_FORMAT, _VERSION = "solution", 7
 _TENSORS = (*ALLOCATION_FIELDS, "upper_bound", "status", "history")
 _SYSTEM = ("power", "noise", "circuit_energy")
 _MOST_MAT_BYTES = 2**31

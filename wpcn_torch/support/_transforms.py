@@ -14,6 +14,12 @@ UNTRACEABLE = (
     "them a batch in eager mode, or use torch.compile, which runs them as they are"
 )
 
+_NO_HIGHER_DERIVATIVE = (
+    "wpcn solvers give first derivatives only, and a higher one was asked for. Second ones exist "
+    "for the rate and user_rates of UplinkLayer and Predictor.solve, under max-min SDMA at a given "
+    "tau; wpcn.score has derivatives of every order"
+)
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Backward = Callable[..., tuple[Tensor, ...]]
@@ -76,31 +82,37 @@ def refuse_vmap(tensors: Iterable[Tensor]) -> None:
         )
 
 
-def _row_by_row(backward: Backward, tensors: Iterable[Tensor], axes: Any, rows: int) -> Any:
+def _row_by_row(
+    backward: Backward, second: Backward | None, tensors: Iterable[Tensor], axes: Any, rows: int
+) -> Any:
     pairs = list(zip(tensors, axes, strict=True))
-    found = [
-        first_order(backward, *(t if axis is None else t.select(axis, row) for t, axis in pairs))
-        for row in range(rows)
-    ]
+    inputs = (
+        [t if axis is None else t.select(axis, row) for t, axis in pairs] for row in range(rows)
+    )
+    found = [first_order(backward, *each, second=second) for each in inputs]
     return tuple(map(torch.stack, zip(*found, strict=True)))
 
 
 class _FirstOrder(torch.autograd.Function):
     @staticmethod
-    def forward(backward: Backward, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(backward: Backward, _: Backward | None, *tensors: Tensor) -> tuple[Tensor, ...]:
         return backward(*(tensor.detach() for tensor in tensors))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        pass
+        _, ctx.second, *tensors = inputs
+        if ctx.second is not None:
+            ctx.save_for_backward(*tensors)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise RuntimeError("wpcn solvers give first derivatives only; a second one was asked for")
+        if ctx.second is None:
+            raise RuntimeError(_NO_HIGHER_DERIVATIVE)
+        return None, None, *first_order(ctx.second, *ctx.saved_tensors, *gradients)
 
     @staticmethod
-    def vmap(info: Any, axes: Any, backward: Backward, *tensors: Tensor) -> Any:
-        return _row_by_row(backward, tensors, axes[1:], info.batch_size), 0
+    def vmap(info: Any, axes: Any, backward: Backward, second: Any, *tensors: Tensor) -> Any:
+        return _row_by_row(backward, second, tensors, axes[2:], info.batch_size), 0
 
 
 def _innermost_level(tensor: Tensor) -> int:
@@ -116,7 +128,9 @@ def _innermost_level(tensor: Tensor) -> int:
     raise RuntimeError("wpcn cannot batch these gradients; use torch.func.jacrev")
 
 
-def _under_the_older_vmap(backward: Backward, tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+def _under_the_older_vmap(
+    backward: Backward, second: Backward | None, tensors: tuple[Tensor, ...]
+) -> tuple[Tensor, ...]:
     """Run `backward` row by row under torch's legacy vmap, which ignores our vmap rule.
 
     `is_grads_batched` and `jacobian(vectorize=True)` use that vmap.
@@ -128,14 +142,20 @@ def _under_the_older_vmap(backward: Backward, tensors: tuple[Tensor, ...]) -> tu
         t if axis is None else torch._remove_batch_dim(t, level, 0, 0)
         for t, axis in zip(tensors, axes, strict=True)
     ]
-    found = _row_by_row(backward, plain, axes, len(plain[axes.index(0)]))
+    found = _row_by_row(backward, second, plain, axes, len(plain[axes.index(0)]))
     return tuple(torch._add_batch_dim(gradient, 0, level) for gradient in found)
 
 
-def first_order(backward: Backward, *tensors: Tensor) -> tuple[Tensor, ...]:
-    """Run a `backward` pass so that vmap can map it, and a second derivative raises."""
+def first_order(
+    backward: Backward, *tensors: Tensor, second: Backward | None = None
+) -> tuple[Tensor, ...]:
+    """Run a `backward` pass so that vmap can map it, and a derivative of it raises.
+
+    If it has one, `second` gives it: from the `tensors` and then the gradients in the results of
+    `backward`, it returns the gradients in the `tensors`.
+    """
     if any(map(_is_batched_the_old_way, tensors)):
-        return _under_the_older_vmap(backward, tensors)
+        return _under_the_older_vmap(backward, second, tensors)
     if torch.is_grad_enabled() or is_transformed():
-        return _FirstOrder.apply(backward, *tensors)
+        return _FirstOrder.apply(backward, second, *tensors)
     return backward(*tensors)

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from itertools import count, islice
 from typing import Any
 
 import lightning
 import torch
+from torch import nn
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from ..api._methods import is_local
 from ..api._solve import reference_for, solve, uplink_kind_of
 from ..channels._estimation import draw_true_channels
-from ..channels._observation import Observe, as_observe, observed
+from ..channels._observation import Observe, as_observe, is_trainable, observed
 from ..channels._scenario import seeded_generator, user_angles
 from ..model._fields import SETTINGS
 from ..model._solution import Status
@@ -28,7 +30,8 @@ from ._generate import label
 
 ON_ESTIMATE = "optimal-on-estimate"
 REFERENCES = ("zf-joint", "zf-separate", ON_ESTIMATE)
-_ERROR_DRAWS = 4
+OBSERVATION_SEED = "observation_seed"  # in a batch whose `observe` is trained
+_ERROR_DRAWS, _SEEDS = 4, 2**62
 
 
 class _Batch(Samples):
@@ -47,18 +50,31 @@ def true_links(batch: Samples) -> tuple[torch.Tensor, torch.Tensor | None]:
     return batch["true_h"][0], batch["true_g"][0] if "true_g" in batch else None
 
 
+def observed_again(batch: Samples, observe: Observe) -> Samples:
+    """Copy a batch with what `observe` now sees of its true channels, and keep the graph."""
+    generator = torch.Generator().manual_seed(int(batch[OBSERVATION_SEED]))
+    seen = observed(observe, *true_links(batch), generator, keep_graph=True)
+    return _Batch(batch | as_links(*seen))
+
+
 def reference_of(batch: Samples) -> str:
     """Name the method whose rate counts as the optimum for this batch."""
     return reference_for(system_from(batch), batch.get("g", batch["h"]).shape[1])
 
 
-def _add_references(batch: Samples, labelled_by: str | None) -> None:
-    """Add the reference on the true channels, and the rates of the methods to compare with."""
+def _add_reference(batch: Samples, labelled_by: str | None) -> None:
+    """Add the reference's solution on the true channels."""
     system, tau, uncertain = system_from(batch), batch.get("fixed_tau"), "true_h" in batch
     best, reference = batch, reference_of(batch)
     if uncertain or labelled_by not in (None, reference):
         best = label(as_links(*true_links(batch)), system, method=reference, tau=tau)
     batch |= {f"optimal_{name}": best[name] for name in ("rate", "tau", "beams", "status")}
+
+
+def add_rivals(batch: Samples) -> None:
+    """Add the rates of the methods to compare with, which see what the predictor sees."""
+    system, tau, uncertain = system_from(batch), batch.get("fixed_tau"), "true_h" in batch
+    reference = reference_of(batch)
     _, antennas, users = batch["h"].shape
     forces_zeros = users <= antennas and not is_local(reference)
     applies = {ON_ESTIMATE: uncertain, "zf-joint": forces_zeros}
@@ -72,6 +88,20 @@ def _add_references(batch: Samples, labelled_by: str | None) -> None:
             if uncertain:
                 kind = uplink_kind_of(method)
                 batch[name] = on_the_truth(found, true_links(batch), system, kind).rate
+
+
+@contextmanager
+def _at_rest(observe: Observe) -> Iterator[None]:
+    """Put a module that is being trained in eval mode, so that a look at it changes nothing."""
+    parts = observe.modules() if isinstance(observe, nn.Module) and is_trainable(observe) else ()
+    modes = {part: part.training for part in parts}
+    try:
+        for part in modes:
+            part.training = False
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
 
 
 class _Resumable(DataLoader[Samples]):
@@ -134,7 +164,7 @@ class ChannelDataModule(lightning.LightningDataModule):
     Args:
         recipe: Gives the sources, the sizes and the seeds.
         observe: `observe(h, g, generator)` returns what the access point sees, as for `train`. It
-            replaces the recipe's.
+            replaces the recipe's. If it is an `nn.Module`, a `PredictorModule` trains it.
 
     Example:
         >>> import wpcn_torch as wpcn
@@ -191,9 +221,14 @@ class ChannelDataModule(lightning.LightningDataModule):
     def _seen_and_true(self, batch: Samples, generator: torch.Generator, draws: int) -> Samples:
         """The links that the access point sees and the true ones, where those differ."""
         seen = batch["h"], batch.get("g")
+        seed = {}
         if self._observe is not None:
             truth = {name: link[None] for name, link in as_links(*seen).items()}
-            seen = observed(self._observe, *seen, generator)
+            if is_trainable(self._observe):  # each step observes again, with the same noise
+                seed[OBSERVATION_SEED] = torch.randint(_SEEDS, (), generator=generator, device=CPU)
+                generator = torch.Generator().manual_seed(int(seed[OBSERVATION_SEED]))
+            with torch.no_grad() if seed else nullcontext(), _at_rest(self._observe):
+                seen = observed(self._observe, *seen, generator)
         elif "channel_error" in batch:
             error = batch["channel_error"]
             truth = as_links(
@@ -201,7 +236,7 @@ class ChannelDataModule(lightning.LightningDataModule):
             )
         else:
             return {}
-        return as_links(*seen) | {f"true_{name}": link for name, link in truth.items()}
+        return as_links(*seen) | {f"true_{name}": link for name, link in truth.items()} | seed
 
     def _training_batch(self, number: int) -> Samples:
         recipe = self.recipe
@@ -226,7 +261,8 @@ class ChannelDataModule(lightning.LightningDataModule):
         if scenario is not None:
             again = seeded_generator(seed, split, source)
             batch["angles"] = user_angles(scenario, len(batch["h"]), again)
-        _add_references(batch, supply.labelled_by)
+        _add_reference(batch, supply.labelled_by)
+        add_rivals(batch)
         if not (batch["optimal_status"] == Status.OK).any():
             raise ValueError(
                 f"no {split} channel of source {source} can be served under its system"

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..model._absent_users import has_absent_users, without_absent_users
 from ..model._physics import abs2, received_power
-from ..model._problem import make_problem
+from ..model._problem import Problem, make_problem
 from ..model._solution import Status
 from ..model._system import System, system_from
 from ..networks._predictor import Predictor
@@ -38,15 +39,24 @@ def _mean(losses: Tensor) -> Tensor:
     return losses.sum() / max(1, len(losses))
 
 
+def _missing_nats(problem: Problem, beams: Tensor) -> Tensor:
+    scaled, g, _ = normalise(problem)
+    got = received_power(g, unit_power(beams)) + 1e-30
+    return clamp(greatest(scaled.demand(scaled.idle_energy()) / got), 1).log()
+
+
 def _shortfall(batch: Samples, system: System, beams: Tensor, is_short: Tensor) -> Tensor:
     """Measure, in nats, how far the beams fall short of the worst-off user's circuit energy."""
     # An estimate is the middle of its many truths, while an observation has just one.
     links = (batch["h"], batch.get("g")) if "channel_error" in batch else true_links(batch)
     problem = make_problem(*links, system, batch.get("fixed_tau"))[0]
     rows = is_short & has_channels(problem)
-    scaled, g, _ = normalise(problem[rows].in_double())
-    got = received_power(g, unit_power(beams[rows])) + 1e-30
-    return clamp(greatest(scaled.demand(scaled.idle_energy()) / got), 1).log()
+    problem, beams = problem[rows].in_double(), beams[rows]
+    if not has_absent_users(problem):
+        return _missing_nats(problem, beams)
+    return without_absent_users(
+        problem, lambda part, present: {"nats": _missing_nats(part, beams[present.rows])}
+    )["nats"]
 
 
 def rate_loss(predictor: Predictor, batch: Samples) -> Tensor:

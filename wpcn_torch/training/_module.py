@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import lightning
 import torch
@@ -12,22 +13,34 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from ..api._methods import is_local
+from ..channels._observation import is_trainable
 from ..channels._scenario import seeded_generator
 from ..model._solution import Status
 from ..model._system import system_from
 from ..networks._predictor import Predictor
 from ..networks._seeding import seeded_calls
-from ..networks._weights import BUILT_IN, CHECKPOINT_KEY, describe, load_network
+from ..networks._weights import BUILT_IN, CHECKPOINT_KEY, OBSERVE, describe, load_network
 from ..recipes._recipe import Recipe
 from ..recipes._supply import Samples
 from ..solvers.engine._chunks import keeping_unserved_beams
 from ..solvers.uplink._true_channels import on_the_truth
 from ..support._devices import lacks_double
+from ..support._errors import warn_user
 from ..support._io import as_path
 from ..support._statistics import share_statistics, warn_if_too_few
 from ..support._user_code import name_of
-from ._data_module import REFERENCES, ChannelDataModule, batch_numbers, reference_of, true_links
+from ._data_module import (
+    OBSERVATION_SEED,
+    REFERENCES,
+    ChannelDataModule,
+    add_rivals,
+    batch_numbers,
+    observed_again,
+    reference_of,
+    true_links,
+)
 from ._losses import LOSSES, Loss, loss_named
+from ._observe_weights import OBSERVE_VERSION, observe_weights, restore_observe
 from ._start import RECIPE_KEY, recipe_as_run, starting_network, stored_recipe, warn_if_blind
 from ._tensorboard import (
     EXACT,
@@ -58,7 +71,8 @@ class PredictorModule(lightning.LightningModule):
     `train/gradient_norm` and, for `val` and `test`, `loss`, `share_mean`, `share_p5`,
     `share_p1`, `share_worst` and `tau_error`, and `test/samples`, the number of
     samples that the test's figures are of. A `share` is the rate as a fraction of the optimum, or
-    of the same reference as in `compare`.
+    of the same reference as in `compare`. If the data module's `observe` is an `nn.Module`, that is
+    trained too, as the submodule `observe`.
 
     Args:
         recipe: Gives the network, the loss and the learning rate's schedule. That lasts for its
@@ -115,6 +129,7 @@ class PredictorModule(lightning.LightningModule):
             weights_only: Passed to Lightning's method, where that is used.
             **arguments: A neural network of your own needs its class, or an instance, as `network`.
                 A loss of your own is needed as `loss`, if the module is to train or validate.
+                A module that is passed as `observe` gets the weights that were trained for it.
 
         Returns:
             The module, with the recipe that it was trained by.
@@ -130,6 +145,8 @@ class PredictorModule(lightning.LightningModule):
         path = as_path(checkpoint_path)
         network, description = load_network(path, arguments.pop("network", None))
         recipe, loss = stored_recipe(path, description), arguments.pop("loss", None)
+        if (observe := arguments.pop("observe", None)) is not None:
+            restore_observe(observe, path)
         module = cls(
             recipe.model_copy(update={"initial_weights": None}),
             network,
@@ -147,6 +164,27 @@ class PredictorModule(lightning.LightningModule):
                 "Apple's MPS has no double precision, which is needed; pass accelerator='cpu' to "
                 "the Trainer"
             )
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, ChannelDataModule) and is_trainable(data._observe):
+            # As a submodule it is moved, optimised, shared between the ranks and checkpointed.
+            self.observe = cast(nn.Module, data._observe)
+            if stage == "fit":
+                self.observe.train()
+
+    def _trained_observe(self) -> nn.Module | None:
+        return self._modules.get(OBSERVE)
+
+    def _as_seen_now(self, batch: Samples) -> Samples:
+        """Observe the batch with the present weights, if the observation is being trained."""
+        if OBSERVATION_SEED not in batch:
+            return batch
+        if (observe := self._trained_observe()) is None:
+            warn_user(
+                "observe has parameters that are left untrained. To train them, pass the "
+                "ChannelDataModule itself to a new fit, and not its loaders; or else freeze them"
+            )
+            return batch
+        return observed_again(batch, observe)
 
     @cached_property
     def _overviews(self) -> dict[str, Overview]:
@@ -161,16 +199,20 @@ class PredictorModule(lightning.LightningModule):
             )
         return loss
 
-    def _seeded(self, index: int) -> AbstractContextManager[None]:
+    @contextmanager
+    def _seeded(self, index: int) -> Iterator[None]:
         """Makes dropout, and the like, depend on the seed and `index` alone."""
-        network = self.predictor.network
-        if type(network) in BUILT_IN.values():
-            return nullcontext()
-        return seeded_calls(network, seeded_generator(self.recipe.seed, "weights", index))
+        generator = None
+        with ExitStack() as stack:
+            for part in (self._trained_observe(), self.predictor.network):
+                if part is not None and type(part) not in BUILT_IN.values():
+                    generator = generator or seeded_generator(self.recipe.seed, "weights", index)
+                    stack.enter_context(seeded_calls(part, generator))
+            yield
 
     def training_step(self, batch: Samples) -> Tensor:
         with self._seeded(1 + next(batch_numbers(self._trainer))):
-            loss = self._loss_of(batch)
+            loss = self._loss_of(self._as_seen_now(batch))
         self._last_loss = loss.detach()
         # Callbacks get the epoch's mean: one batch's loss says more of its channels than of us.
         mean: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1}
@@ -238,6 +280,9 @@ class PredictorModule(lightning.LightningModule):
             return self._loss_of(type(batch)(copies)).detach()
 
     def validation_step(self, batch: Samples) -> None:
+        if OBSERVATION_SEED in batch:
+            with self._seeded(0), torch.no_grad():
+                add_rivals(batch := self._as_seen_now(batch))
         system, error = system_from(batch), batch.get("channel_error")
         self._objectives |= {system.objective}
         if is_local(reference := reference_of(batch)):
@@ -330,3 +375,13 @@ class PredictorModule(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = self._description()
         checkpoint[RECIPE_KEY] = self._recipe_in_use().to_yaml()
+        if self._trained_observe() is not None:
+            checkpoint[CHECKPOINT_KEY]["version"] = OBSERVE_VERSION
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = observe_weights(checkpoint)
+        if self._trained_observe() is None:
+            for name in stored:
+                del checkpoint["state_dict"][f"{OBSERVE}.{name}"]
+        elif not stored:  # a run that an earlier release began, which left it untrained
+            del self.observe

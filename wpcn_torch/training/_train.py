@@ -28,6 +28,7 @@ from ._checkpoints import Saver, Stopped, newest
 from ._data_module import ChannelDataModule
 from ._losses import LOSSES, Loss
 from ._module import PredictorModule
+from ._observe_weights import OBSERVE_FILE, restore_observe, save_observe
 from ._run_folder import INITIAL_FILE, METRICS_FILE, check_folder, held, stored_network
 from ._start import recipe_as_run
 from ._trainer import Progress, listed, quietly, trainer_for
@@ -74,12 +75,15 @@ def _fit_and_test(
     resume: bool,
 ) -> None:
     trainer.fit(module, datamodule=data, ckpt_path=saver.resume_point() if resume else None)
-    network, _ = load_network(
-        newest(saver.last if saver.score is None else saver.best), module.predictor.network
-    )
+    best = newest(saver.last if saver.score is None else saver.best)
+    network, _ = load_network(best, module.predictor.network)
+    if (observe := module._trained_observe()) is not None:
+        restore_observe(observe, best)
     (metrics,) = trainer.test(module, datamodule=data, verbose=False)
     if trainer.is_global_zero:
         save_network(network, folder / WEIGHTS_FILE, resume, module._description())
+        if observe is not None:
+            save_observe(observe, folder / OBSERVE_FILE, resume)
         local = {} if module._local is None else {"shares_of": module._local}
         seen = {} if module.recipe.observe is None else {"observe": module.recipe.observe}
         stored = format_tag("metrics", _METRICS_VERSION) | local | seen | dict(metrics)
@@ -133,7 +137,9 @@ def train(
         observe: `observe(h, g, generator)` returns what the access point sees of the true channels
             `(B, M, K)`, as `(h, g)` of the same shapes; `g` is `None` for reciprocal links, both
             ways. The predictor decides from that, and is scored on the truth. It gets channels on
-            the CPU, and must draw from `generator`.
+            the CPU, and must draw from `generator`. An `nn.Module` gets them on its own device, and
+            is trained in place with the predictor. It ends in eval mode with the best checkpoint's
+            weights, which `observe.safetensors` also holds.
         callbacks: Lightning's, beside ours. A run that one of them stops is tested and saved.
         logger: Lightning's, one or several, beside our TensorBoard logs.
         resume: Carry on from the last checkpoint in `out`, if there is one.
@@ -179,6 +185,9 @@ def train(
             *([recipe_as_run(recipe, None, loss, None)] * (observe is None)),
         )
     if resume and (folder / METRICS_FILE).exists():
+        if isinstance(observe, nn.Module) and (folder / OBSERVE_FILE).exists():
+            best = newest(folder / "checkpoints/best.ckpt")
+            restore_observe(observe.eval(), best if best.exists() else folder / OBSERVE_FILE)
         return Predictor.load(folder, module.predictor.network)
     saver = (
         Saver(folder, "val/share_mean", 1)
@@ -200,4 +209,4 @@ def train(
                     module.predictor.network, folder / INITIAL_FILE, False, module._description()
                 )
         _fit_and_test(trainer, module, data, folder, saver, resume)
-    return module.predictor.eval().requires_grad_(False)
+    return module.eval().predictor.requires_grad_(False)

@@ -3,7 +3,7 @@
 import cmath
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -124,6 +124,15 @@ def warn_of_missing_gradients(name: str, count: int, watch: GradientWatch | None
         )
 
 
+def _served_chunks(job: Job, problem: Problem) -> Iterator[tuple[Tensor, Outcome]]:
+    """Yield the rows of each chunk that ended OK, with their outcome."""
+    for span, outcome, ok in job.trace:
+        rows = torch.arange(len(problem), device=problem.h.device)[span]
+        rows, outcome = (rows, outcome) if ok is None else (rows[ok], outcome[ok])
+        if len(rows):
+            yield rows, outcome
+
+
 def backward(
     job: Job, inputs: Sequence[Tensor], grad_outputs: Named, names: Sequence[str]
 ) -> Named:
@@ -136,17 +145,14 @@ def backward(
         totals, lost = _pull_back(job, problem, job.trace[0][1], grad_outputs, needed)
         dropped += lost
     else:
-        for span, outcome, ok in job.trace:
-            rows = torch.arange(len(problem), device=problem.h.device)[span]
-            rows, outcome = (rows, outcome) if ok is None else (rows[ok], outcome[ok])
-            if len(rows):
-                part = {name: grad_output[rows] for name, grad_output in grad_outputs.items()}
-                found, lost = _pull_back(job, problem[rows], outcome, part, needed)
-                dropped += lost
-                for name, value in found.items():
-                    if name not in totals:
-                        totals[name] = value.new_zeros(needed[name].shape)
-                    totals[name][rows] = value
+        for rows, outcome in _served_chunks(job, problem):
+            part = {name: grad_output[rows] for name, grad_output in grad_outputs.items()}
+            found, lost = _pull_back(job, problem[rows], outcome, part, needed)
+            dropped += lost
+            for name, value in found.items():
+                if name not in totals:
+                    totals[name] = value.new_zeros(needed[name].shape)
+                totals[name][rows] = value
     totals = {
         name: totals[name].to(like.dtype) if name in totals else like.new_zeros(like.shape)
         for name, like in needed.items()
@@ -160,3 +166,34 @@ def backward(
         for total in totals.values():
             total[job.unconverged & torch.stack(has_grad_output).any(0)] = math.nan
     return totals
+
+
+@torch.enable_grad()
+def double_backward(
+    job: Job, inputs: Sequence[Tensor], grad_outputs: Named, directions: Named
+) -> tuple[Tensor, ...]:
+    """Differentiate `backward`, whose results by name have the gradients `directions`.
+
+    Return the gradients in the `inputs`, and then those in the `grad_outputs`.
+    """
+    given = [*inputs, *grad_outputs.values()]
+    totals = [tensor.new_zeros(tensor.shape) for tensor in given]
+    for rows, outcome in _served_chunks(job, job.problem(inputs)):
+        leaves = [tensor.detach()[rows].requires_grad_() for tensor in given]
+        own, incoming = leaves[: len(inputs)], leaves[len(inputs) :]
+        fields = job.method.to_second_order(job.problem(own).in_double(), outcome)
+        loss = sum((fields[n] * v).sum() for n, v in zip(grad_outputs, incoming, strict=True))
+        moving = [own[job.names.index(name)] for name in directions]
+        first = torch.autograd.grad(loss, moving, create_graph=True, materialize_grads=True)  # type: ignore[arg-type]
+        pairs = zip(first, directions.values(), strict=True)
+        along = sum((gradient.conj() * direction[rows]).real.sum() for gradient, direction in pairs)
+        found = torch.autograd.grad(along, leaves, materialize_grads=True)  # type: ignore[arg-type]
+        is_finite = _is_finite({str(place): value for place, value in enumerate(found)})
+        lost = (
+            ~is_finite
+            & _is_finite(grad_outputs | {f"of {n}": v for n, v in directions.items()})[rows]
+        )
+        warn_of_missing_gradients(job.method.name, int(lost.sum()), job.watch)
+        for total, value in zip(totals, found, strict=True):
+            total[rows] = value.index_fill(0, where(lost), gradient_placeholder(job.watch))
+    return tuple(totals)

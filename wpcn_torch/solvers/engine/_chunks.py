@@ -82,11 +82,11 @@ def keeping_unserved_beams() -> Iterator[None]:
 
 
 def has_channels(problem: Problem) -> Tensor:
-    """`(B,)` False where a user has no uplink, or neither a downlink nor a battery."""
+    """`(B,)` False where a present user has no uplink, or neither a downlink nor a battery."""
     reached = abs2(problem.h).sum(-2) > 0
     if problem.g is not problem.h:
         reached &= (abs2(problem.g).sum(-2) > 0) | (problem.net_circuit() < 0)
-    return reached.all(-1)
+    return (reached if problem.weights is None else reached | (problem.weights == 0)).all(-1)
 
 
 def with_placeholders(problem: Problem) -> tuple[Problem, Tensor]:

@@ -1,17 +1,20 @@
 """Makes any method one autograd node. Each output's gradient is exact, or refused by name."""
 
 import inspect
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...model._absent_users import Fields, has_absent_users, without_absent_users
 from ...model._physics import sendable_energy
 from ...model._problem import Problem
 from ...model._solution import ALLOCATION_FIELDS, Solution, Status
 from ...model._system import System
 from ...support._transforms import first_order, is_transformed, refuse_vmap
-from ._backward import Job, backward
+from ._backward import Job, backward, double_backward
 from ._chunks import solve_in_chunks
 from ._method import Method
 
@@ -62,12 +65,18 @@ class _Solve(torch.autograd.Function):
             given = dict(zip(grad_outputs, tensors[len(job.names) :], strict=True))
             return tuple(backward(job, tensors[: len(job.names)], given, names).values())
 
-        gradients = (
-            first_order(pull_back, *ctx.saved_tensors, *grad_outputs.values())
-            if grad_outputs
-            else ()
-        )
-        return None, *map(dict(zip(names, gradients, strict=False)).get, job.names)
+        def second(*tensors: Tensor) -> tuple[Tensor, ...]:
+            first, last = len(job.names), len(tensors) - len(names)
+            given = dict(zip(grad_outputs, tensors[first:last], strict=True))
+            directions = dict(zip(names, tensors[last:], strict=True))
+            return double_backward(job, tensors[:first], given, directions)
+
+        if not grad_outputs:
+            return (None,) * (1 + len(job.names))
+        is_smooth = grad_outputs.keys() <= {*job.method.twice_differentiable(job.template)}
+        tensors = *ctx.saved_tensors, *grad_outputs.values()
+        gradients = first_order(pull_back, *tensors, second=second if is_smooth else None)
+        return None, *map(dict(zip(names, gradients, strict=True)).get, job.names)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
@@ -78,10 +87,15 @@ class _Solve(torch.autograd.Function):
 _Solve.forward.__signature__ = inspect.signature(_Solve.forward)  # type: ignore[attr-defined]
 
 
-def run(
-    method: Method, problem: Problem, batch: torch.Size, system: System, progress: bool = False
-) -> Solution:
-    """Solve `problem` with `method`, and give the result its `batch` shape back."""
+def _are_all_one(weights: Tensor | None) -> bool:
+    """Tell whether the weights do nothing, beyond having said which users are present."""
+    return weights is not None and not weights.requires_grad and bool((weights == 1).all())
+
+
+def _solve(method: Method, problem: Problem, system: System, progress: bool) -> Fields:
+    """Return the fields of the flat batch. The covariance's is the path of its gradient, if any."""
+    if "rate_weights" not in method.fields and _are_all_one(problem.weights):
+        problem, system = replace(problem, weights=None), replace(system, rate_weights=None)
     method.check(problem, system)
     tensors, method = problem.tensors(), method.suited_to(problem)
     refuse_vmap(tensors.values())
@@ -98,10 +112,28 @@ def run(
     if problem.stored_energy is not None:  # a sample that is not served keeps its batteries
         kept = sendable_energy(problem, -problem.net_circuit()).to(problem.precision)
         fields["leftover"] = fields["leftover"].where(fields["rate"][:, None] > 0, kept)
+    surrogate = fields.get("covariance")
+    return fields | {"covariance": None if surrogate is None else lambda: surrogate}
+
+
+def run(
+    method: Method, problem: Problem, batch: torch.Size, system: System, progress: bool = False
+) -> Solution:
+    """Solve `problem` with `method`, and give the result its `batch` shape back."""
+    if has_absent_users(problem):
+        # A method may note a problem's sizes for its backward pass, so each gets a copy.
+        fields = without_absent_users(
+            problem,
+            lambda part, _: _solve(copy(method), part, system, progress),
+            min(problem.g.shape[1:]),
+        )
+    else:
+        fields = _solve(method, problem, system, progress)
+    path = flat_path = fields.pop("covariance")
     if len(batch) != 1:
         fields = {n: v.reshape((*batch, *v.shape[1:])) for n, v in fields.items() if v is not None}
-    surrogate = fields.pop("covariance", None)
-    path = None if surrogate is None else lambda: surrogate
+        size = problem.g.shape[1]
+        path = flat_path and (lambda: flat_path().reshape(*batch, size, size))
     return Solution._deferred(
         path, **fields, method=method.name, access=method.access.name, system=system
     )

@@ -120,6 +120,14 @@ class Method(ABC):
         """
         return self.access.score(problem, self.solve(problem).allocation)
 
+    def twice_differentiable(self, problem: Problem) -> tuple[str, ...]:
+        """List the fields whose second derivatives `to_second_order` gives."""
+        return ()
+
+    def to_second_order(self, problem: Problem, outcome: Outcome) -> dict[str, Tensor]:
+        """Return those fields of OK samples, as tensors that carry two exact derivatives."""
+        raise NotImplementedError
+
 
 def status_of(served: Tensor, converged: Tensor | None = None) -> Tensor:
     """`(B,)` Status codes from masks of the samples that have energy, and that converged."""

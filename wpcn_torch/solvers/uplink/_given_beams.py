@@ -19,6 +19,7 @@ from ..engine._method import BOTH_OBJECTIVES, EVERY_FIELD, EVERY_HARVESTER, Meth
 from ..optimal._balancing import Balancing
 from ..tdma_noma._slots import follow_slots
 from ..tdma_noma._tdma_noma import OptimalTdma
+from ._second_order import twice_differentiable_rates
 
 
 @dataclass
@@ -68,6 +69,13 @@ class GivenBeams(Method):
         beams = at_the_limits(problem, problem.beams)
         beams = standard_beams(orthogonal_beams(beams), self.columns)
         return follow_slots(problem, problem.tau, beams, outcome.allocation.slots)
+
+    def twice_differentiable(self, problem: Problem) -> tuple[str, ...]:
+        return ("rate", "user_rates") if self.access.balances(problem.objective) else ()
+
+    def to_second_order(self, problem: Problem, outcome: Outcome) -> dict[str, Tensor]:
+        assert outcome.allocation.powers is not None
+        return twice_differentiable_rates(problem, outcome.allocation.powers)
 
 
 def uplink_under(

@@ -95,10 +95,11 @@ def on_the_truth(
 
 def _forces_zeros(decision: Solution, h: Tensor) -> bool:
     """Whether each receiver cancels all the other users, in every sample that has a rate."""
-    _, antennas, users = h.shape
+    is_present = decision.receivers.any(-2)  # an absent user has no receiver
     receivers = unit_columns(decision.receivers.to(h.dtype))[0]
-    heard = abs2(receivers.mH @ unit_columns(h)[0])[decision.rate > 0]
-    return users <= antennas and bool((heard * off_diagonal(heard) < _NULLED).all())
+    heard = abs2(receivers.mH @ unit_columns(h * is_present[:, None])[0])[decision.rate > 0]
+    has_room = (is_present.sum(-1) <= h.shape[1])[decision.rate > 0].all()
+    return bool(has_room and (heard * off_diagonal(heard) < _NULLED).all())
 
 
 @torch.no_grad()
