@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo format test test-quick test-slow test-newest test-oldest bench docs
+.PHONY: demo format test test-quick test-slow test-cuda test-newest test-oldest bench docs
 
 demo: .venv/installed
 	$(BIN)/wpcn demo
@@ -46,6 +46,9 @@ build/uv/bin/uv:
 
 # EXAMPLES=0 builds the site without running the gallery, and so without its figures.
 EXAMPLES ?= 1
+test-cuda: .venv/installed
+	TEST_DEVICE=cuda $(BIN)/pytest tests/devices/on_a_gpu.py
+
 docs: .venv/installed
 	rm -rf docs/examples/*/runs # or the small paper would resume from an earlier build
 	$(BIN)/sphinx-build --fail-on-warning -D plot_gallery=$(EXAMPLES) docs build/docs

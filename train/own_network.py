@@ -91,6 +91,15 @@ for loss in ("supervised", "rate"):
 print(f"For the training curves, run: tensorboard --logdir {out}")
 
 # %%
+# For any number of users, pad the batch to one size, and give the absent ones a rate weight of 0.
+
+crowd, _ = wpcn.Scenario(users=6).draw(SAMPLES, torch.Generator().manual_seed(2))
+counts = 2 + torch.arange(SAMPLES) % 5
+padded = wpcn.System(rate_weights=(torch.arange(6) < counts[:, None]).double())
+mixed = predictor.solve(crowd, system=padded).rate / wpcn.solve(crowd, system=padded).rate
+print({f"{count} users": f"{mixed[counts == count].mean():.1%}" for count in range(2, 7)})
+
+# %%
 # **What you may claim.** The shares are of the proved optimum, on one test set. A gain within its
 # interval is no finding. On known channels the exact solver beats them all, and is faster.
 

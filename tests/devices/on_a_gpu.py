@@ -1,18 +1,28 @@
-"""Values and gradients are the CPU's, and results are on the device of the input."""
+"""Values and gradients are the CPU's, and results are on the device of the input.
+
+The device is an emulated one, or CUDA under `make test-cuda`.
+"""
 
 import json
+import os
 from contextlib import nullcontext
 from dataclasses import fields, is_dataclass
 
 import lightning
 import pytest
 import torch
-from emu import DEVICE
 from helpers import close, draw, seeded
 from lightning.pytorch.accelerators import CPUAccelerator, CUDAAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import wpcn_torch as wpcn
+
+IS_REAL = os.environ.get("TEST_DEVICE") == "cuda"
+if IS_REAL:
+    assert torch.cuda.is_available(), "torch sees no CUDA device"
+    DEVICE = torch.device("cuda", 0)
+else:
+    from emu import DEVICE
 
 H, G = draw(3, 3, 2, reciprocal=False)
 TABLE = wpcn.PiecewiseHarvester([1e-5, 1e-4, 1e-2], [2e-6, 6e-5, 3e-3])
@@ -278,6 +288,8 @@ def on_the_device():
 @pytest.fixture
 def gpu(monkeypatch):
     """Makes the device the one that `accelerator: gpu` means."""
+    if IS_REAL:
+        return
     real = lightning.Trainer
 
     def trainer(**options):
@@ -304,6 +316,50 @@ def test_train_a_network_that_is_on_the_device(accelerator, gpu, usual_metrics, 
     assert metrics_of(tmp_path) == usual_metrics
 
 
+def test_a_trained_observation_follows_the_device(gpu, tmp_path):
+    class Scaled(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gains, self.devices = torch.nn.Parameter(torch.tensor([1.0, 2.0])), set()
+
+        def forward(self, h, g, generator):
+            self.devices |= {h.device} if self.training else set()
+            return h * self.gains, None
+
+    found = {accelerator: Scaled() for accelerator in ("cpu", "gpu")}
+    for accelerator, observe in found.items():
+        wpcn.train(
+            wpcn.Recipe(**RECIPE, accelerator=accelerator), tmp_path / accelerator, observe=observe
+        )
+    assert found["gpu"].devices == {DEVICE}
+    close(found["gpu"].gains, found["cpu"].gains, 1e-4)
+
+
+def test_absent_users_and_second_derivatives():
+    def curvature(h):
+        layer = wpcn.UplinkLayer(wpcn.System(rate_weights=[[1, 0], [1, 2], [0, 1]]))
+        (first,) = torch.autograd.grad(layer(h, beams=h, tau=0.4).rate.sum(), h, create_graph=True)
+        return first.abs().sum((-2, -1))
+
+    assert_same(curvature, H, loss=lambda found: found, rtol=1e-6)
+
+
+def test_a_batch_past_the_limit_of_cudas_eigensolver(monkeypatch):
+    def limited(real):
+        def solve(matrices):
+            assert matrices.shape[:-2].numel() < 32_000
+            return real(matrices)
+
+        return solve
+
+    for name in ("eigh", "eigvalsh"):
+        monkeypatch.setattr(torch.linalg, name, limited(getattr(torch.linalg, name)))
+    h, covariance = H[:1].expand(40_000, -1, -1).to(DEVICE), torch.eye(3).double().to(DEVICE) / 3
+    found = wpcn.UplinkLayer()(h, covariance=covariance.expand(40_000, 3, 3), tau=0.5)
+    assert wpcn.verify(found, h).violation.max() < 1e-9
+    close(found.rate[-1].cpu(), wpcn.UplinkLayer()(H[0], beams=torch.eye(3), tau=0.5).rate, 1e-6)
+
+
 def test_a_run_from_a_gpu_resumes_on_a_cpu(gpu, usual_metrics, tmp_path, monkeypatch):
     step, devices = wpcn.PredictorModule.training_step, []
 
@@ -317,5 +373,5 @@ def test_a_run_from_a_gpu_resumes_on_a_cpu(gpu, usual_metrics, tmp_path, monkeyp
     with pytest.raises(MemoryError):
         wpcn.train(wpcn.Recipe(**RECIPE, accelerator="gpu"), tmp_path)
     wpcn.train(wpcn.Recipe(**RECIPE), tmp_path, resume=True)
-    assert devices == ["emu"] * 3 + ["cpu"] * 2
+    assert devices == [DEVICE.type] * 3 + ["cpu"] * 2
     assert metrics_of(tmp_path) == usual_metrics

@@ -66,6 +66,12 @@ def test_a_gnn_of_ones_own(run):
     assert study.rule.mean() > 0.95 > study.shares["untrained"].mean()
     assert study.margin > interval(study.gains)
     assert {"run rate-0", "run supervised-1"} < against_the_optimum(study).keys()
+    three = study.crowd[study.counts == 3][..., :3]
+    close(
+        study.mixed[study.counts == 3],
+        study.predictor.solve(three).rate / wpcn.solve(three).rate,
+        1e-4,
+    )
     order = torch.tensor([2, 0, 3, 1])
     close(
         study.predictor.solve(study.h[..., order]).rate, study.predictor.solve(study.h).rate, 1e-3
@@ -80,6 +86,28 @@ def test_deciding_from_pilots(run):
     assert study.gains.mean() > study.margin or not study.is_whole
     assert against_the_optimum(study)["optimal"]["share"] < 0.7  # it too sees only the pilots
     assert max(rates, key=rates.get) == "optimal-on-truth"
+
+
+def test_learned_pilots(run):
+    small = {"STEPS": 8, "SAMPLES": 200, "EXPONENTS": (0, 2), "MICROJOULES": (0.5, 2)}
+    study = run("learned_pilots", **small)
+    means = {name: rate.mean() for name, rate in study.rates.items()}
+    assert means["Rule, solver"] >= means["DFT, solver"] > 0
+    assert max(means.values()) < wpcn.solve(study.h).rate.mean()
+    assert study.pilots.shape.abs().std() > 0 < study.pilots.shape.abs().min()  # neither start
+    assert means["Both learned"] > means["DFT, tuned predictor"] or not study.is_whole
+    events = EventAccumulator(str(next(study.out.glob("Both*/**/events.*")).parent)).Reload()
+    assert "pilots/shape" in events.Tags()["images"]
+
+
+def test_meta_learning(run):
+    study = run("meta_learning", STEPS=2, TEST_SITES=3, SAMPLES=16, BATCH=8)
+    assert all(((share > 0) & (share <= 1)).all() for share in study.shares.values())
+    assert not torch.equal(study.shares["MAML, fine-tuned"], study.shares["Joint, fine-tuned"])
+    assert (
+        study.shares["MAML, fine-tuned"].mean() > study.shares["Pretrained"].mean()
+        or not study.is_whole
+    )
 
 
 def test_one_unfolded_round(run):

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ..model._problem import check_size
+from ..support._units import to_si
 from ..support._user_code import overrides
 
 _STREAMS = ("data set", "train", "validation", "test", "evaluation", "shuffle", "weights", "beams")
 _INDEX_BITS = 29  # with three bits for the stream, the 32 that torch keeps of a seed
+_USERS = 4  # as in the paper
 
 
 def seeded_generator(seed: int, stream: str, index: int = 0) -> torch.Generator:
@@ -34,12 +36,13 @@ class Scenario:
 
     Args:
         antennas: Their number at the access point, M.
-        users: Their number, K.
+        users: Their number, K. By default it is that of the `distances` or the `angles`, or else 4.
         distances: Fixed distances in metres, one for all users or one each. `None` draws them.
         distance_range: Metres between which distances are drawn uniformly.
         angles: Fixed directions in degrees from broadside, likewise. `None` draws them.
         angle_range: Degrees between which directions are drawn uniformly.
-        rician_factor: κ as a power ratio; 0 is Rayleigh fading, `inf` pure line of sight.
+        rician_factor: κ as a power ratio, or like "10 dB"; 0 is Rayleigh fading, `inf` pure line of
+            sight.
         path_loss_exponent: The exponent of the distance in L_k.
         reference_gain: The power gain at 1 m.
         reciprocal: Whether g = h. If not, g has the same geometry and fading of its own.
@@ -60,18 +63,25 @@ class Scenario:
     __pydantic_config__: ClassVar[Any] = {"extra": "forbid"}
 
     antennas: int = 6
-    users: int = 4
+    users: int = None  # type: ignore[assignment]
     distances: float | tuple[float, ...] | None = None
     distance_range: tuple[float, float] = (1.0, 5.0)
     angles: float | tuple[float, ...] | None = None
     angle_range: tuple[float, float] = (-60.0, 60.0)
-    rician_factor: float = 3.0
+    rician_factor: float | str = 3.0
     path_loss_exponent: float = 3.0
     reference_gain: float = 1e-3
     reciprocal: bool = True
     beacon_antennas: int | None = None
 
     def __post_init__(self) -> None:
+        if self.users is None:
+            counts = (np.size(listed) for listed in (self.distances, self.angles))
+            object.__setattr__(self, "users", next((n for n in counts if n > 1), _USERS))
+        if isinstance(factor := self.rician_factor, str) and "db" in factor.lower():
+            object.__setattr__(
+                self, "rician_factor", to_si(factor, "rician_factor", "dB", "3 or 5dB")
+            )
         for name in (
             "antennas",
             "users",
@@ -89,7 +99,7 @@ class Scenario:
                 self._store_numbers(name)
         for name in ("rician_factor", "path_loss_exponent", "reference_gain"):
             object.__setattr__(self, name, float(getattr(self, name)))
-        if not self.rician_factor >= 0:
+        if not float(self.rician_factor) >= 0:
             raise ValueError(f"rician_factor must be 0 or more, got {self.rician_factor}")
         if not (0 < self.reference_gain < math.inf and 0 <= self.path_loss_exponent < math.inf):
             raise ValueError("reference_gain must be positive and path_loss_exponent 0 or more")
@@ -127,7 +137,7 @@ class Scenario:
 
         distance, angle = _places(self, samples, generator)
         amplitude = (self.reference_gain * (-self.path_loss_exponent * distance.log()).exp()).sqrt()
-        scattered = 1 / (1 + self.rician_factor)
+        scattered = 1 / (1 + float(self.rician_factor))
 
         def fade(antennas: int) -> Tensor:
             # In real parts, whose rounding does not depend on how the threads split the work.
@@ -178,3 +188,7 @@ def steering_vectors(antennas: int, degrees: Tensor) -> Tensor:
     element = torch.arange(antennas, dtype=degrees.dtype, device=degrees.device)[:, None]
     phase = -math.pi * element * degrees.deg2rad().sin()[..., None, :]
     return torch.complex(phase.cos(), phase.sin())
+
+
+# So that a checkpoint with a scenario among its hyperparameters opens with `weights_only`.
+torch.serialization.add_safe_globals([Scenario])

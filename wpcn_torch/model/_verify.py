@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..support._arrays import in_numpy, quickly, suits_numpy
+from ..support._devices import least_eigenvalues
 from ._absent_users import Fields, Present, has_absent_users, without_absent_users
 from ._access import Sdma, access_named
 from ._limits import transmitter_excess, within_the_peak
@@ -52,7 +53,7 @@ def _audit_downlink(solution: Solution, problem: Problem) -> tuple[Tensor, Tenso
     excesses = [
         transmitter_excess(problem, covariance.diagonal(dim1=-2, dim2=-1).real, beams)
         * problem.power,
-        -torch.linalg.eigvalsh(covariance.nan_to_num())[:, 0],
+        -least_eigenvalues(covariance.nan_to_num()),
         torch.linalg.matrix_norm(covariance - covariance_of(beams)),
     ]
     return received_from(problem.g, covariance), torch.stack(excesses).amax(0) / problem.power

@@ -55,5 +55,6 @@ class MLPNetwork(nn.Module):
         grams = torch.stack([features.downlink_gram, features.uplink_gram], 1)
         inputs = [torch.view_as_real(grams).flatten(1), log_snr / 5, (-log_snr).softmax(-1)]
         outputs = self.layers(torch.cat([*inputs, features.circuit_share], -1))
+        outputs = outputs.to(log_snr.dtype)  # autocast's half precision has no complex type
         real, imag = outputs[:, 1:].unflatten(-1, (2, self.users, -1)).unbind(1)
         return outputs[:, 0], torch.complex(real, imag)

@@ -5,7 +5,6 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
-from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 
@@ -29,18 +28,14 @@ class DrawingFrom(TorchDispatchMode):
 
 
 @contextmanager
-def seeded_calls(network: nn.Module, generator: torch.Generator) -> Iterator[None]:
-    """Seed just the calls of `network`, since every op under `DrawingFrom` is slower."""
-    mode = DrawingFrom(generator)
+def globally_seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's own generators for a while, and then restore them.
 
-    def enter(*_: Any) -> None:
-        mode.__enter__()
-
-    def leave(*_: Any) -> None:
-        mode.__exit__(None, None, None)
-
-    with (
-        network.register_forward_pre_hook(enter),
-        network.register_forward_hook(leave, always_call=True),
-    ):
+    Activation checkpointing and `torch.compile` know only those generators.
+    """
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus, device_type="cuda"):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            torch.cuda.default_generators[gpu.index].manual_seed(seed)
         yield

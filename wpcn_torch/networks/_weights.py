@@ -2,6 +2,7 @@
 
 import inspect
 import json
+from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,7 @@ BUILT_IN: dict[str, type[nn.Module]] = {
 }
 _PRETRAINED, _DEFAULT = ("v1", "v2", "per-antenna", "analog"), "v2"
 _PREFIX = "predictor.network."
+_COMPILED = "_orig_mod."  # what `torch.compile` puts in the names of a module's weights
 
 
 def pretrained_file(name: str | None) -> Path:
@@ -68,10 +70,22 @@ def build_network(name: str, arguments: dict[str, Any], seed: int) -> nn.Module:
     return _construct(network_class(name), arguments, seed).to(torch.get_default_device())
 
 
+def without_compile_prefix(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Name the weights as they are named when no part of their module is compiled."""
+    return {name.replace(_COMPILED, ""): value for name, value in weights.items()}
+
+
+def keyed_for(module: nn.Module, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Name stored weights as `module` does, whichever parts of either were compiled."""
+    own = {name.replace(_COMPILED, ""): name for name in module.state_dict()}
+    return {own.get(name, name): value for name, value in without_compile_prefix(weights).items()}
+
+
 def describe(
     network: nn.Module, arguments: dict[str, Any] | None = None, objective: str | None = None
 ) -> dict[str, Any]:
     """What a file records to rebuild `network`; `arguments` are those of a user's own class."""
+    network = getattr(network, "_orig_mod", network)
     kind = type(network)
     name = next((name for name, known in BUILT_IN.items() if kind is known), None)
     if name is None:
@@ -91,7 +105,7 @@ def save_network(
     """Write the weights and their description as safetensors."""
     if path.suffix != ".safetensors":
         raise ValueError(f"{path}: the name of a weights file must end in .safetensors")
-    weights = network.state_dict()
+    weights = without_compile_prefix(network.state_dict())
     # Of the complex types, safetensors has only complex64.
     if split := [n for n, w in weights.items() if w.is_complex() and w.dtype != torch.complex64]:
         description = description | {"version": max(description["version"], 3), "complex": split}
@@ -151,7 +165,7 @@ def load_network(
         network = _construct(network, description["arguments"], seed=0)
     try:
         # Assigned, so that the weights keep the precision they were trained in.
-        network.load_state_dict(weights, assign=True)
+        network.load_state_dict(keyed_for(network, weights), assign=True)
     except RuntimeError as error:
         raise ValueError(f"{path} does not fit {type(network).__name__}: {error}") from error
     return network, description

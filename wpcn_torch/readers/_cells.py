@@ -44,6 +44,11 @@ _LOOKALIKES = str.maketrans(
 )
 
 
+def plain_characters(text: str) -> str:
+    """Replace typographic minus signs, spaces and quotes by the plain ones."""
+    return text.translate(_LOOKALIKES)
+
+
 def as_number(cell: str) -> complex | None:
     """The real or complex number in `cell`, if it is one."""
     if cell.startswith("(") and cell.endswith(")"):
@@ -161,6 +166,15 @@ def _has_mark(cell: str, marks: str) -> bool:
     return any(mark in cell for mark in marks)
 
 
+def _separates(lines: list[tuple[int, str]], delimiter: str) -> bool:
+    """Tell whether `delimiter` alone separates the cells, so that a space is a part of a label."""
+    if delimiter == "," and any(re.search(r"\d,\d", line) for _, line in lines):
+        return False  # those may be decimal marks
+    cells = (cell for _, line in lines for cell in split_line(line, delimiter))
+    words = (split_line(cell, None) for cell in cells if not _is_grouped(cell))
+    return not any(len(each) > 1 and None not in map(as_number, each) for each in words)
+
+
 def split_rows(lines: list[tuple[int, str]]) -> tuple[list[Row], str | None]:
     """Split by the delimiter under which the most cells are numbers, and the fewest are not."""
 
@@ -173,7 +187,8 @@ def split_rows(lines: list[tuple[int, str]]) -> tuple[list[Row], str | None]:
 
     # Of equals the first wins, so a comma is a decimal mark wherever something else separates.
     present = [d for d in (";", "\t", ",") if any(d in line.strip() for _, line in lines[-20:])]
-    delimiter = max([*present, None], key=fit)
+    by_spaces = [] if any(fit(d) and _separates(lines[-20:], d) for d in present) else [None]
+    delimiter = max([*present, *by_spaces], key=fit)
     rows = [Row(number, split_line(line, delimiter)) for number, line in lines]
     for grouping, decimal in _MARKS:
         _ungroup(rows, grouping, decimal)
@@ -184,7 +199,7 @@ def read_lines(path: Path) -> list[tuple[int, str]]:
     """The numbered lines of a text file, with look-alike characters made plain."""
     if path.is_file() and path.stat().st_size > MAX_TEXT_BYTES:
         raise ValueError(f"{path} is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for text")
-    lines = read_text(path).translate(_LOOKALIKES).split("\n")
+    lines = plain_characters(read_text(path)).split("\n")
     if any(map(_TOUCHSTONE.fullmatch, lines)):
         raise ValueError(f"{path} {TOUCHSTONE_ADVICE}")
     for first in (index for index, line in enumerate(lines) if line.count('"') % 2):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
+_MOST_EIGENPROBLEMS = 2**14  # in one call; CUDA is reported to refuse some 32,000
 
 
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -19,6 +20,17 @@ def in_double(value: Tensor | float, device: torch.device | None = None) -> Tens
     if not isinstance(value, Tensor):
         return torch.scalar_tensor(value, dtype=torch.float64, device=device or CPU)
     return moved(value, device or (CPU if value.is_mps else value.device), torch.float64)
+
+
+def in_eigensolver_batches(matrices: Tensor) -> tuple[Tensor, ...]:
+    """Split `(..., n, n)` matrices into flat batches that CUDA's eigensolver accepts."""
+    return matrices.reshape(-1, *matrices.shape[-2:]).split(_MOST_EIGENPROBLEMS)
+
+
+def least_eigenvalues(matrices: Tensor) -> Tensor:
+    """`(...)` The least eigenvalue of each Hermitian matrix `(..., n, n)`."""
+    least = [torch.linalg.eigvalsh(part)[:, 0] for part in in_eigensolver_batches(matrices)]
+    return torch.cat(least).reshape(matrices.shape[:-2])
 
 
 def lacks_double(device: torch.device) -> bool:

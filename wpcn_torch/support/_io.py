@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 import uuid
 import zipfile
@@ -12,6 +13,7 @@ from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
 LOCK_FILE = ".lock"
+_LFS_POINTER, _LONGEST_POINTER = re.compile(rb"version \S*git-lfs\S*\s+oid "), 1024  # bytes
 _WAITS = (0.01, 0.05, 0.2, 0.5)  # in seconds
 
 
@@ -28,6 +30,10 @@ def require_file(path: Path) -> None:
         raise IsADirectoryError(f"{path} is a folder, not a file")
     if not path.stat().st_size:
         raise ValueError(f"{path} is empty")
+    if path.stat().st_size < _LONGEST_POINTER and _LFS_POINTER.match(path.read_bytes()):
+        raise ValueError(
+            f"{path} is only a Git LFS pointer; fetch the real file with `git lfs pull`"
+        )
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:

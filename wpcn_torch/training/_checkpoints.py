@@ -65,12 +65,13 @@ class SafeCheckpoints(CheckpointIO):
         checkpoint = load_torch_file(Path(path))
         if _SCORE_KEY not in checkpoint:  # the first release's callback is gone
             checkpoint["callbacks"] = {}
-        # Batches depend on the step alone, so carry on as at the start of an epoch.
+        # Batches depend on their count alone, so carry on as at the start of an epoch.
         step, loop = checkpoint["global_step"], checkpoint["loops"]["fit_loop"]
         batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
         epoch = epochs["total"]["processed"]
         for counts, count in (
-            (batches["total"], step),
+            # More than the steps, if they accumulate.
+            (batches["total"], batches["total"]["processed"]),
             (batches["current"], 0),
             (epochs["total"], epoch),
             (epochs["current"], epoch),

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from itertools import count, islice
-from typing import Any
+from typing import Any, Self
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import BatchSizeFinder
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
@@ -19,19 +20,26 @@ from ..channels._scenario import seeded_generator, user_angles
 from ..model._fields import SETTINGS
 from ..model._solution import Status
 from ..model._system import System, flat_fields, system_from
+from ..networks._weights import read_weights
 from ..recipes._recipe import Recipe
 from ..recipes._source import draw_conditions
 from ..recipes._supply import Samples, Supply, as_links, open_source
 from ..solvers.engine._chunks import keeping_unserved_beams
 from ..solvers.uplink._true_channels import on_the_truth
 from ..support._devices import CPU, in_double
+from ..support._errors import Unsupported
 from ..support._user_code import name_of
 from ._generate import label
+from ._start import local_checkpoint, stored_recipe
 
 ON_ESTIMATE = "optimal-on-estimate"
 REFERENCES = ("zf-joint", "zf-separate", ON_ESTIMATE)
 OBSERVATION_SEED = "observation_seed"  # in a batch whose `observe` is trained
 _ERROR_DRAWS, _SEEDS = 4, 2**62
+_NO_BATCH_SIZE_FINDER = (
+    "Tuner.scale_batch_size is not supported, since it needs a data set of single samples; set the "
+    "recipe's batch_size"
+)
 
 
 class _Batch(Samples):
@@ -82,8 +90,11 @@ def add_rivals(batch: Samples) -> None:
     for name in REFERENCES:
         if applies[name]:
             method = reference if name == ON_ESTIMATE else name
-            with keeping_unserved_beams():
-                found = solve(batch["h"], batch.get("g"), system, method, tau)
+            try:
+                with keeping_unserved_beams():
+                    found = solve(batch["h"], batch.get("g"), system, method, tau)
+            except Unsupported:  # nobody asked for this rival, so it is just left out
+                continue
             batch[name] = found.rate
             if uncertain:
                 kind = uplink_kind_of(method)
@@ -185,8 +196,46 @@ class ChannelDataModule(lightning.LightningDataModule):
         self._sources: list[tuple[Supply, System]] = []
         self._held_out: dict[str, list[Samples]] = {}
 
+    @classmethod
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        weights_only: bool | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """Rebuild the data that a checkpoint was trained on, from the recipe in it.
+
+        With a `recipe`, or for a subclass that has its own arguments, this is Lightning's method.
+
+        Args:
+            checkpoint_path: A `.ckpt` file: its path, an fsspec URL, or the open file.
+            map_location: Passed to Lightning's method, where that is used.
+            hparams_file: Lightning's argument, which applies only with a `recipe`.
+            weights_only: Passed to Lightning's method, where that is used.
+            **arguments: `observe`, if the run had one that cannot be imported by its name.
+
+        Returns:
+            The data module.
+
+        Raises:
+            ValueError: If the file is damaged, or `hparams_file` is given without a `recipe`.
+        """
+        if "recipe" in arguments or cls.__init__ is not ChannelDataModule.__init__:
+            given = checkpoint_path, map_location, hparams_file, weights_only
+            return super().load_from_checkpoint(*given, **arguments)
+        if hparams_file is not None:
+            raise ValueError("a checkpoint has its own recipe; for another, pass recipe=...")
+        with local_checkpoint(checkpoint_path) as path:
+            return cls(stored_recipe(path, read_weights(path)[0]), **arguments)
+
     def setup(self, stage: str) -> None:
         """Open the sources and label the held-out channels, once."""
+        if any(
+            isinstance(each, BatchSizeFinder) for each in getattr(self.trainer, "callbacks", ())
+        ):
+            raise ValueError(_NO_BATCH_SIZE_FINDER)
         if self._observe is None and self.recipe.observe is not None:
             self._observe = as_observe(self.recipe.observe)
         if not self._held_out:
@@ -288,3 +337,7 @@ class ChannelDataModule(lightning.LightningDataModule):
     def test_dataloader(self) -> DataLoader[Samples]:
         """One labelled batch per source, the same on every rank."""
         return _loader(self._held_out["test"])
+
+    def predict_dataloader(self) -> DataLoader[Samples]:
+        """The test's batches."""
+        return self.test_dataloader()

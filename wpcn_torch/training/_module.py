@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from typing import Any, Self, cast
 
@@ -15,18 +14,25 @@ from torch import Tensor, nn
 from ..api._methods import is_local
 from ..channels._observation import is_trainable
 from ..channels._scenario import seeded_generator
-from ..model._solution import Status
-from ..model._system import system_from
+from ..model._solution import Solution, Status
+from ..model._system import DEFAULT_SYSTEM, system_from
 from ..networks._predictor import Predictor
-from ..networks._seeding import seeded_calls
-from ..networks._weights import BUILT_IN, CHECKPOINT_KEY, OBSERVE, describe, load_network
+from ..networks._seeding import globally_seeded
+from ..networks._weights import (
+    BUILT_IN,
+    CHECKPOINT_KEY,
+    OBSERVE,
+    describe,
+    keyed_for,
+    load_network,
+    without_compile_prefix,
+)
 from ..recipes._recipe import Recipe
 from ..recipes._supply import Samples
 from ..solvers.engine._chunks import keeping_unserved_beams
 from ..solvers.uplink._true_channels import on_the_truth
 from ..support._devices import lacks_double
 from ..support._errors import warn_user
-from ..support._io import as_path
 from ..support._statistics import share_statistics, warn_if_too_few
 from ..support._user_code import name_of
 from ._data_module import (
@@ -41,7 +47,14 @@ from ._data_module import (
 )
 from ._losses import LOSSES, Loss, loss_named
 from ._observe_weights import OBSERVE_VERSION, observe_weights, restore_observe
-from ._start import RECIPE_KEY, recipe_as_run, starting_network, stored_recipe, warn_if_blind
+from ._start import (
+    RECIPE_KEY,
+    local_checkpoint,
+    recipe_as_run,
+    starting_network,
+    stored_recipe,
+    warn_if_blind,
+)
 from ._tensorboard import (
     EXACT,
     UNCERTAIN,
@@ -122,7 +135,7 @@ class PredictorModule(lightning.LightningModule):
         With a `recipe`, or for a subclass that has its own arguments, this is Lightning's method.
 
         Args:
-            checkpoint_path: A `.ckpt` file.
+            checkpoint_path: A `.ckpt` file: its path, an fsspec URL, or the open file.
             map_location: The device to move the module to; by default it stays on the CPU.
             hparams_file: Lightning's argument, which applies only with a `recipe`.
             strict: Passed to Lightning's method, where that is used.
@@ -142,11 +155,11 @@ class PredictorModule(lightning.LightningModule):
             return super().load_from_checkpoint(*given, **arguments)
         if hparams_file is not None:
             raise ValueError("a checkpoint has its own recipe; for another, pass recipe=...")
-        path = as_path(checkpoint_path)
-        network, description = load_network(path, arguments.pop("network", None))
-        recipe, loss = stored_recipe(path, description), arguments.pop("loss", None)
-        if (observe := arguments.pop("observe", None)) is not None:
-            restore_observe(observe, path)
+        with local_checkpoint(checkpoint_path) as path:
+            network, description = load_network(path, arguments.pop("network", None))
+            recipe, loss = stored_recipe(path, description), arguments.pop("loss", None)
+            if (observe := arguments.pop("observe", None)) is not None:
+                restore_observe(observe, path)
         module = cls(
             recipe.model_copy(update={"initial_weights": None}),
             network,
@@ -164,12 +177,26 @@ class PredictorModule(lightning.LightningModule):
                 "Apple's MPS has no double precision, which is needed; pass accelerator='cpu' to "
                 "the Trainer"
             )
+        if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
+            raise ValueError(
+                f"the precision {precision!r} is not supported, since channels and noise powers "
+                "need more; use 'bf16-mixed', '32-true' or '64-true'"
+            )
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, ChannelDataModule) and is_trainable(data._observe):
             # As a submodule it is moved, optimised, shared between the ranks and checkpointed.
             self.observe = cast(nn.Module, data._observe)
             if stage == "fit":
                 self.observe.train()
+
+    @property
+    def learning_rate(self) -> float:
+        """The recipe's peak learning rate, which Lightning's `Tuner.lr_find` sets."""
+        return self.recipe.learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, value: float) -> None:
+        self.recipe = self.recipe.model_copy(update={"learning_rate": float(value)})
 
     def _trained_observe(self) -> nn.Module | None:
         return self._modules.get(OBSERVE)
@@ -199,16 +226,12 @@ class PredictorModule(lightning.LightningModule):
             )
         return loss
 
-    @contextmanager
-    def _seeded(self, index: int) -> Iterator[None]:
-        """Makes dropout, and the like, depend on the seed and `index` alone."""
-        generator = None
-        with ExitStack() as stack:
-            for part in (self._trained_observe(), self.predictor.network):
-                if part is not None and type(part) not in BUILT_IN.values():
-                    generator = generator or seeded_generator(self.recipe.seed, "weights", index)
-                    stack.enter_context(seeded_calls(part, generator))
-            yield
+    def _seeded(self, index: int) -> AbstractContextManager[None]:
+        """Make dropout, and the like, depend on the seed and `index` alone."""
+        if type(self.predictor.network) in BUILT_IN.values() and self._trained_observe() is None:
+            return nullcontext()
+        seed = seeded_generator(self.recipe.seed, "weights", index).initial_seed()
+        return globally_seeded(seed, self.device)
 
     def training_step(self, batch: Samples) -> Tensor:
         with self._seeded(1 + next(batch_numbers(self._trainer))):
@@ -229,13 +252,6 @@ class PredictorModule(lightning.LightningModule):
                 "so nothing more is learned; raise its steps, or give the Trainer max_steps",
                 stacklevel=1,
             )
-
-    def on_train_epoch_end(self) -> None:
-        self._log_step()
-
-    def _log_step(self) -> None:
-        """Files this hook's scalars under the number of steps taken, not under one fewer."""
-        self.log("step", float(self.global_step), sync_dist=True)
 
     def configure_gradient_clipping(
         self,
@@ -318,6 +334,14 @@ class PredictorModule(lightning.LightningModule):
     def test_step(self, batch: Samples) -> None:
         self.validation_step(batch)
 
+    def predict_step(self, batch: Samples | Tensor) -> Solution:
+        """Solve a batch of a `ChannelDataModule`, or just channels under the recipe's system."""
+        if isinstance(batch, Tensor):
+            return self.predictor.solve(batch, None, self.recipe.system.over(DEFAULT_SYSTEM))
+        batch = self._as_seen_now(batch)
+        problem = batch["h"], batch.get("g"), system_from(batch), batch.get("fixed_tau")
+        return self.predictor.solve(*problem, channel_error=batch.get("channel_error"))
+
     def _summarise(self) -> tuple[dict[str, Tensor], dict[str, float]]:
         """Join the results of this epoch's batches, and reduce them to the metrics."""
         names = {name for result in self._results for name in result}
@@ -333,16 +357,19 @@ class PredictorModule(lightning.LightningModule):
     def on_validation_epoch_end(self) -> None:
         results, metrics = self._summarise()
         # Every rank holds the same numbers; syncing only tells Lightning so.
-        self.log_dict({f"val/{name}": value for name, value in metrics.items()}, sync_dist=True)
-        self._log_step()
+        logged = {f"val/{name}": value for name, value in metrics.items()}
+        self.log_dict(logged, logger=self.trainer.state.fn == "validate", sync_dist=True)
         for logger in self.loggers if self.trainer.is_global_zero else ():
             if isinstance(logger, TensorBoardLogger):
                 overview = self._overviews.setdefault(logger.log_dir, Overview())
                 overview.log(logger, results, self.global_step, self._local)
                 log_gap(logger, results, self.global_step, self._local)
                 log_validation(logger, results, self.global_step, self._local)
-            if self.trainer.sanity_checking:  # of which Lightning itself logs nothing
+            if self.trainer.sanity_checking:
                 log_start(logger, results, self.global_step)
+            # Lightning would file them under one step fewer than were taken.
+            elif self.trainer.state.fn == "fit":
+                logger.log_metrics(logged | {"epoch": self.current_epoch}, self.global_step)
 
     def on_train_start(self) -> None:
         for logger in self.loggers if self.trainer.is_global_zero else ():
@@ -373,6 +400,7 @@ class PredictorModule(lightning.LightningModule):
         ) | {"sizes": sizes}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"] = without_compile_prefix(checkpoint["state_dict"])
         checkpoint[CHECKPOINT_KEY] = self._description()
         checkpoint[RECIPE_KEY] = self._recipe_in_use().to_yaml()
         if self._trained_observe() is not None:
@@ -385,3 +413,4 @@ class PredictorModule(lightning.LightningModule):
                 del checkpoint["state_dict"][f"{OBSERVE}.{name}"]
         elif not stored:  # a run that an earlier release began, which left it untrained
             del self.observe
+        checkpoint["state_dict"] = keyed_for(self, checkpoint["state_dict"])

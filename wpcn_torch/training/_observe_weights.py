@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..networks._weights import CHECKPOINT_KEY, OBSERVE
+from ..networks._weights import CHECKPOINT_KEY, OBSERVE, keyed_for
 from ..support._io import atomic_write, format_tag, load_torch_file
 
 OBSERVE_FILE = "observe.safetensors"
@@ -28,16 +28,18 @@ def restore_observe(observe: nn.Module, path: Path) -> None:
     """Give `observe` the weights in a checkpoint, or in the file of `save_observe`."""
     try:
         if path.suffix == ".ckpt":
-            observe.load_state_dict(observe_weights(load_torch_file(path)))
+            observe.load_state_dict(keyed_for(observe, observe_weights(load_torch_file(path))))
         else:  # `load_model` fails on complex128; tied weights are stored under one of their names
-            observe.load_state_dict(safetensors.torch.load_file(path), strict=False)
+            observe.load_state_dict(
+                keyed_for(observe, safetensors.torch.load_file(path)), strict=False
+            )
     except RuntimeError as error:
         raise ValueError(f"{path} does not fit {type(observe).__name__}: {error}") from error
 
 
 def save_observe(observe: nn.Module, path: Path, overwrite: bool) -> None:
     """Write the weights atomically, as `safetensors.torch.load_model` reads them."""
-    stored = deepcopy(observe).cpu()
+    stored = deepcopy(getattr(observe, "_orig_mod", observe)).cpu()
     for tensor in chain(stored.parameters(), stored.buffers()):
         if tensor.is_complex():  # of the complex types, safetensors has only this one
             tensor.data = tensor.data.to(torch.complex64)

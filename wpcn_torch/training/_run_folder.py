@@ -14,6 +14,8 @@ from ..recipes._settings import as_stored
 from ..support._io import LOCK_FILE, refuse_used_folder
 
 METRICS_FILE, LOG_FOLDER, INITIAL_FILE = "metrics.json", "tensorboard", "initial.safetensors"
+# What earlier releases recorded in place of a name, so that there is nothing to compare.
+_UNNAMED = ("functools.partial", "torch._dynamo.eval_frame.OptimizedModule")
 _MAY_CHANGE = {"version", "initial_weights", "accelerator"}  # when a run is resumed
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 
@@ -30,7 +32,10 @@ def check_folder(folder: Path, resume: bool, *recipes: Recipe) -> None:
         stored, *asked = map(as_stored, (Recipe.load(folder / RECIPE_FILE), *recipes))
         keys = sorted({*stored, *asked[0]} - _MAY_CHANGE)
         if different := [
-            key for key in keys if all(stored.get(key) != one.get(key) for one in asked)
+            key
+            for key in keys
+            if stored.get(key) not in _UNNAMED
+            and all(stored.get(key) != one.get(key) for one in asked)
         ]:
             raise ValueError(
                 f"the run in {folder} has other {', '.join(different)}, so it cannot be resumed"

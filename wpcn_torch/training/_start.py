@@ -1,10 +1,14 @@
 """The neural network that a run starts from, and a recipe that records what was really used."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from copy import deepcopy
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
+import fsspec
 from torch import nn
 
 from ..networks._predictor import Predictor, warn_of_ignored_overrides
@@ -66,6 +70,21 @@ def starting_network(recipe: Recipe, network: nn.Module | None) -> nn.Module:
     if not any(weight.requires_grad for weight in network.parameters()):
         network.requires_grad_()
     return network.train()
+
+
+@contextmanager
+def local_checkpoint(given: Any) -> Iterator[Path]:
+    """Give a path to a checkpoint, which may be an open file or an fsspec URL."""
+    is_open = hasattr(given, "read")
+    if not is_open and "://" not in str(given):
+        yield as_path(given)
+        return
+    with (
+        nullcontext(given) if is_open else fsspec.open(given) as stream,
+        TemporaryDirectory() as folder,
+    ):
+        (path := Path(folder) / "given.ckpt").write_bytes(stream.read())
+        yield path
 
 
 def stored_recipe(path: Path, description: dict[str, Any]) -> Recipe:

@@ -26,7 +26,7 @@ from ..support._errors import warn_user
 from ..support._io import PathLike, as_path, format_tag, write_text
 from ._checkpoints import Saver, Stopped, newest
 from ._data_module import ChannelDataModule
-from ._losses import LOSSES, Loss
+from ._losses import LOSSES, Loss, decide
 from ._module import PredictorModule
 from ._observe_weights import OBSERVE_FILE, restore_observe, save_observe
 from ._run_folder import INITIAL_FILE, METRICS_FILE, check_folder, held, stored_network
@@ -47,7 +47,7 @@ def _try_out(module: PredictorModule, data: ChannelDataModule) -> None:
     data.setup("fit")
     with torch.no_grad(), module._seeded(0):
         for batch in data.val_dataloader():
-            module.predictor.eval()(batch["h"][:1])
+            decide(module.predictor.eval(), batch)
     module.train()
 
 

@@ -18,6 +18,13 @@ FILE_KEYS = (
 _ROLES = ("sample", "antenna", "user", "complex")
 LIKE_SAMPLES = ("subcarrier", "symbol", "time")
 
+# By the number of axes. Both list the receivers first, and those are the users.
+_SIMULATORS = {
+    4: "; DeepMIMO's are user,sample,antenna,subcarrier, of which you first pick a few users",
+    6: "; those of Sionna RT's cfr are user,sample,sample,antenna,time,subcarrier if the access "
+    "point transmits",
+}
+
 
 def axis_names(axes: str | Sequence[str]) -> list[str]:
     """The names in lower case and in the singular."""
@@ -82,7 +89,7 @@ def arrange(
         )
         raise ValueError(
             f"the axes {','.join(roles)} {fault}; give --axes one name for each of its "
-            f"{len(shape)} axes (sample may repeat){hint}"
+            f"{len(shape)} axes (sample may repeat){_SIMULATORS.get(len(shape), '')}{hint}"
         )
     order, sizes = next(iter(readings.values()))
     if has_parts and sizes[-1] != 2:

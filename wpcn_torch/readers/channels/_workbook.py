@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._cells import Row, as_number, split_line
+from .._cells import Row, as_number, plain_characters, split_line
 from ._catalogue import MAX_ENTRIES, Entry
 from ._table import parse_table
 
@@ -28,7 +28,7 @@ def _rows(values: Any, formulas: Any) -> list[Row]:
                     "file in a spreadsheet program, and save it again"
                 )
         texts = ("" if cell.value is None else " ".join(str(cell.value).split()) for cell in cells)
-        if split := split_line("\t".join(texts), "\t"):
+        if split := split_line(plain_characters("\t".join(texts)), "\t"):
             rows.append(Row(number, split))
     while rows and not any(row.cells[0] for row in rows):  # a table need not start in column A
         rows = [Row(row.line, row.cells[1:]) for row in rows]

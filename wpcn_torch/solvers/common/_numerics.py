@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...model._physics import abs2
 from ...model._solution import round_up
+from ...support._devices import in_eigensolver_batches
 from ...support._ties import clamp
 
 
@@ -49,8 +50,9 @@ def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     The vectors' first derivative leaves out mixing between equal eigenvalues, where `eigh`
     would give NaN.
     """
-    values, vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
-    values, vectors = values.flip(-1), vectors.flip(-1)
+    parts = map(torch.linalg.eigh, in_eigensolver_batches(matrix.detach().nan_to_num(0, 0, 0)))
+    values, vectors = (torch.cat(each).flip(-1) for each in zip(*parts, strict=True))
+    values, vectors = values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
     if matrix.requires_grad:
         gaps = values[..., None, :] - values[..., :, None]
         distinct = gaps.abs() > 1e-12 * values[..., :1, None]

@@ -10,6 +10,7 @@ from ...model._physics import received_from, received_power
 from ...model._problem import Array, Problem, as_matrix, as_tensor, attach, make_problem
 from ...model._solution import Solution, Status
 from ...model._system import System
+from ...support._devices import least_eigenvalues
 from ...support._errors import OutOfRange, Unsupported
 from ...support._ties import clamp
 from ...support._transforms import refuse_vmap
@@ -67,7 +68,7 @@ def _as_covariance(problem: Problem, value: Array) -> Tensor:
     allowed = _RESIDUE[matrix.dtype] * torch.linalg.matrix_norm(held)
     for fault, excess in (
         ("Hermitian", torch.linalg.matrix_norm(held - held.mH) / 2),
-        ("positive semidefinite", -torch.linalg.eigvalsh(held)[..., 0]),
+        ("positive semidefinite", -least_eigenvalues(held)),
     ):
         if (wrong := excess > allowed).any():
             raise OutOfRange(
