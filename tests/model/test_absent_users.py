@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import close, draw
+from helpers import ROOT, close, draw
 
 import wpcn_torch as wpcn
 
@@ -158,3 +158,8 @@ def test_training_and_data_sets(tmp_path):
         predictor.solve(h, None, system).rate,
         1e-6,
     )
+
+
+def test_version_7_opens():
+    stored, h = wpcn.load_solution(ROOT / "tests/data/version_7/solution.npz"), wpcn.paper_channel()
+    close(wpcn.verify(stored, h).rate, wpcn.solve(h[:, [0, 2, 3]]).rate, 1e-6)

@@ -1,6 +1,7 @@
 """An `nn.Module` as `observe` is trained, checkpointed and stored with the predictor."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ import lightning
 import pytest
 import safetensors.torch
 import torch
-from helpers import close, draw
+from helpers import ROOT, close, draw
 from torch import nn
 
 import wpcn_torch as wpcn
@@ -137,3 +138,15 @@ def test_the_ranks_of_ddp_agree(tmp_path):
     subprocess.run([*words, "script.py"], cwd=tmp_path, check=True, timeout=300)
     first, second = (torch.load(tmp_path / rank)["log_noise"] for rank in "01")
     assert first == second < -5.2
+
+
+def test_version_7_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/data/version_7/run", tmp_path / "run")
+    recipe, stored, resumed = wpcn.Recipe.load(folder / "recipe.yaml"), Noisy(), Noisy()
+    assert json.loads((folder / "metrics.json").read_text())["test/samples"] == 4
+    safetensors.torch.load_model(stored, folder / "observe.safetensors")
+    predictor = wpcn.Predictor.load(folder)
+    (folder / "metrics.json").unlink()
+    assert same(wpcn.train(recipe, folder, observe=resumed, resume=True), predictor)
+    assert same(stored, resumed)
+    assert stored.log_noise != -5
