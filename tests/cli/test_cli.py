@@ -86,7 +86,7 @@ def test_a_separate_downlink_and_a_saved_solution(cli):
         ("generate --samples 0 --out d", "1 or more"),
         ("generate --samples 5 --seed -1 --out d", "seed"),
         ("generate --samples 5 --out .", "not empty"),
-        ("generate --samples 5 --distances 1,2 --out d", "2 values for 4 users"),
+        ("generate --samples 5 --users 4 --distances 1,2 --out d", "2 values for 4 users"),
         ("train typo.yaml", "unknown key 'stepz'"),
         ("train --set network=mlp --users 3", "for 4 users"),
         ("train --set network=nowhere.Net", "cannot import"),

@@ -131,7 +131,7 @@ def test_scenario_is_seeded():
     [
         {"users": 0},
         {"antennas": 2.5},
-        {"distances": [1, 2]},
+        {"users": 4, "distances": [1, 2]},
         {"distances": 0},
         {"angle_range": (9, 1)},
         {"rician_factor": -1},

@@ -89,8 +89,11 @@ def test_deciding_from_pilots(run):
 
 
 def test_learned_pilots(run):
-    small = {"STEPS": 8, "SAMPLES": 200, "EXPONENTS": (0, 2), "MICROJOULES": (0.5, 2)}
-    study = run("learned_pilots", **small)
+    sources = [{"scenario": {"distances": [1.5, 2.5, 3.5, 5]}}]
+    recipe = wpcn.Recipe(steps=4, validations=1, validation_samples=16, sources=sources)
+    study = run(
+        "learned_pilots", recipe=recipe, SAMPLES=200, EXPONENTS=(0, 2), MICROJOULES=(0.5, 2)
+    )
     means = {name: rate.mean() for name, rate in study.rates.items()}
     assert means["Rule, solver"] >= means["DFT, solver"] > 0
     assert max(means.values()) < wpcn.solve(study.h).rate.mean()

@@ -70,8 +70,8 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(tmp_path, monkeypat
 
 
 def test_a_later_version_is_refused_by_name(tmp_path):
-    np.savez(tmp_path / "s.npz", **dict(np.load(STORED / "solution.npz")) | {"version": 5})
-    with pytest.raises(ValueError, match="version 5"):
+    np.savez(tmp_path / "s.npz", **dict(np.load(STORED / "solution.npz")) | {"version": 8})
+    with pytest.raises(ValueError, match="version 8"):
         wpcn.load_solution(tmp_path / "s.npz")
 
 
