@@ -192,7 +192,7 @@ class Sweep:
 
     @property
     def rates(self) -> dict[Any, dict[str, Tensor]]:
-        """Every sample's rate in bit/s/Hz, as `{value: {name: (N,) tensor}}`."""
+        """Every sample's rate in bit/s/Hz, so that `rates[value][name]` is an `(N,)` tensor."""
         return {value: results.rates() for value, results in self._results().items()}
 
     def to_columns(self) -> dict[str, np.ndarray]:
