@@ -1,17 +1,15 @@
 """`wpcn generate`."""
 
-import os
 from argparse import Namespace
 from collections import Counter
 from typing import Any
-
-from torch import distributed
 
 from ..channels._scenario import Scenario
 from ..model._solution import Status
 from ..model._system import System
 from ..readers.channels._axes import FILE_KEYS
 from ..readers.channels._load import load_links
+from ..support._ranks import join_ranks
 from ..training._generate import generate_dataset
 from ._shared import given, source_of, system_fields
 
@@ -26,17 +24,12 @@ def run(arguments: Namespace) -> None:
         raise ValueError("say how many samples to draw with --samples")
     else:
         source = Scenario(**described.get("scenario", {}))
-    if shared := int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        distributed.init_process_group("gloo")
-    try:
-        options = given(arguments, ("method", "seed", "shard_size"))
-        dataset = generate_dataset(
-            arguments.out, source, arguments.samples, system, progress=True, **options
-        )
-    finally:
-        if shared:
-            distributed.destroy_process_group()
-    if int(os.environ.get("RANK", 0)) == 0:
+    rank = join_ranks().rank
+    options = given(arguments, ("method", "seed", "shard_size"))
+    dataset = generate_dataset(
+        arguments.out, source, arguments.samples, system, progress=True, **options
+    )
+    if rank == 0:
         codes: Counter[int] = Counter()
         for index in range(len(dataset.shard_sizes)):
             codes.update(dataset.shard(index)["status"].tolist())

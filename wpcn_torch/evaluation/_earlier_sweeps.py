@@ -3,28 +3,13 @@
 import csv
 import io
 import json
-from dataclasses import fields
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 from ..support._io import check_format, read_json, read_text
 from ._comparison import Comparison
-from ._points import Point, Value
-from ._report import Report
-
-# For each parameter that `wpcn eval` can sweep: its axis in a plot, and its unit in a name.
-AXES = {
-    "antennas": ("Antennas M", ""),
-    "users": ("Users K", ""),
-    "power": ("Transmit power (dBm)", "dBm"),
-    "distance": ("Distance of every user (m)", ""),
-    "channel_error": ("Channel error (dB)", "dB"),
-    "peak_power": ("Peak power of a user (dBm)", "dBm"),
-    "beacons": ("Beacons", ""),
-    "transmitter": ("Transmitter", ""),
-}
-CSV_COLUMNS = {"format", "version", *(each.name for each in fields(Report) if each.compare)}
+from ._points import AXES, CSV_COLUMNS, Point, Value
 
 
 def _as_value(text: str) -> Value:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -15,6 +16,19 @@ from ._tables import as_text
 
 Value = float | str  # of the swept parameter
 Point = Comparison | dict[str, Tensor]
+# For each parameter that `wpcn eval` can sweep: its axis in a plot, and its unit in a name.
+AXES = {
+    "antennas": ("Antennas M", ""),
+    "users": ("Users K", ""),
+    "power": ("Transmit power (dBm)", "dBm"),
+    "distance": ("Distance of every user (m)", ""),
+    "channel_error": ("Channel error (dB)", "dB"),
+    "peak_power": ("Peak power of a user (dBm)", "dBm"),
+    "beacons": ("Beacons", ""),
+    "transmitter": ("Transmitter", ""),
+}
+# The columns of sweep.csv, after that of the swept value.
+CSV_COLUMNS = {"format", "version", *(each.name for each in fields(Report) if each.compare)}
 
 
 def checked_values(given: Iterable[Any]) -> list[Value]:

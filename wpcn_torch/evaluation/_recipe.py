@@ -23,9 +23,8 @@ from ..storage._dataset import LabelledDataset
 from ..support._io import as_path, refuse_used_folder, write_text
 from ._compare import DEFAULT_METHODS, compare
 from ._comparison import Comparison
-from ._earlier_sweeps import AXES
 from ._point_files import Manifest
-from ._points import Value, in_order
+from ._points import AXES, Value, in_order
 from ._sweep import Sweep
 from ._sweep_export import summary
 
@@ -114,7 +113,7 @@ def _sizes_of_run(path: Path) -> list[list[int]]:
 
 
 class EvaluationRecipe(Settings):
-    """An evaluation recipe; docs/benchmarks.md explains each key."""
+    """An evaluation recipe; docs/comparing.md explains each key."""
 
     version: Literal[1, 2, 3, 4, 6, 7] = 1
     seed: int = Field(default=0, ge=0)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from torch import Tensor
 
-from ..support._conversions import as_scalar
 from ..support._errors import warn_user
 from ..support._io import PathLike, as_path, refuse_used_folder, write_json, write_text
 from ..support._printing import aligned, progress_bar
@@ -270,7 +269,7 @@ class Sweep:
         """
         from ._sweep_plots import rate_distribution
 
-        (value,) = checked_values([as_scalar(value)])
+        (value,) = checked_values([value])
         points = {_tables.as_text(key): results for key, results in self._results().items()}
         if (results := points.get(_tables.as_text(value))) is None:
             raise ValueError(f"{value!r} is not a swept value; choose from {[*self.comparisons]}")
@@ -306,16 +305,15 @@ class Sweep:
         from ._sweep_plots import mean_gaps
 
         points: Mapping[Value, Point] = self.comparisons
+        results = self._results()
         summary = export.summary(points, manifest.subfolders())
         write_json(folder / "results.json", summary, overwrite=True)
         table = export.csv_table(manifest.column, points, summary["version"])
         write_text(folder / "sweep.csv", table, overwrite=True)
-        export.write_mat(folder / "sweep.mat", self.label, self._results())
+        export.write_mat(folder / "sweep.mat", self.label, results)
         write_text(folder / "sweep.md", self.to_markdown(), overwrite=True)
         write_text(folder / "sweep.tex", self.to_latex(), overwrite=True)
         export.write_subfolders(folder, points, manifest.subfolders())
         save_both(self.plot(), folder / "sweep")
         if reference := export.common_reference(points):
-            save_both(
-                mean_gaps(self.label, self._results(), reference, self.math), folder / "sweep_gap"
-            )
+            save_both(mean_gaps(self.label, results, reference, self.math), folder / "sweep_gap")

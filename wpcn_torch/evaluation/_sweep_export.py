@@ -12,9 +12,8 @@ import numpy as np
 from ..api._methods import is_local
 from ..support._io import atomic_write, format_tag, read_json
 from ._comparison import Comparison
-from ._earlier_sweeps import CSV_COLUMNS
 from ._point_files import word_for
-from ._points import Point, Value, results_of
+from ._points import CSV_COLUMNS, Point, Value, results_of
 from ._report import Results, figures_of, methods_in
 
 Points = Mapping[Value, Point]
@@ -73,9 +72,10 @@ def write_mat(path: Path, label: str, points: Mapping[Value, Results]) -> None:
 
     names = methods_in(points.values())
     rates = np.empty((len(points), len(names)), object)
-    for row, column in np.ndindex(rates.shape):
-        found = getattr([*points.values()][row].reports.get(names[column]), "rates", None)
-        rates[row, column] = np.zeros(0) if found is None else found.numpy()
+    for row, results in enumerate(points.values()):
+        for column, name in enumerate(names):
+            found = getattr(results.reports.get(name), "rates", None)
+            rates[row, column] = np.zeros(0) if found is None else found.numpy()
     figures = {
         key: np.array([[each.figure(name, key) for name in names] for each in points.values()])
         for key in ("rate_mean", "rate_ci95", "failures")

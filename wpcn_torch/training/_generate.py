@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 
 from ..api._methods import is_local
 from ..api._solve import solve
@@ -20,6 +20,7 @@ from ..storage import _dataset
 from ..support._conversions import as_scalar
 from ..support._io import PathLike, as_path, format_tag, refuse_used_folder, write_json
 from ..support._printing import progress_bar
+from ..support._ranks import joined_ranks
 from ..support._tensor_files import digest
 
 _LABELS = ("rate", "tau", "beams", "powers", "upper_bound", "status")
@@ -71,12 +72,10 @@ def _fill(
     progress: bool,
 ) -> None:
     """Check this rank's shards that are there, and make the rest."""
-    shared = distributed.is_available() and distributed.is_initialized()
-    rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
+    rank, ranks, wait_for_all = joined_ranks()
     if rank == 0:
         _claim(folder, manifest)
-    if shared:
-        distributed.barrier()
+    wait_for_all()
     manifest = _dataset.read_manifest(folder)  # the checksums cover it as it was written
     mine = list(enumerate(_dataset.shard_sizes(manifest)))[rank::ranks]
     total = sum(count for _, count in mine)
@@ -90,8 +89,7 @@ def _fill(
                     tensors.pop("slots", None)
                 _dataset.write_shard(folder, manifest, index, tensors)
             bar.update(count)
-    if shared:
-        distributed.barrier()
+    wait_for_all()
 
 
 @compiled_only()

@@ -59,11 +59,11 @@ def sets_of_users(problem: Problem, tau: Tensor, count: int) -> tuple[Tensor, Te
 
     After the greedy ones come all the sets of M users, if there is room for them.
     """
-    (networks, antennas, users), sets = problem.h.shape, _greedy_sets(problem, tau, count)
+    (samples, antennas, users), sets = problem.h.shape, _greedy_sets(problem, tau, count)
     if users > antennas and (listed := math.comb(users, antennas)) <= count - users:
         members = torch.tensor([*combinations(range(users), antennas)], device=tau.device)
         sets[users : users + listed] = torch.nn.functional.one_hot(members, users).any(1)[:, None]
     channels = unit_columns(problem.g)[0].repeat(count, 1, 1)
     return sets, strongest_beam(channels, sets.flatten(0, 1).double()).unflatten(
-        0, (count, networks)
+        0, (count, samples)
     )
