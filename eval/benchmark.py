@@ -309,7 +309,7 @@ def against(folder, rounds=9):
 
 
 def predictor(rounds, quick):
-    heading("Networks", "Time of `learned` over `optimal`'s")
+    heading("Samples", "Time of `learned` over `optimal`'s")
     for antennas, users, count in (
         [(6, 4, 64)] if quick else [(6, 4, 4096), (16, 8, 1024), (64, 32, 128)]
     ):
@@ -369,7 +369,7 @@ def scale(rounds, quick):
     if sys.platform != "linux":
         print("The peak memory is read from /proc, so this part needs Linux.")
         return
-    heading("Networks", "Peak memory over the channels' size", "Proved")
+    heading("Samples", "Peak memory over the channels' size", "Proved")
     for antennas, users, count in (
         [(6, 4, 1000)]
         if quick

@@ -1,4 +1,4 @@
-"""Twists, most with constraints, written for a batch; and SLSQP on one problem at a time."""
+"""Variants, most with constraints, written for a batch; and SLSQP on one problem at a time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ TOTAL = wpcn.System(objective="sum")
 
 
 @dataclass
-class Twist:
+class Variant:
     """`function(x, rows)` gives the value and the slack of those samples."""
 
     function: Callable
@@ -67,7 +67,7 @@ def sum_with_floors(count):
         return found.rate, (found.user_rates / (FLOOR * fair.rate[rows, None])).log()
 
     shares = torch.cat([fair.tau[:, None], fair.airtime], -1).log()
-    return Twist(function, {"time": shares, "beams": fair.beams + h.sgn() / 20})
+    return Variant(function, {"time": shares, "beams": fair.beams + h.sgn() / 20})
 
 
 def power_splitting(count, as_logarithms=True):
@@ -80,7 +80,7 @@ def power_splitting(count, as_logarithms=True):
         return 1e6 * 0.5 * (1 - split) * received, slack  # in microwatts, for SLSQP's sake
 
     start = {"beams": g.sgn() if as_logarithms else zero_forcing(g), "logits": 0 * g.real[:, 0]}
-    return Twist(function, start, {"least": True})
+    return Variant(function, start, {"least": True})
 
 
 def least_rate_with_downlink_floors(count):
@@ -91,7 +91,7 @@ def least_rate_with_downlink_floors(count):
         return tdma_under(x, h[rows], wpcn.System()).user_rates, (sinr / 10).log()
 
     start = {"time": torch.zeros(count, 5, dtype=torch.float64), "beams": zero_forcing(h)}
-    return Twist(function, start, {"least": True})
+    return Variant(function, start, {"least": True})
 
 
 def variants(count):
@@ -142,7 +142,7 @@ def by_slsqp(function, start, low=None, high=None, equalities=0):
     return torch.tensor(found.x), found.success, len(calls)
 
 
-def twist_by_slsqp(variant, row):
+def variant_by_slsqp(variant, row):
     """The feasible value that SLSQP reaches, or else 0, and its calls. It gets an epigraph."""
     parts = {name: tensor[row] for name, tensor in variant.start.items()}
     flat = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in parts.values()]
@@ -179,7 +179,7 @@ def reflecting_surface(count, elements):
         return wpcn.solve(h).rate
 
     turns = torch.rand(count, elements, generator=torch.Generator().manual_seed(0))
-    return Twist(function, {"phases": 2 * torch.pi * turns.double()})
+    return Variant(function, {"phases": 2 * torch.pi * turns.double()})
 
 
 def star_surface(count, elements=24):
@@ -197,4 +197,4 @@ def star_surface(count, elements=24):
     generator = torch.Generator().manual_seed(0)
     phases = torch.randn(count, elements, 1, dtype=torch.complex128, generator=generator).sgn()
     start = {"sides": phases * torch.tensor([1, 1j]) / 2**0.5}
-    return Twist(function, start, {"equalities": ("energy", "phase")})
+    return Variant(function, start, {"equalities": ("energy", "phase")})

@@ -1,6 +1,6 @@
 """The local methods and the predictor under limited transmitters, on fresh Scenario draws.
 
-python eval/hardware.py [upper bounds speed relaxation predictor] [--quick]
+python eval/hardware.py [bounds speed relaxation predictor] [--quick]
 python eval/hardware.py --against FOLDER    # another checkout, such as the last release
 """
 
@@ -44,7 +44,7 @@ def local(h, system):
     return wpcn.solve(h, None, system, "local-sdma")
 
 
-def ceilings(count):
+def bounds(count):
     heading("`local-sdma`", "Mean share of its upper bound", "Worst", "`ok`", "A sample (ms)")
     cases = ("per-antenna", 16, 8), ("analog", 8, 4), ("analog", 32, 8), ("the sum", 6, 4)
     for name, antennas, users in cases:
@@ -98,8 +98,17 @@ def relaxation(count):
         row(f"{count} of {antennas}x{users}", *cells)
 
 
+def projected_gradient(h, system):
+    """The predictor's simple rival: its own rounds with untrained steps, and then the best τ."""
+    arguments = wpcn.Predictor.pretrained(system.transmitter).network.arguments
+    with torch.no_grad():
+        _, beams = wpcn.Predictor(wpcn.ProjectingNetwork(**arguments))(h, None, system)
+    return wpcn.UplinkLayer(system)(h, beams=beams, tau=None).rate
+
+
 def predictor(count):
-    heading("`learned`", "Mean share of `local-sdma`", "1st percentile", "Times faster")
+    titles = "Mean share of `local-sdma`", "1st percentile", "Times faster", "Untrained, best τ"
+    heading("`learned`", *titles)
     for name in ("analog", "per-antenna"):
         for antennas, users, size in ((8, 4, 2 * count), (32, 8, count)):
             h = channels(antennas, users, size, SEED + 1)
@@ -107,7 +116,8 @@ def predictor(count):
             (searched, slow), guessed = timed(local, h, SYSTEMS[name]), predict()
             share, (quick,) = guessed.rate / searched.rate, race(3, learned=predict)
             cells = f"{share.mean():.2%}", f"{share.quantile(0.01):.1%}", f"{slow / quick:.0f}"
-            row(f"{name}, {size} of {antennas}x{users}", *cells)
+            rival = projected_gradient(h, SYSTEMS[name]) / searched.rate
+            row(f"{name}, {size} of {antennas}x{users}", *cells, f"{rival.mean():.2%}")
 
 
 def time_case(antennas, users, access, fields, count, alone):
@@ -151,7 +161,7 @@ def against(folder, count, alone):
 
 
 def main(words=None):
-    parts = {part.__name__: part for part in (ceilings, speed, relaxation, predictor)}
+    parts = {part.__name__: part for part in (bounds, speed, relaxation, predictor)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", metavar="FOLDER", help="only race another checkout")
     args = parse_parts(parser, parts, words)

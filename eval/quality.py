@@ -55,9 +55,9 @@ def shares(predictor, case, samples):
     return (found.rate * found.ok / best.rate)[best.ok]
 
 
-def mean_rate(decision, truth):
-    """On the true samples, over their estimates."""
-    return float(wpcn.UplinkLayer()(truth, beams=decision.beams, tau=decision.tau).rate.mean())
+def true_rates(decision, truth):
+    """Each true sample's rate, averaged over its estimates."""
+    return wpcn.UplinkLayer()(truth, beams=decision.beams, tau=decision.tau).rate.mean(0)
 
 
 def estimates(antennas, users, error, samples, draws):
@@ -68,14 +68,20 @@ def estimates(antennas, users, error, samples, draws):
     return h, truth
 
 
-def gain(decide, antennas, users, error, samples):
-    """In mean rate over `optimal` run on the estimates, and the seconds that `decide` took."""
-    h, truth = estimates(antennas, users, error, samples, draws=2)
+def gain(rates, rival):
+    """The relative gain in mean rate, and half the width of its 95% interval, from paired rates."""
+    ratio = rates.mean() / rival.mean()
+    half_width = 1.96 * (rates - ratio * rival).std() / len(rates) ** 0.5 / rival.mean()
+    return float(ratio - 1), float(half_width)
+
+
+def timed_rates(decide, h, truth, error):
+    """The true rates of what `decide` chooses from the estimates, and the seconds that it took."""
     decide(h[:1, :1], channel_error=error)
     start = time.perf_counter()
     decision = decide(h, channel_error=error)
     seconds = time.perf_counter() - start
-    return mean_rate(decision, truth) / mean_rate(wpcn.solve(h), truth) - 1, seconds
+    return true_rates(decision, truth), seconds
 
 
 def exact(predictor, samples):
@@ -98,14 +104,17 @@ def exact(predictor, samples):
 
 
 def estimated(predictor, samples):
-    print("| Size | Error | Gain of the predictor | Of `sample-average` | Times faster |")
+    print("| Size | Error | Gain over `optimal` | Over `sample-average` | Times faster than that |")
     print("|---|--:|--:|--:|--:|")
     for antennas, users, error in ESTIMATED:
+        h, truth = estimates(antennas, users, error, samples // 5, draws=2)  # the rival is slow
         (ours, quick), (theirs, slow) = (
-            gain(decide, antennas, users, error, samples)
+            timed_rates(decide, h, truth, error)
             for decide in (predictor.solve, partial(wpcn.solve, method="sample-average"))
         )
-        row = f"{antennas}x{users}", error, f"{ours:.1%}", f"{theirs:.1%}", f"{slow / quick:.0f}"
+        rivals = true_rates(wpcn.solve(h), truth), theirs
+        gains = ("{:.1%} ± {:.1%}".format(*gain(ours, rival)) for rival in rivals)
+        row = f"{antennas}x{users}", error, *gains, f"{slow / quick:.0f}"
         print(f"| {' | '.join(row)} |", flush=True)
 
 

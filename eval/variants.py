@@ -122,7 +122,7 @@ def slsqp(quick):
     for name, variant in variants.items():
         found, seconds = timed(variant.solve)
         results, their_seconds = timed(
-            lambda variant=variant: [constrained.twist_by_slsqp(variant, i) for i in range(count)]
+            lambda variant=variant: [constrained.variant_by_slsqp(variant, i) for i in range(count)]
         )
         theirs, their_calls = torch.tensor(results, dtype=torch.float64).T
         ours = found.value * found.feasible
@@ -269,7 +269,7 @@ def main(words=None):
     parts, shares = args.parts, {}
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
     if variants.keys() & parts:
-        heading("Problem", "Networks", "Against", "Mean share", "Worst", "Seconds")
+        heading("Problem", "Samples", "Against", "Mean share", "Worst", "Seconds")
     for name in filter(variants.get, parts):
         (what, peer, share), seconds = timed(variants[name], args.quick)
         row(what, len(share), peer, f"{share.mean():.4%}", f"{share.min():.4%}", f"{seconds:.1f}")

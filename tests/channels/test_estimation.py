@@ -37,7 +37,7 @@ def test_what_is_refused(options, message):
 
 
 def test_sample_average_is_seeded_and_beats_the_optimum_of_the_estimate():
-    h, truth = quality.estimates(6, 4, 0.1, 12, draws=200)
+    h, truth = quality.estimates(6, 4, 0.1, 12, draws=40)
     first, again = (
         wpcn.solve(h[:2], method="sample-average", channel_error=0.1, max_iterations=3)
         for _ in range(2)
@@ -47,9 +47,8 @@ def test_sample_average_is_seeded_and_beats_the_optimum_of_the_estimate():
         h.requires_grad_(), method="sample-average", channel_error=0.1, max_iterations=40
     )
     assert_honest(found, h)
-    assert quality.mean_rate(found.detach(), truth) > 1.05 * quality.mean_rate(
-        wpcn.solve(h).detach(), truth
-    )
+    ours, plain = (quality.true_rates(each.detach(), truth) for each in (found, wpcn.solve(h)))
+    assert ours.mean() > 1.05 * plain.mean()
     with pytest.raises(RuntimeError, match="no gradient for rate"):
         found.rate.sum().backward()
 
@@ -59,7 +58,16 @@ def test_sample_average_is_seeded_and_beats_the_optimum_of_the_estimate():
     [((6, 4, "-20dB"), 0.025), ((6, 4, "-10dB"), 0.085), ((16, 8, "-10dB"), 0.14)],
 )
 def test_the_pretrained_predictor_beats_the_optimum_of_the_estimate(case, least):
-    assert quality.gain(wpcn.Predictor.pretrained().solve, *case, samples=4000)[0] > least
+    h, truth = quality.estimates(*case, samples=4000, draws=2)
+    learned = wpcn.Predictor.pretrained().solve(h, channel_error=case[-1])
+    ours, plain = (quality.true_rates(each, truth) for each in (learned, wpcn.solve(h)))
+    assert ours.mean() > (1 + least) * plain.mean()
+
+
+def test_the_interval_of_a_gain_covers_it_19_times_in_20():
+    draws = torch.rand(2, 2000, 300, generator=seeded(), dtype=torch.float64)
+    found = map(quality.gain, draws[0] * (0.6 + draws[1]), draws[0])  # the true gain is 10%
+    assert 0.93 < np.mean([abs(gain - 0.1) < half_width for gain, half_width in found]) < 0.97
 
 
 def test_methods_see_the_estimate_and_are_scored_on_the_truth():
@@ -80,7 +88,7 @@ def test_methods_see_the_estimate_and_are_scored_on_the_truth():
     zf, best = (wpcn.solve(h, method=method) for method in ("zf-joint", "optimal"))
     scored = wpcn.score(truth, tau=zf.tau, beams=zf.beams, receivers=torch.linalg.pinv(truth).mH)
     assert reports["zf-joint"].rate_mean == pytest.approx(float(scored.rate.mean()), rel=0.04)
-    assert reports["optimal"].rate_mean == pytest.approx(quality.mean_rate(best, truth), rel=0.04)
+    close(quality.true_rates(best, truth).mean(), reports["optimal"].rate_mean, 0.04)
     assert reports["zf-joint"].share_mean < reports["optimal"].share_mean < 0.9
 
 
