@@ -9,7 +9,7 @@ import re as _re
 
 from . import _moved
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 _moved.forward_old_modules()
 
 # Names load on first use: `wpcn --help` need not wait for torch, and Lightning, CVXPY and

@@ -79,6 +79,22 @@ class SolverLayer(_SystemLayer):
     Raises:
         ValueError: If the method is unknown, or an option does not apply to it.
 
+    Notes:
+        The layers work under `deepcopy`, pickling, `inference_mode` and DDP, and their parameters
+        may be parametrised or pruned. A cast such as `.half()` leaves the system's precision as it
+        is. These corner cases of the gradients hold for `solve` too:
+
+        - At τ = 0 the beams do nothing. The beam returned is the best as τ rises from 0.
+        - Under NOMA's max-min rate with a peak power and a fixed τ, users may have energy to spare.
+          Only the rate then has a gradient; the others are zero, with a warning.
+        - With more users than antennas at very high SNR, the gradient of `alternating`'s
+          `covariance` can be off by 2e-3. So can that of a TDMA slot of about a billionth of the
+          block, under the sum rate. In a shorter slot, `powers` and `budgets` get a gradient of
+          zero, with a warning.
+        - With circuit energy or a non-linear harvester, `optimal` gives up at most 5e-8 of the
+          rate, so that rounding leaves no user short of energy. That surplus shows in `budgets`,
+          and is not differentiated.
+
     Example:
         >>> import wpcn_torch as wpcn
         >>> h = wpcn.paper_channel().requires_grad_()

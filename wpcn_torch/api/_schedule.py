@@ -80,6 +80,9 @@ def decoding_schedule(solution: Solution, h: Array) -> Schedule:
     under each order in turn. That gives it at least its `user_rates`, within 1e-7 (1e-4 in single
     precision). The sum needs one order, and the max-min rate up to K. There is no gradient.
 
+    A solution's own `receivers` are those of the order for the sum. It decodes smaller weights
+    first, and among equal weights the greatest p_k ‖h_k‖².
+
     Args:
         solution: With the access "noma": from `noma`, `local-noma`, `score` or `UplinkLayer`.
         h: The uplink channels `(..., M, K)` that it was made for.

@@ -137,6 +137,12 @@ def score(
     Raises:
         ValueError: If a shape or a value is wrong, or an argument does not apply to `access`.
 
+    Notes:
+        On a limit, the gradient is the same in every version of torch. At a power, a `spend` or a
+        slot of 0, it is the derivative from above. Where that is infinite, as for an empty slot, it
+        is large and finite, with the right sign. Beams at their limit, and slots that fill the
+        block, are differentiated as if they were past it. A power at its budget follows the budget.
+
     Example:
         >>> import wpcn_torch as wpcn
         >>> h = wpcn.paper_channel()

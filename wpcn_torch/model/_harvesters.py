@@ -184,6 +184,13 @@ class PiecewiseHarvester(Harvester):
     Raises:
         ValueError: If the inputs do not rise, the outputs fall, or their lengths differ.
 
+    Notes:
+        At a corner, the curve has the derivative of its left side; at 0 W, of its right. An optimum
+        often sits on a corner or on a flat part. Its gradients are then those of the optimum that
+        stays there, as it does under small changes. For a user on a flat part, only the two points
+        around its received power get a gradient. Their sum is the effect of raising the whole flat
+        part, so move its points together.
+
     Example:
         >>> import wpcn_torch as wpcn
         >>> clipped = wpcn.PiecewiseHarvester(["1mW", "5mW"], [0, "2mW"])

@@ -98,7 +98,8 @@ class Solution(Frozen):
         rate: `()` The objective in bit/s/Hz: min_k R_k / w_k, or Σ w_k R_k.
         tau: `()` The downlink share of the block.
         covariance: `(N, N)` The energy covariance S in watts. It is formed when first read.
-        beams: `(N, min(N, K))` V with `V Vᴴ = S`; strongest first, unused columns zero. User k
+        beams: `(N, min(N, K))` V with `V Vᴴ = S`; strongest first, unused columns zero. Each is
+            turned so that its first entry that is not nearly zero is real and positive. User k
             receives g_kᴴv, so a transmitter whose users get g_kᵀw sends `beams.conj()`. N is the
             number of rows of g.
         powers: `(K,)` Uplink powers p in watts.

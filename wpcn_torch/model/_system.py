@@ -36,7 +36,8 @@ class System(Frozen):
             lasts one second); broadcasts against `(..., K)`.
         harvester: The curve from received to harvested power, in place of `efficiency`.
         rate_weights: The objective's w; broadcast against `(..., K)`. A user with a weight of 0 is
-            absent: the result is that of the others alone, with zeros in its places.
+            absent: the result is that of the others alone, with zeros in its places. Its channel
+            may be anything finite. A compiled or exported predictor refuses such a weight.
         objective: "min" for min_k R_k / w_k, or "sum" for Σ w_k R_k.
         stored_energy: What each user may spend in this block beside its harvest, in joules;
             broadcasts against `(..., K)`.

@@ -144,6 +144,11 @@ class SteeringNetwork(RoundsNetwork):
     Raises:
         ValueError: If an argument is under 1.
 
+    Notes:
+        To vary it, copy three files from the package: `networks/_steering_network.py`,
+        `networks/_rounds.py` and `support/_ties.py`. Point their imports at each other, and import
+        `Features` from `wpcn_torch`.
+
     Example:
         >>> import wpcn_torch as wpcn
         >>> bool(wpcn.Predictor(wpcn.SteeringNetwork()).solve(wpcn.paper_channel()).rate > 0)

@@ -111,6 +111,23 @@ def maximise(
             gradient.
         RuntimeError: If IPOPT itself fails.
 
+    Notes:
+        With the Lagrangian's gradient g, the unknowns' sizes s, the value f and the complementarity
+        gap c, the residual is `√(Σ_i (g_i s_i / f)² + c / |f|)`. An unknown at a bound counts only
+        if it can gain. At a kink, the SQP takes for g the shortest convex combination of the
+        gradients nearby. A value that is 0 to its last digits is measured against the gradient at
+        the start.
+
+        A small gradient can mislead. So before a search ends, it tries a move in each unknown whose
+        gradient is exactly 0. The SQP also tries those in which it has seen too little curvature to
+        rule out a large gain. A search does not converge while a solver inside lacks a gradient.
+
+        To be feasible, an inequality must also hold to 1e-6 in its own unit. The SQP refuses a step
+        that meets more than 2,048 bounds. IPOPT takes up to 1,024 problems at once, and its points
+        end just inside their bounds. `differentiable="point"` takes up to 4,000 unknowns and
+        constraints. A constraint that binds with a multiplier of 0 is a kink for it, if that
+        matters to the loss.
+
     Example:
         >>> import torch
         >>> import wpcn_torch as wpcn

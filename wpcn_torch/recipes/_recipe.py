@@ -25,7 +25,8 @@ class Recipe(Settings):
         network_arguments: The keywords of that neural network's constructor.
         initial_weights: Fine-tune a run's folder, a weights file, "pretrained" or
             "pretrained:NAME".
-        loss: "rate" is −ln(rate), and needs no labels. "supervised" is the squared error of τ and
+        loss: "rate" is −ln(rate), and needs no labels; beams that leave a user short of energy
+            are charged for the shortfall instead. "supervised" is the squared error of τ and
             of the energy covariance. Or the import path of your own function.
         steps: The number of Adam steps.
         batch_size: Samples in each step, on each rank.
@@ -37,11 +38,17 @@ class Recipe(Settings):
         precision: "32-true" or "64-true", for the neural network.
         system: Fields of `System` for all sources, as a dictionary or a `System`.
         channel_error: Train for estimated channels with this relative error power, like "-10 dB",
-            or with errors drawn from a range `[lowest, highest]`.
+            or with errors drawn from a range `[lowest, highest]`, uniformly in their square root.
+            The "rate" loss is then −ln of the mean rate over `error_draws` true channels.
         observe: The import path of a function that gives what the access point sees; see `train`.
         error_draws: True channels drawn for each estimate in a training step; 4 by default.
-        sources: Where channels come from, in turn. Each has a `scenario`, a `dataset` or a `file`,
-            and may vary the system; docs/training.md lists their keys.
+        sources: Where channels come from, in turn. Each has one of `scenario` (the arguments of
+            `Scenario`), `dataset` and `file`; paths are relative to the working folder. A file
+            takes the flags for reading as keys, such as `axes` and `downlink_file`. Any source
+            may have its own `channel_error` and `samples_per_batch`. A scenario or a file may also
+            have its own `system`, a fixed `tau` (a value or a range), and `noise_spread_db`,
+            `power_spread_db` and `weight_spread_db`, which vary that field by up to so much each
+            way.
 
     Raises:
         ValueError: If a key is unknown, a value is out of range, or two keys contradict each other.

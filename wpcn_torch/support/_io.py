@@ -157,7 +157,19 @@ def load_torch_file(path: Path, mmap: bool = False) -> Any:
 
 
 def format_tag(kind: str, version: int) -> dict[str, Any]:
-    """The two entries that start each of our formats."""
+    """Return the two entries that start each of our formats.
+
+    A file takes the lowest version that holds it, so that an older release refuses only what it
+    would misread. Each version adds:
+
+    2. Harvesters, rate weights, channel error, and the labels of other methods.
+    3. The sum rate, stored energy, a beacon, NOMA, TDMA's slots, and `given`.
+    4. Transmitters, beacons, peak power, `ProjectingNetwork`, and shares of a local method.
+    5. Comparisons with a `reference`, or with channels of a method's own.
+    6. `observe`, `held_out_seed`, untimed comparisons, and the count `not_converged`.
+    7. `keep_uplink`, the mark of a better uplink, `test/samples`, a sweep's rates, absent users,
+       and a trained `observe`.
+    """
     return {"format": f"wpcn-{kind}", "version": version}
 
 

@@ -152,6 +152,13 @@ def train(
         FileExistsError: If `out` is in use, and is not being resumed.
         ValueError: If the recipe cannot be run, or differs from that of the run to resume.
 
+    Notes:
+        While it trains, a run locks its folder against a second one. The folder can be moved before
+        a resume, and a damaged `last.ckpt` falls back on `best.ckpt`. Its `recipe.yaml` names the
+        neural network and the loss that were really used, and `initial.safetensors` keeps the
+        starting weights of a predictor that was passed. For a neural network of your own, each step
+        seeds torch's global generator and then restores it, so that dropout repeats.
+
     Example:
         >>> import wpcn_torch as wpcn
         >>> recipe = wpcn.Recipe(network="steering", steps=2, validations=1)

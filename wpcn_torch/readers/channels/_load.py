@@ -133,6 +133,35 @@ def load_channels(
         ValueError: If the file is damaged, or could be read in more than one way. The message says
             which argument would settle it.
 
+    Notes:
+        **MAT files.** Strings, tables and other objects are passed over. `user{:}.channel` stacks a
+        field of each cell. Octave's default text, `-hdf5` and `-v7` are read, but not `-binary`.
+        The axes of an HDF5 data set are reversed only if MATLAB or Octave wrote it.
+
+        **Torch files.** Name a tensor in a dictionary or a list like `data.h` or `list[0]`;
+        `list[:]` stacks. NumPy arrays inside are refused, so save those as `.npz`.
+
+        **Numbers in text.** They may look like `1+2i`, `(1+2j)`, `1 + 2i` or `2e-3i`, between
+        commas, tabs, spaces, or semicolons with decimal commas. Thousands separators are read where
+        they cannot be decimal marks. MATLAB's display is read, with its common factor and its
+        "Columns 1 through 3". Each sheet of a workbook is read like text, and is a variable.
+
+        **Layouts of text.** Paired columns are joined by their headers, such as `I1,Q1`,
+        `h0_r,h0_i`, `ReH0,ImH0`, `mag,phase (deg)` or `S21 (dB),S21 (rad)`; dB is 20 log₁₀ of the
+        amplitude. Blocks under `H =` and `G =` are variables, and equal blocks under `# sample 2`
+        or `H(:,:,2) =` are samples. A long table has index columns headed `antenna`, `user` and
+        perhaps `sample`, beside one complex value or a pair.
+
+        **Other rows.** Titles, row names, remarks and empty rows are passed over, and a row of
+        units joins its header. A row that begins with a name like `Total` or `Mean` is skipped with
+        a warning, unless every row has such a name. A row that is in doubt is refused by its line.
+        The same holds for a harvester's curve.
+
+        **What is refused.** Text that could be misread: `1 +2i` between spaces, a phase without its
+        unit, a real part without its partner, Touchstone text, and a formula with no stored value.
+        Also an array of over 2²⁸ entries, and text of over 64 MiB. A real array with an axis of
+        length 2 among three or more is read as real, with a warning.
+
     Example:
         >>> import numpy as np
         >>> import wpcn_torch as wpcn
