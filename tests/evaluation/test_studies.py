@@ -2,6 +2,8 @@
 
 import csv
 import json
+import shutil
+import tempfile
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from helpers import ROOT, close, draw, seeded
 
 import wpcn_torch as wpcn
 from wpcn_torch.evaluation import _measure
+from wpcn_torch.plots import _batch_saving
 
 SUM = wpcn.System(objective="sum")
 
@@ -125,3 +128,15 @@ def test_the_commands_carry_the_new_fields(cli, tmp_path):
         )[0]
         == 0
     )
+
+
+def test_figures_are_saved_after_the_temporary_files_have_gone(tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    _batch_saving._small_font.cache_clear()
+    comparison = wpcn.compare(draw(3, 2, 2)[0], methods=["zf-joint"], timed=False)
+    comparison.save(tmp_path / "first")
+    (font_folder,) = scratch.iterdir()
+    shutil.rmtree(font_folder)
+    comparison.save(tmp_path / "second")
+    assert b"/FontFile2" in (tmp_path / "second" / "rates.pdf").read_bytes()

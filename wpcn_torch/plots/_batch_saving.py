@@ -6,6 +6,7 @@ and labels that we know, so they get fixed margins, and share a font that is cut
 """
 
 import atexit
+import shutil
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -43,12 +44,13 @@ def _small_font(path: str) -> Path:
     """Copy a font with only the common characters, into a file that is deleted at exit."""
     options = subset.Options(layout_features=[], legacy_kern=True, name_IDs=["*"], glyph_names=True)
     options.drop_tables += ["FFTM", "GDEF", "GPOS", "GSUB", "MATH"]
-    subsetter, folder = subset.Subsetter(options), tempfile.TemporaryDirectory()
-    atexit.register(folder.cleanup)
+    # A `TemporaryDirectory` would be deleted by any forked worker that lets go of its copy.
+    subsetter, folder = subset.Subsetter(options), tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
     subsetter.populate(text="".join(_COMMON_CHARACTERS))
     with subset.load_font(path, options) as font:
         subsetter.subset(font)
-        font.save(small := Path(folder.name) / "font.ttf")
+        font.save(small := Path(folder) / "font.ttf")
     return small
 
 
@@ -57,6 +59,8 @@ def _use_small_fonts(figure: Figure) -> None:
         characters, properties = set(text.get_text()) - {"\n"}, text.get_fontproperties()
         if characters <= _COMMON_CHARACTERS and (path := findfont(properties)).endswith(".ttf"):
             properties = properties.copy()  # Matplotlib's caches hold the original as a key
+            if not _small_font(str(path)).exists():  # a long job can outlive its temporary files
+                _small_font.cache_clear()
             properties.set_file(_small_font(str(path)))
             text.set_fontproperties(properties)
 
