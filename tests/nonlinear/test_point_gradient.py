@@ -262,16 +262,18 @@ def test_every_family_in_every_way():
     assert point_gradient_sweep.main([]) == 0
 
 
-def test_explicit_constraints_on_the_kinks_of_score(layer):
+@pytest.mark.parametrize(("layer", "copies"), [("sqp", 8), ("ipopt", 1)], indirect=["layer"])
+def test_explicit_constraints_on_the_kinks_of_score(layer, copies):
     """`score` scales beams and slots down to their limits, so it has a kink on each constraint."""
-    h = draw(6, 4, 3, distance_range=(1, 2))[0].requires_grad_()
+    h = draw(6, 4, 3, distance_range=(1, 2))[0].repeat(copies, 1, 1)
+    h = (h * (1 + 1e-13 * normal(*h.shape))).requires_grad_()  # rounding picks the kink's side
 
     def function(x):
         power = torch.view_as_real(x["beams"]).square().sum((-3, -2, -1))
         slacks = {"power": 1 - power, "time": 1 - x["tau"] - x["slots"].sum(-1)}
         return wpcn.score(h, **x, access="tdma").user_rates, slacks
 
-    slots = torch.full((6, 3), 0.2, dtype=torch.float64)
+    slots = torch.full((len(h), 3), 0.2, dtype=torch.float64)
     start = {"tau": 1.5 * slots[:, 0], "slots": slots, "beams": h.detach()[..., :2].sgn() / 3}
     found = layer(function, start, bounds={"tau": (0.01, 0.99), "slots": (1e-3, 1)}, least=True)
     exact = wpcn.solve(h, method="tdma", tol=1e-9)

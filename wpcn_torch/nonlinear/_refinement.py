@@ -87,6 +87,11 @@ class KktPoint:
         return torch.arange(rows, device="cpu") >= rows - self.model.settings.equalities
 
     @cached_property
+    def is_inequality(self) -> Tensor:
+        """`(rows,)` True for each inequality constraint."""
+        return ~self.is_equality & (piece_mask(self.model.settings, self.slacks.shape[-1]) == 0)
+
+    @cached_property
     def scale(self) -> Tensor:
         """`(B, 1)` The typical size of a term of the Lagrangian."""
         return self.model.value_scale(self.at.multipliers, self.is_movable)
@@ -136,8 +141,7 @@ class KktPoint:
         released = ((given - multipliers)[:, None] @ model.jacobian)[:, 0]
         bound = self.function.high.where(active.side > 0, self.function.low)
         to_bound = (bound - points).where(active.side != 0, 0)
-        is_inequality = ~self.is_equality & (piece_mask(model.settings, given.shape[-1]) == 0)
-        slacks = self.slacks - _MARGIN * self.tolerance * self.row_lengths * is_inequality
+        slacks = self.slacks - _MARGIN * self.tolerance * self.row_lengths * self.is_inequality
         # The conditions are linearised about the point, and taken on the active bounds.
         gradient = self.gradient_graph.detach() - released + _times(model.hessian, to_bound)
         slacks = slacks + _times(model.jacobian, to_bound)
@@ -192,7 +196,9 @@ def refine(
         ahead, is_met, binding, inverse = point.newton_step()
         is_finite = point.is_finite() & torch.cat(ahead, -1).isfinite().all(-1)
         is_met, last_finite = is_met & is_finite, _choose(is_finite, point.at, last_finite)
-        if not (is_moving := is_wanted & ~is_met).any():
+        # A step along a curved constraint can miss the margin, and end on a kink's other side.
+        is_outside = ((point.slacks < 0) & point.is_inequality).any(-1)
+        if not (is_moving := is_wanted & (~is_met | is_outside)).any():
             break
         # A step that leaves the function's domain is halved. The last call is at finite points.
         trial = _choose(is_finite, ahead, _halfway(last_finite, trial))
