@@ -72,6 +72,32 @@ def test_a_surface_that_is_unitary_and_symmetric(method, elements):
 
 
 @either_method
+@pytest.mark.parametrize("turn", [1, 1j])
+def test_a_part_of_a_complex_equality_that_is_only_rounding(method, turn):
+    """xᴴQx is real, but for its last digits. The best gain is the top generalised eigenvalue."""
+    aim, root = rayleigh(8, 4, 1), rayleigh(8, 4, 8, seed=1)
+    metric = root @ root.mH
+
+    def function(x):
+        gain = torch.view_as_real(aim.mH @ x).square().sum((-3, -2, -1))
+        return gain, {"norm": turn * (x.mH @ metric @ x - 1)}
+
+    found = wpcn.maximise(function, aim, equalities=["norm"], method=method)
+    assert found.converged.all()
+    close(found.value, (aim.mH @ torch.linalg.solve(metric, aim)).real.flatten(), 1e-6)
+
+
+@either_method
+def test_a_part_of_a_complex_equality_that_is_flat_at_the_start_still_binds(method):
+    def function(x):
+        return x.sum() - x.square().sum() / 4, {"both": torch.complex(x[0] - 1, x[1] * x[2])}
+
+    found = wpcn.maximise(function, torch.zeros(3).double(), equalities=["both"], method=method)
+    assert (found.point[1] * found.point[2]).abs() < 1e-6
+    assert found.value < 1.75 + 1e-6  # and 2.75 without the imaginary part
+
+
+@either_method
 def test_a_complex_equality_has_a_complex_multiplier(method):
     goal = torch.tensor(3 - 4j, dtype=torch.complex128, requires_grad=True)
 

@@ -9,15 +9,10 @@ from ..kernels.sqp._scales import FEASIBLE
 from ..kernels.sqp._state import Settings
 from ..support._errors import warn_user
 from ._function import NO_GRAPH, UserFunction
-from ._unknowns import name_of
+from ._unknowns import generic_vector, name_of
 
 _COUPLED = 1e-4  # of a problem's largest gradient: a change that no rounding explains
 _DISTINCT_WEIGHTS = 13  # a prime, so that neighbours along any batch axis are likely to differ
-
-
-def generic_vector(count: int) -> Tensor:
-    """Return `count` fixed numbers from 0.5 to 1.5 that favour no direction."""
-    return 1 + torch.arange(count, dtype=torch.float64, device="cpu").square().cos() / 2
 
 
 class Checks:

@@ -1,16 +1,19 @@
 """The user's function, as rows of pieces and constraints over flat points."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..kernels.sqp._scales import LAST_DIGITS
 from ..kernels.sqp._state import Settings
+from ..support._errors import OutOfRange
 from ..support._missing_gradients import GradientWatch
 from ._jacobian import Differentiator
 from ._rows import Named, Rows
-from ._unknowns import UnknownsLayout, name_of
+from ._unknowns import UnknownsLayout, generic_vector, name_of
 
 NO_GRAPH = (
     "the value has no graph back to the function's argument; compute it from that argument in "
@@ -23,6 +26,7 @@ _INFERENCE_MODE = (
 )
 _TOL, _SINGLE_TOL = 1e-9, 1e-6
 _MOST_VIOLATION = 1e-6
+_JITTER = 1e-2  # of the scales: how far a point near the start lies from it
 
 
 class Call(NamedTuple):
@@ -64,16 +68,38 @@ class UserFunction:
         self.bounds = self.layout.limits([*map(bounds.get, start)])  # with their graph
         self.low, self.high = (side.detach() for side in self.bounds)
         self.scales = self.layout.scales(self.high - self.low)
+        dtypes = self.rows.dtype, *(tensor.dtype for tensor in self.layout.like)
+        self.rounding = max(torch.finfo(dtype).eps for dtype in dtypes)
         self.first = self._as_call(leaves, self.rows.flatten(returned))
+        if self.rows.complex_keys:
+            self._silence_rounding()
+            self.first = self._as_call(leaves, self.rows.flatten(returned))
+
+    def near_the_start(self) -> Call:
+        """Call the function at a generic point near the start, or else return the first call."""
+        start = self.first.points
+        shift = _JITTER * self.scales * generic_vector(start.shape[-1])
+        points = (start + shift).where(start + shift < self.high, start - shift)
+        with suppress(OutOfRange):
+            return self(points.clamp(self.low, self.high))
+        return self.first
+
+    def _silence_rounding(self) -> None:
+        """Find the parts of complex equalities that are 0 but for rounding, as Im (XᴴX)ᵢᵢ is.
+
+        No move can mend such a part, and in its own unit it would look badly broken.
+        """
+        here, near = self.first.rows.detach(), self.near_the_start().rows.detach()
+        sizes = here.abs() + (near - here).abs() / _JITTER
+        noise = max(LAST_DIGITS, 4 * self.rounding) * self.rows.of_other_part(sizes)
+        self.rows.noise = noise.where(here.abs().maximum(near.abs()) < noise.nan_to_num(0, 0), 0)
 
     def settings(self, tol: float | None, is_for_a_gradient: bool) -> Settings:
         """Return the search's settings. A gradient needs the default `tol` or a finer one."""
-        dtypes = self.rows.dtype, *(tensor.dtype for tensor in self.layout.like)
-        rounding = max(torch.finfo(dtype).eps for dtype in dtypes)
-        usual = _TOL if rounding == torch.finfo(torch.float64).eps else _SINGLE_TOL
+        usual = _TOL if self.rounding == torch.finfo(torch.float64).eps else _SINGLE_TOL
         tol = usual if tol is None else min(tol, usual) if is_for_a_gradient else tol
         return Settings(
-            self.rows.pieces, self.rows.equalities, float(tol), rounding, _MOST_VIOLATION
+            self.rows.pieces, self.rows.equalities, float(tol), self.rounding, _MOST_VIOLATION
         )
 
     def shaped(self, tensors: list[Tensor]) -> Named:

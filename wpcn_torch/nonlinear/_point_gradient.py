@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ..kernels.sqp._state import Settings
 from ..support._missing_gradients import current_watch
-from ._checks import generic_vector
 from ._envelope import FirstDerivative, bound_change, zero_untrusted
 from ._function import UserFunction
 from ._kkt import kkt_conditions, piece_mask
 from ._refinement import Refined, refine
 from ._search_interface import SearchResult
 from ._second_derivatives import has_double_backward, hessian_test, own_operations
+from ._unknowns import generic_vector
 
 MOST_CONDITIONS = 4000  # unknowns and rows, since K is dense
 _NEGLIGIBLE = 1e-3  # of the terms of a sum that must cancel; the point's own error explains less

@@ -60,6 +60,7 @@ class Rows:
         }
         self.equalities = sum(self.widths[key] for key in set(equalities))
         self.count = self.pieces + sum(self.widths.values())
+        self.noise: Tensor | None = None  # (B, rows) a row that is smaller than this counts as 0
 
     def _check(self, equalities: tuple[str, ...]) -> None:
         axes = len(self.batch)
@@ -85,7 +86,19 @@ class Rows:
         for key in self.complex_keys:  # each entry is two equalities
             slacks[key] = torch.stack([slacks[key].real, slacks[key].imag], -1)
         parts = [part for part in (value, *map(slacks.__getitem__, self.widths)) if part.numel()]
-        return torch.cat([in_double(p, CPU).reshape(self.batch.numel(), -1) for p in parts], -1)
+        rows = torch.cat([in_double(p, CPU).reshape(self.batch.numel(), -1) for p in parts], -1)
+        return rows if self.noise is None else rows.masked_fill(rows.abs() < self.noise, 0)
+
+    def of_other_part(self, rows: Tensor) -> Tensor:
+        """Swap the real and imaginary parts of complex equalities in `(B, rows)`; the rest is 0."""
+        value, *slacks = rows.split([self.pieces, *self.widths.values()], -1)
+        swapped = (
+            part.unflatten(-1, (-1, 2)).flip(-1).flatten(-2)
+            if key in self.complex_keys and part.numel()
+            else torch.zeros_like(part)
+            for key, part in zip(self.widths, slacks, strict=True)
+        )
+        return torch.cat([torch.zeros_like(value), *swapped], -1)
 
     def like_slacks(self, rows: Tensor) -> Named:
         """The constraints' part of `(B, rows)`, in the form that the function gave them."""

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..kernels.sqp._state import Settings
 from ..support._errors import OutOfRange
-from ._checks import generic_vector
 from ._function import Call, UserFunction
+from ._unknowns import generic_vector
 
 _OURS = {
     "_Solve": "a wpcn solver or layer",

@@ -114,6 +114,11 @@ def named_bounds(bounds: Any, start: dict[Any, Tensor]) -> dict[Any, list[Tensor
     return {key: _sides(pair, key, start[key]) for key, pair in given.items()}
 
 
+def generic_vector(count: int) -> Tensor:
+    """Return `count` fixed numbers from 0.5 to 1.5 that favour no direction."""
+    return 1 + torch.arange(count, dtype=torch.float64, device="cpu").square().cos() / 2
+
+
 @dataclass
 class UnknownsLayout:
     """Tensors of these shapes and dtypes, each with the `batch` shape in front."""

@@ -1,29 +1,15 @@
 """The sparse Jacobians and Hessians of the user's function, for a whole batch."""
 
-from contextlib import suppress
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...kernels.sqp._state import Settings
-from ...support._errors import OutOfRange
-from .._checks import generic_vector
 from .._function import Call, UserFunction
 from .._second_derivatives import has_second_derivatives
+from .._unknowns import generic_vector
 from ._solver import Solver
 from ._sparsity import Pattern, SparseMatrices, find_pattern
-
-_JITTER = 1e-2  # of the scales: a start's own zeros would hide entries of the patterns
-
-
-def _near_the_start(function: UserFunction) -> Call:
-    start = function.first.points
-    shift = _JITTER * function.scales * generic_vector(start.shape[-1])
-    points = (start + shift).where(start + shift < function.high, start - shift)
-    with suppress(OutOfRange):
-        return function(points.clamp(function.low, function.high))
-    return function.first
 
 
 class Derivatives:
@@ -31,7 +17,7 @@ class Derivatives:
 
     def __init__(self, function: UserFunction, settings: Settings) -> None:
         self.function, self.settings, (count, size) = function, settings, function.low.shape
-        call = _near_the_start(function)
+        call = function.near_the_start()  # its own zeros would hide entries of the patterns
         pattern = find_pattern(
             function.products(call, call.rows), (function.rows.count, size), count
         )

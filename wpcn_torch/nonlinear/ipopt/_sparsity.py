@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import generic_vector
+from .._unknowns import generic_vector
 
 # From the weights `(passes, 1 or B, rows)` to the products `(passes, B, columns)`.
 Products = Callable[[Tensor], Tensor]
