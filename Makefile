@@ -2,28 +2,32 @@ PYTHON ?= python3
 BIN := .venv/bin
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo format test test-quick test-slow test-cuda test-newest test-oldest bench docs
+.PHONY: demo format lint compile test test-quick test-slow test-cuda test-newest test-oldest bench docs
 
 demo: .venv/installed
 	$(BIN)/wpcn demo
 
-test: .venv/installed
+lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+compile: .venv/installed
 	$(BIN)/wpcn compile
+
+test: .venv/installed
+	$(MAKE) --no-print-directory --jobs 2 lint compile
 	$(BIN)/pytest $(IN_PARALLEL)
 
-test-quick: .venv/installed
-	$(BIN)/wpcn compile
+test-quick: compile
 	$(BIN)/pytest $(IN_PARALLEL) tests/model tests/solvers/test_reference.py tests/solvers/test_schemes.py tests/api/test_solve.py tests/api/test_layers.py
 
 format: .venv/installed
 	$(BIN)/ruff check --fix --select I .
 	$(BIN)/ruff format .
 
-test-slow: .venv/installed
-	$(BIN)/pytest -m slow
+test-slow: compile
+	$(BIN)/pytest $(IN_PARALLEL) -m slow
 
 # The tests in a fresh environment at either end of the ranges in pyproject.toml. Each Python is a
 # version, which uv finds or fetches, or a path.
@@ -44,11 +48,11 @@ build/uv/bin/uv:
 	$(PYTHON) -m venv build/uv
 	build/uv/bin/pip install --quiet uv
 
-# EXAMPLES=0 builds the site without running the gallery, and so without its figures.
-EXAMPLES ?= 1
 test-cuda: .venv/installed
 	TEST_DEVICE=cuda $(BIN)/pytest tests/devices/on_a_gpu.py
 
+# EXAMPLES=0 builds the site without running the gallery, and so without its figures.
+EXAMPLES ?= 1
 docs: .venv/installed
 	rm -rf docs/examples/*/runs # or the small paper would resume from an earlier build
 	$(BIN)/sphinx-build --fail-on-warning -D plot_gallery=$(EXAMPLES) docs build/docs

@@ -3,7 +3,9 @@ import socket
 import sys
 
 import pytest
+import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from wpcn_torch.cli._main import main
 from wpcn_torch.kernels.runtime import _compile
@@ -11,7 +13,9 @@ from wpcn_torch.kernels.runtime import _compile
 _compile.UNCOMPILED_SECONDS = -1  # many tests compare bits, so none may depend on its turn
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
-    os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ["OMP_NUM_THREADS"] = "1"  # for their children; torch has read it already
+    torch.set_num_threads(1)
+    threadpool_limits(1)
 
 pytest.register_assert_rewrite("helpers")
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)

@@ -75,7 +75,9 @@ torch.set_num_threads(16)
 h = wpcn.Scenario().draw(2000, torch.Generator().manual_seed(0))[0]
 print(sum(int(wpcn.solve(h, method=method).ok.sum()) for method in ("optimal", "tdma")))
 """
-every_numba = pytest.mark.parametrize("numba", ["", UNTRIED], ids=["tried", "untried"])
+every_numba = pytest.mark.parametrize(
+    "numba", ["", pytest.param(UNTRIED, marks=pytest.mark.slow)], ids=["tried", "untried"]
+)
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks, or limits the memory")
 SOLVES = """
 import json, wpcn_torch as wpcn
