@@ -1,9 +1,14 @@
 """The manual as a site. `make docs` builds it into build/docs."""
 
+import logging
 import re
+import warnings
 from pathlib import Path
 
 import wpcn_torch
+
+logging.basicConfig()  # or else the theme has every library log at INFO
+warnings.filterwarnings("ignore", "`isinstance.treespec")  # Lightning's, atop each script's output
 
 project, author, release = "wpcn-torch", "The wpcn-torch project", wpcn_torch.__version__
 extensions = [
