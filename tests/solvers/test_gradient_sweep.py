@@ -96,6 +96,23 @@ def test_batches_with_a_misleading_active_set(problem, fields):
     assert gradient_sweep.check_case(*case, 500, print)["wrong"] == 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "fields"),
+    [
+        (("noma", "min"), ("tau", "peak")),  # under a thousandth of the power is left over
+        (("noma", "min"), ("beacon", "tau", "peak")),
+        (("tdma", "min"), ("beacon", "peak")),  # a loose tol
+        (("tdma", "sum"), ("circuit", "weights", "tau")),  # the barrier sets a short slot's power
+    ],
+)
+def test_rare_samples_of_tdma_and_noma(problem, fields):
+    case = next(each for each in gradient_sweep.cases_of([problem], 0) if each[2] == fields)
+    counts = gradient_sweep.check_case(*case, 2000, print)
+    assert counts["wrong"] == 0
+    assert counts["right"] > 10 * counts["withheld"]
+
+
 @pytest.mark.parametrize(
     ("method", "fields"),
     [

@@ -18,7 +18,7 @@ from ._gradient import follow_interior_point
 from ._slots import follow_slots
 from ._undecided_beams import cheapest_beams, first_beam
 
-_MOST_TOL_FOR_MUTING = 1e-6
+_MOST_TOL_NEAR_TIES = 1e-6
 _LEFT_BY_BARRIER = 1e-5  # of a user's energy; at the optimum that user has nothing left
 _UNSPENT = 1e-3  # of the power, at the last interior point
 
@@ -26,6 +26,15 @@ _UNSPENT = 1e-3  # of the power, at the last interior point
 def curve_in_words(system: System) -> str:
     """What a refusal calls the case that is not concave."""
     return f"a {type(system.harvester).__name__} with several transmit antennas"
+
+
+def _power_binds(point: InteriorSolution, users: int) -> Tensor:
+    """`(B,)` Whether the transmit power limits the rate, at a fixed τ.
+
+    However little is unspent, it does not if its multiplier is smaller still.
+    """
+    unspent, multiplier, rate = 1 - point.y[:, users], -point.dual[:, users], point.y[:, -1]
+    return (unspent < _UNSPENT) & (multiplier > unspent * rate)
 
 
 @dataclass
@@ -52,8 +61,9 @@ class _TdmaOrNoma(Compiled):
 
     def search_tol(self, problem: Problem) -> float:
         # TDMA's sum mutes users who add under a share of it, whom a gradient would then miss.
-        mutes = self.access.mutes(problem.objective)
-        return min(self.tol, _MOST_TOL_FOR_MUTING) if mutes else self.tol
+        # Under a peak power, a loose search cannot tell which of a user's two limits binds.
+        has_ties = self.access.mutes(problem.objective) or problem.peak_power is not None
+        return min(self.tol, _MOST_TOL_NEAR_TIES) if has_ties else self.tol
 
     def effort(self, problem: Problem) -> float:
         return 15 + 2 ** problem.h.shape[-1] / 100 if self._has_sets(problem) else 15
@@ -116,7 +126,7 @@ class _TdmaOrNoma(Compiled):
         if problem.peak_power is not None and problem.tau is not None and beams.shape[1] > 1:
             # Under NOMA's max-min rate, power can be left for users who do not limit it. Nothing
             # then decides the beams, so the engine gives them no gradient, with a warning.
-            is_decided = point.y[:, problem.g.shape[-1]] > 1 - _UNSPENT
+            is_decided = _power_binds(point, problem.g.shape[-1])
             beams = beams * torch.where(is_decided, 1.0, torch.nan)[:, None, None]
         return self._fields(problem, outcome, tau, beams, wanted)
 
