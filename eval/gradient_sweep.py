@@ -213,16 +213,18 @@ def verdicts(problem, inputs, options, generator):
     references = [cache(partial(solutions_along, each, inputs, moves, step)) for each in runs]
     derivatives = directional_derivatives(found, leaves, moves, generator)
     for name, (weight, terms, is_warned) in derivatives.items():
-        is_right, is_open, error = torch.zeros_like(found.ok), found.ok, None
+        is_right, is_open = torch.zeros_like(found.ok), found.ok
+        least_error = torch.full_like(found.rate, torch.inf)  # beside the nearer reference
         for reference in references:
             if is_open.any():
                 error, doubt = judge(name, weight, terms, reference(), step)
+                least_error = least_error.fmin(error)
                 is_open = is_open & (doubt < MOST_ERROR / 3)
                 is_right = is_right | (is_open & (error < MOST_ERROR))
                 is_open = is_open & ~is_right
         is_withheld = is_open & is_warned & ~terms.any(-1)
         kinds = {"right": is_right, "wrong": is_open & ~is_withheld, "withheld": is_withheld}
-        yield name, kinds | {"unclear": found.ok & ~is_right & ~is_open}, error
+        yield name, kinds | {"unclear": found.ok & ~is_right & ~is_open}, least_error
 
 
 def check_case(generator, problem, fields, samples, report):

@@ -104,6 +104,7 @@ def test_batches_with_a_misleading_active_set(problem, fields):
         (("noma", "min"), ("beacon", "tau", "peak")),
         (("tdma", "min"), ("beacon", "peak")),  # a loose tol
         (("tdma", "sum"), ("circuit", "weights", "tau")),  # the barrier sets a short slot's power
+        (("tdma", "sum"), ("tau", "stored", "peak")),  # batteries pay for all but such a slot
     ],
 )
 def test_rare_samples_of_tdma_and_noma(problem, fields):

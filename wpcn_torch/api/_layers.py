@@ -88,9 +88,10 @@ class SolverLayer(_SystemLayer):
         - Under NOMA's max-min rate with a peak power and a fixed τ, users may have energy to spare.
           Only the rate then has a gradient; the others are zero, with a warning.
         - With more users than antennas at very high SNR, the gradient of `alternating`'s
-          `covariance` can be off by 2e-3. So can that of a TDMA slot of about a billionth of the
-          block, under the sum rate. In a shorter slot, `powers` and `budgets` get a gradient of
-          zero, with a warning.
+          `covariance` can be off by 2e-3.
+        - Under TDMA's sum rate, a slot can be under a millionth of the block. The solver's barrier
+          then partly sets its power, so `powers` and `budgets` may get a gradient of zero, with a
+          warning.
         - With circuit energy or a non-linear harvester, `optimal` gives up at most 5e-8 of the
           rate, so that rounding leaves no user short of energy. That surplus shows in `budgets`,
           and is not differentiated.

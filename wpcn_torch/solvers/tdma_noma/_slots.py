@@ -16,7 +16,7 @@ from ..common._numerics import differential, find_root, log_excess, untrusted
 _MOST_NATS = 600.0  # keeps exp finite
 _LEAST_MULTIPLIER = 1e-200
 _AT_THE_PEAK = 1e-6  # a budget within this share of the peak power is held by both limits
-_BARRIER_SLOT, _FURTHEST_TIE = 1e-9, 0.1  # the barrier leaves a short slot further from that
+BARRIER_SLOT, _FURTHEST_TIE = 1e-9, 0.1  # the barrier leaves a short slot further from that
 _MOST_LACKING = 1e-3  # in nats: so about the share of its power that the barrier takes from a user
 _INELASTIC = 1e-14  # time is worth the same however long a user with a surplus sends
 
@@ -51,7 +51,7 @@ class _Slots:
         if problem.objective == "min":  # there a tie follows either limit
             has_surplus, is_tied = sends & (load > 1), torch.zeros_like(sends)
         else:
-            near = (_AT_THE_PEAK + _BARRIER_SLOT / slots).clamp(max=_FURTHEST_TIE)
+            near = (_AT_THE_PEAK + BARRIER_SLOT / slots).clamp(max=_FURTHEST_TIE)
             has_surplus = sends & (load > 1 + near)
             is_tied = sends & (load > 1 - near) & ~has_surplus
             # Of those with a surplus only the best sends. Any other's slot is the barrier's.
@@ -158,6 +158,6 @@ def follow_slots(problem: Problem, tau: Tensor, beams: Tensor, slots: Tensor) ->
         # The power in so short a slot is partly set by the barrier, whose own change is not known.
         is_unknown = now.sends & ~now.has_surplus & ~now.is_tied
         lacking = now.time_multiplier(problem, slots) - now.time_value
-        is_unknown = is_unknown & ((slots < _BARRIER_SLOT) | (lacking > _MOST_LACKING))
+        is_unknown = is_unknown & ((slots < BARRIER_SLOT) | (lacking > _MOST_LACKING))
         fields |= {name: untrusted(fields[name], is_unknown) for name in ("powers", "budgets")}
     return fields | {"leftover": fields["leftover"] * ~joins}

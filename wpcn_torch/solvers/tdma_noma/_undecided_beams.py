@@ -14,7 +14,7 @@ from ...model._problem import Problem
 from ...support._ties import clamp
 from ..common._numerics import at_power, strongest_beam
 from ..least_power._least_power import LeastPower
-from ._slots import follow_slots, value_of_energy
+from ._slots import BARRIER_SLOT, follow_slots, value_of_energy
 
 _SURPLUS = 1e-6  # of the power
 _LEAST_DEMAND = 1e-9  # of a whole beam, so that there are beams even if batteries pay for it all
@@ -27,7 +27,10 @@ def cheapest_beams(problem: Problem, uplink: dict[str, Tensor]) -> tuple[Tensor,
     Also returns a mask `(B,)` of the samples in which they have power to spare.
     """
     tau, whole = uplink["tau"], problem.power[:, None] * abs2(problem.g).sum(-2)
-    needed = uplink["powers"] * uplink["airtime"] + problem.net_circuit()
+    spent = uplink["powers"] * uplink["airtime"]
+    if problem.objective == "sum":  # a slot that is only the barrier's must not steer the beams
+        spent = spent * (uplink["airtime"] >= BARRIER_SLOT)
+    needed = spent + problem.net_circuit()
     harvest = clamp(needed, 0) / tau.where(tau > 0, 1)[:, None]
     demand = (problem.harvester.inverse(harvest) * (needed > 0) + _LEAST_DEMAND * whole) * (
         whole > 0
