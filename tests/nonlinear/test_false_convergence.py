@@ -59,6 +59,15 @@ def test_converged_means_the_known_maximum(family, size, weight, seed):
     assert_progress(family.__name__, weight, found, short)
 
 
+@pytest.mark.parametrize("weight", [1e8, 1e10])
+def test_a_step_that_descends_is_not_tried_again(weight):
+    """Under so steep a penalty, rounding often makes the BFGS matrix indefinite."""
+    found, short = false_convergence.water_filling(20, weight, 200, seeded(0)).solve()
+    assert found.converged.all()
+    assert (short < 1e-6).all()
+    assert found.calls.double().mean() < 270  # about 400 if such steps recur, and under 200 if not
+
+
 @pytest.mark.filterwarnings("ignore:.*ended no_slope without gaining")
 def test_the_residual_is_the_gradients_promise_under_every_status():
     found = wpcn.maximise(lambda x: 10 - (x - 3).square(), point(2, 2.9), max_iterations=1)

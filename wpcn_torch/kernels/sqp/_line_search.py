@@ -9,7 +9,7 @@ import numpy as np
 
 from ..linalg._vectors import clamp, long_dot
 from ..runtime._compile import kernel
-from ._bfgs import update_bfgs
+from ._bfgs import forget, update_bfgs
 from ._bundle import keep_trial
 from ._iteration import is_free
 from ._merit import derivative_of_merit, lagrangian_of, merit_of, move_to_trial, violation_of
@@ -127,6 +127,10 @@ def _damped_update(search: LocalSearch, work: Subproblem) -> None:
     for i, unknown in enumerate(search.unknowns):
         found += work.move[i] * work.change[i]
         expected += work.move[i] * length * unknown.projected_gradient
+    if expected < 0 and found <= 0 and line.derivative > search.progress.stopping.negligible:
+        # Rounding has made H indefinite, and this pair cannot mend it: the step would only recur.
+        forget(search.curvature)
+        return
     if found < _DAMPING * expected and expected > 0:
         if line.length == line.longest < 1:
             return  # H is too large already, and would grow until the subproblem has no digits
