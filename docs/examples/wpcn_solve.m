@@ -1,5 +1,5 @@
 function solution = wpcn_solve(H, varargin)
-% WPCN_SOLVE  Solve wireless powered samples with the command `wpcn solve`.
+% WPCN_SOLVE  Solve a batch of WPCN channels with the command `wpcn solve`.
 %   s = wpcn_solve(H) takes uplink channels H: antennas x users, or antennas x users x draws.
 %   s = wpcn_solve(H, 'power', '30 dBm', 'method', 'tdma', 'rate_weights', [2 1 1 1]) passes any
 %   flag of `wpcn solve`, with _ for -. A value is text, numbers, or true for a bare flag.

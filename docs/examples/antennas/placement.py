@@ -8,7 +8,7 @@ We maximise the optimal max-min throughput :math:`R^\star(H(x), G(x))` over posi
 line of sight that has many small maxima, so a search from a few starts often ends on a low one. A
 grid is one batch for ``solve``, so we look at a grid first, and ascend from its best points. Bi and
 Zhang study the first problem in *Placement Optimization of Energy and Information Access Points in
-Wireless Powered Communication Samples*.
+Wireless Powered Communication Networks*.
 """
 
 import matplotlib.pyplot as plt

@@ -12,7 +12,7 @@ Under TDMA, a user's circuit draws :math:`p_c` watts during its slot, and the ac
     \frac{\sum_k R_k}{\tau \,\mathrm{tr}\, S + P_c} \quad \text{subject to} \quad R_k \ge R_0,
 
 and compare it with proportional fairness, the greatest :math:`\sum_k \ln R_k`. Wu, Tao, Ng, Chen
-and Schober maximise such a sample's energy efficiency in arXiv:1511.05539.
+and Schober maximise such a WPCN's energy efficiency in arXiv:1511.05539.
 """
 
 import matplotlib.pyplot as plt

@@ -2,7 +2,7 @@ r"""
 SWIPT with power splitting
 ==========================
 
-*What does downlink data cost a wireless powered sample?*
+*What does downlink data cost a wireless powered network?*
 
 In simultaneous wireless information and power transfer (SWIPT), beam :math:`v_k` carries user
 :math:`k`'s data. The user decodes a share :math:`\rho_k` of what it receives, and harvests the

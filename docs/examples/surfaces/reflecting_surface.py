@@ -8,7 +8,7 @@ lose?*
 A reconfigurable intelligent surface (RIS, or IRS) with the phases :math:`\theta` makes the channel
 :math:`H = H_d + A \,\mathrm{diag}(e^{j\theta})\, B`. The variant changes only the channel, so
 ``solve`` does the rest, and we maximise its rate over :math:`\theta`. Wu, Zhou and Schober study
-such a sample in arXiv:2102.08739.
+such a WPCN in arXiv:2102.08739.
 """
 
 import math

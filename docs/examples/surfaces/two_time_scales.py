@@ -10,7 +10,7 @@ Two time scales: where to put a surface
 
 With ``differentiable=True``, the inner maximum has a gradient in :math:`x`, so an outer search can
 ascend it. Zhao, Wu, Zhao and Zhang split a surface's design in this way in *Intelligent Reflecting
-Surface Enhanced Wireless Samples: Two-Timescale Beamforming Optimization*.
+Surface Enhanced Wireless Networks: Two-Timescale Beamforming Optimization*.
 """
 
 import matplotlib.pyplot as plt

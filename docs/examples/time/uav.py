@@ -8,7 +8,7 @@ The UAV flies at a fixed height, with a top speed, and ends where it began. In e
 energy for a share of the time, and then the users send in turn, from batteries that start empty.
 The links are line of sight. We maximise the least mean rate over the path, the times and the
 energies. Xie, Xu and Zhang pose this in *Throughput Maximization for UAV-Enabled Wireless Powered
-Communication Samples* (arXiv:1801.04545).
+Communication Networks* (arXiv:1801.04545).
 """
 
 import matplotlib.pyplot as plt
